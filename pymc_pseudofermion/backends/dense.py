@@ -1,0 +1,92 @@
+"""The stored matrix: the oracle for the other backends, and the true log density."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import psutil
+from scipy.linalg import LinAlgError, cho_solve, cholesky, lapack
+
+from ..errors import not_positive_definite
+from ..formula import Formula
+from .array_formula import kernel_matrix, weighted_sum
+from .base import Backend, Block, Covariance, Operator
+
+
+def available_memory() -> int:
+    """Count the bytes that can be allocated, within the container's limit if there is one."""
+    available = int(psutil.virtual_memory().available)
+    try:
+        return min(available, int(Path("/sys/fs/cgroup/memory.max").read_text()))
+    except (OSError, ValueError):
+        return available
+
+
+def dense_matrix(formula: Formula, covariance: Covariance) -> np.ndarray:
+    """Return A, shape (N, N), or refuse if it and its gradient's weights would not fit."""
+    features, scalars, noise = covariance
+    needed = 2 * 8 * len(noise) ** 2
+    if needed > 2**26 and needed > (available := available_memory()):
+        raise MemoryError(
+            f"The dense covariance of {len(noise):,} points needs {needed / 1e9:,.1f} GB, and "
+            f"{available / 1e9:,.1f} GB are available. Sample with "
+            "`pm.sample(step=PseudofermionGibbsHMC())` and any backend but 'dense': that step "
+            "needs linear memory and never evaluates the dense logp."
+        )
+    matrix = kernel_matrix(formula, features, features, scalars)
+    matrix[np.diag_indices_from(matrix)] += noise
+    return matrix
+
+
+def dense_cholesky(formula: Formula, covariance: Covariance) -> np.ndarray:
+    """Return the lower Cholesky factor of A."""
+    try:
+        return cholesky(dense_matrix(formula, covariance).T, lower=True, overwrite_a=True)
+    except (LinAlgError, ValueError):
+        raise not_positive_definite() from None
+
+
+def dense_action(
+    formula: Formula, covariance: Covariance, residual: np.ndarray, with_gradient: bool
+) -> tuple[float, tuple[np.ndarray, ...]]:
+    """Return ``½ rᵀA⁻¹r + ½ log det A``, and its gradients by the covariance's parts and r."""
+    factor = dense_cholesky(formula, covariance)
+    solution = cho_solve((factor, True), residual, check_finite=False)
+    value = float(0.5 * residual @ solution + np.log(np.diag(factor)).sum())
+    if not with_gradient:
+        return value, ()
+    # Only one triangle of the inverse is filled. K is symmetric, so it can count for both.
+    weights = lapack.dpotri(factor, lower=True, overwrite_c=True)[0].T
+    weights[np.diag_indices_from(weights)] *= 0.5
+    weights -= np.outer(0.5 * solution, solution)
+    _, d_features, d_scalars = weighted_sum(formula, *covariance[:2], weights)
+    return value, (d_features, d_scalars, np.diag(weights).copy(), solution)
+
+
+class DenseOperator(Operator):
+    def __init__(self, formula: Formula, covariance: Covariance) -> None:
+        super().__init__(formula, covariance)
+        self._matrix = dense_matrix(formula, covariance)
+
+    def product(self, block: Block) -> Block:
+        return block @ self._matrix
+
+    def cross_product(self, features: np.ndarray, block: Block) -> Block:
+        own, scalars, _ = self.covariance
+        return block @ kernel_matrix(self.formula, own, features, scalars)
+
+    def _kernel_form(
+        self, vectors: np.ndarray, weights: np.ndarray
+    ) -> tuple[float, np.ndarray, np.ndarray]:
+        return weighted_sum(self.formula, *self.covariance[:2], (vectors.T * weights) @ vectors)
+
+
+@dataclass(frozen=True)
+class DenseBackend(Backend):
+    """Store the whole matrix, in N² memory. For small problems and for checks."""
+
+    def operator(self, formula: Formula, covariance: Covariance) -> Operator:
+        return DenseOperator(formula, covariance)
+
+    def prepare(self, formula: Formula) -> None:
+        """Do nothing: there is nothing to compile."""

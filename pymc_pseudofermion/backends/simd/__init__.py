@@ -1,0 +1,1 @@
+"""The CPU path: formulas compiled by Numba to explicit vector instructions."""

@@ -1,0 +1,201 @@
+"""A Numba type for a few vectors held in registers, and the intrinsics that work on it.
+
+A pack of one vector, or a float, broadcasts against a longer pack. No index is checked, and the
+last axis of every array must be contiguous.
+"""
+
+import json
+import operator
+from collections.abc import Callable, Sequence
+from functools import partial, reduce
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic, models, overload, register_model
+
+from ...formula import Program, interpret
+from . import vector_math
+from .vector_math import DOUBLES, LANES, OPERATIONS, Vector
+
+
+class Pack(types.Type):
+    def __init__(self, size: int) -> None:
+        self.size = size
+        super().__init__(name=f"pseudofermion.Pack({size})")
+
+
+@register_model(Pack)
+class _PackModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, pack: Pack) -> None:
+        super().__init__(manager, pack, ir.ArrayType(DOUBLES, pack.size))
+
+
+def _broadcast(builder: Any, number: Any) -> Vector:
+    first = builder.insert_element(ir.Constant(DOUBLES, None), number, ir.IntType(32)(0))
+    vector = Vector(builder, first)
+    return vector.shuffle(vector, [0] * LANES)
+
+
+def _unpack(builder: Any, value: Any) -> list[Vector]:
+    if isinstance(value.type, ir.DoubleType):
+        return [_broadcast(builder, value)]
+    return [Vector(builder, builder.extract_value(value, i)) for i in range(value.type.count)]
+
+
+def _pack(builder: Any, vectors: Sequence[Vector]) -> Any:
+    return cgutils.pack_array(builder, [vector.value for vector in vectors])
+
+
+def _addresses(context: Any, builder: Any, signature: Any, args: Any, count: int) -> list[Any]:
+    """Point at ``array.flat[offset]``, and at the same column of the rows below it."""
+    array = context.make_array(signature.args[0])(context, builder, args[0])
+    offset = context.cast(builder, args[1], signature.args[1], types.intp)
+    addresses = [builder.gep(array.data, [offset])]
+    for _ in range(count - 1):
+        stride = builder.extract_value(array.strides, 0)
+        below = builder.gep(builder.bitcast(addresses[-1], cgutils.voidptr_t), [stride])
+        addresses.append(builder.bitcast(below, array.data.type))
+    return addresses
+
+
+def _read(builder: Any, address: Any) -> Vector:
+    return Vector(builder, builder.load(builder.bitcast(address, DOUBLES.as_pointer()), align=8))
+
+
+def _write(builder: Any, address: Any, vector: Vector) -> None:
+    builder.store(vector.value, builder.bitcast(address, DOUBLES.as_pointer()), align=8)
+
+
+def _loader(read: Callable[[Any, Any], Vector]) -> Any:
+    def load(typing: Any, array: Any, offset: Any, rows: Any) -> Any:
+        def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+            addresses = _addresses(context, builder, signature, args, rows.literal_value)
+            return _pack(builder, [read(builder, address) for address in addresses])
+
+        if isinstance(rows, types.IntegerLiteral):
+            return Pack(rows.literal_value)(array, offset, rows), emit
+
+    return intrinsic(prefer_literal=True)(load)
+
+
+def _storer(write: Callable[[Any, Any, Vector], None]) -> Any:
+    def store(typing: Any, array: Any, offset: Any, pack: Any) -> Any:
+        def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
+            addresses = _addresses(context, builder, signature, args, pack.size)
+            for address, vector in zip(addresses, _unpack(builder, args[2]), strict=True):
+                write(builder, address, vector)
+
+        return types.none(array, offset, pack), emit
+
+    return intrinsic(store)
+
+
+def _lane_sum(builder: Any, vector: Vector) -> Any:
+    for distance in (4, 2, 1):
+        vector = vector + vector.shuffle(vector, [lane ^ distance for lane in range(LANES)])
+    return builder.extract_element(vector.value, ir.IntType(32)(0))
+
+
+def _add_lane_sum(builder: Any, address: Any, vector: Vector) -> None:
+    builder.store(builder.fadd(builder.load(address), _lane_sum(builder, vector)), address)
+
+
+#: ``load(array, j, n)`` is ``array[:n, j:j + 8]``; for n = 1, j may be any flat offset.
+load = _loader(_read)
+#: ``splat(array, j, n)`` is ``array[:n, j]``, each number filling a vector.
+splat = _loader(lambda builder, address: _broadcast(builder, builder.load(address)))
+#: ``store(array, j, pack)`` writes where `load` reads.
+store = _storer(_write)
+#: ``add_to(array, j, pack)`` adds where `load` reads.
+add_to = _storer(lambda builder, at, vector: _write(builder, at, _read(builder, at) + vector))
+#: ``add_sums(array, j, pack)`` adds each vector's sum where `splat` reads.
+add_sums = _storer(_add_lane_sum)
+
+
+@intrinsic(prefer_literal=True)
+def zeros(typing: Any, size: Any) -> Any:
+    """Return a pack of `size` zero vectors."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return _pack(builder, [Vector(builder, 0.0)] * size.literal_value)
+
+    if isinstance(size, types.IntegerLiteral):
+        return Pack(size.literal_value)(size), emit
+
+
+def _binary(combine: Callable[[list[Vector], list[Vector]], list[Vector]], size: Any) -> Any:
+    def function(typing: Any, a: Any, b: Any) -> Any:
+        def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+            return _pack(builder, combine(*(_unpack(builder, arg) for arg in args)))
+
+        return Pack(size(getattr(a, "size", 1), getattr(b, "size", 1)))(a, b), emit
+
+    return intrinsic(function)
+
+
+def _elementwise(operation: Callable[[Vector, Vector], Vector]) -> Any:
+    def combine(a: list[Vector], b: list[Vector]) -> list[Vector]:
+        return [operation(a[i % len(a)], b[i % len(b)]) for i in range(max(len(a), len(b)))]
+
+    return _binary(combine, max)
+
+
+#: ``dot(a, b)`` is the pack of one vector ``Σ_r a[r] b[r]``.
+dot = _binary(lambda a, b: [reduce(operator.add, map(operator.mul, a, b))], lambda a, b: 1)
+#: ``outer(a, b)`` is the pack of all ``a[r] b[s]``, with s running fastest.
+outer = _binary(lambda a, b: [x * y for x in a for y in b], operator.mul)
+#: ``join(a, b)`` is the vectors of a, then those of b.
+join = _binary(operator.add, operator.add)
+#: ``floored_sqrt(a, b)`` is ``sqrt(max(a, b))``.
+floored_sqrt = _elementwise(lambda a, b: vector_math.sqrt(a.select("<", b, b, a)))
+
+
+def _overload_operators(plain: Any, in_place: Any) -> None:
+    emit = _elementwise(plain)
+
+    def select(a: Any, b: Any) -> Any:
+        if isinstance(a, Pack) or isinstance(b, Pack):
+            return lambda a, b: emit(a, b)
+
+    # Only the arguments' names may be in an overload's signature.
+    select.__annotations__ = {}
+    for python_operator in (plain, in_place):
+        overload(python_operator)(select)
+
+
+_overload_operators(operator.add, operator.iadd)
+_overload_operators(operator.sub, operator.isub)
+_overload_operators(operator.mul, operator.imul)
+_overload_operators(operator.truediv, operator.itruediv)
+
+
+def formula_intrinsic(program_json: str, sizes: Sequence[int]) -> Any:
+    """Make ``f(left, right, scalars)``, which returns a program's outputs in packs of `sizes`."""
+    program = Program(*json.loads(program_json))
+    result = types.Tuple([Pack(size) for size in sizes])
+
+    def formula(typing: Any, left: Any, right: Any, scalars: Any) -> Any:
+        def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+            operations = {**OPERATIONS, "const": partial(Vector, builder)}
+            outputs = iter(interpret(program, operations, *(_unpack(builder, a) for a in args)))
+            packs = [_pack(builder, [next(outputs) for _ in range(size)]) for size in sizes]
+            return context.make_tuple(builder, result, packs)
+
+        return result(left, right, scalars), emit
+
+    return intrinsic(formula)
+
+
+@intrinsic
+def call_compiled(typing: Any, address: Any, size: Any, arrays: Any) -> Any:
+    """Call ``void f(intp size, double *...)`` at `address` with a tuple of arrays' data."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        members = zip(arrays, cgutils.unpack_tuple(builder, args[2]), strict=True)
+        data = [context.make_array(kind)(context, builder, array).data for kind, array in members]
+        prototype = ir.FunctionType(ir.VoidType(), [args[1].type, *(item.type for item in data)])
+        builder.call(builder.inttoptr(args[0], prototype.as_pointer()), [args[1], *data])
+
+    return types.none(types.intp, types.intp, arrays), emit

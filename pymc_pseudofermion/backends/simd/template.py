@@ -1,0 +1,153 @@
+"""The loops around a formula. `compiler` copies this file for each formula, with its numbers.
+
+Feature arrays have shape (F, n) and `scalars` has shape (P, 1). Along an axis that is vectorised,
+n is a multiple of 8. A tile is (row start, row stop, column start, column stop, halved). It covers
+only the columns left of a row's diagonal 8 × 8 block, unless it is `halved`: then it is that block.
+"""
+
+from typing import Any
+
+from numba import carray, njit
+from numpy import ndarray
+
+from pymc_pseudofermion.backends.simd.packs import (
+    add_sums,
+    add_to,
+    dot,
+    formula_intrinsic,
+    join,
+    load,
+    splat,
+    store,
+    zeros,
+)
+
+# Replaced by the compiler: the programs, then the numbers of features, scalars and vectors.
+VALUE, GRADIENT, F, P, C = "[[], []]", "[[], []]", 1, 1, 1
+
+kernel = formula_intrinsic(VALUE, [1])
+kernel_slopes = formula_intrinsic(GRADIENT, [1, F, F, P])
+compiled = njit(nogil=True, cache=True, error_model="numpy")
+
+
+@compiled
+def symmetric_product(
+    features: ndarray, scalars: ndarray, vectors: ndarray, tiles: ndarray, out: ndarray
+) -> None:
+    """Add these tiles' share of ``vectors @ K`` to `out`; both have shape (C, n)."""
+    p = splat(scalars, 0, P)
+    for t in range(len(tiles)):
+        share = 0.5 if tiles[t, 4] else 1.0
+        # Four rows at a time hide the formula's latency and share the column's loads and stores.
+        for i in range(tiles[t, 0], tiles[t, 1], 4):
+            u0, v0, sum0 = splat(features, i, F), splat(vectors, i, C) * share, zeros(C)
+            u1, v1, sum1 = splat(features, i + 1, F), splat(vectors, i + 1, C) * share, zeros(C)
+            u2, v2, sum2 = splat(features, i + 2, F), splat(vectors, i + 2, C) * share, zeros(C)
+            u3, v3, sum3 = splat(features, i + 3, F), splat(vectors, i + 3, C) * share, zeros(C)
+            stop = tiles[t, 3] if tiles[t, 4] else min(tiles[t, 3], i & -8)
+            for j in range(tiles[t, 2], stop, 8):
+                u, v = load(features, j, F), load(vectors, j, C)
+                k0, k1 = kernel(u0, u, p)[0], kernel(u1, u, p)[0]
+                k2, k3 = kernel(u2, u, p)[0], kernel(u3, u, p)[0]
+                sum0, sum1, sum2, sum3 = sum0 + k0 * v, sum1 + k1 * v, sum2 + k2 * v, sum3 + k3 * v
+                store(out, j, load(out, j, C) + k0 * v0 + k1 * v1 + k2 * v2 + k3 * v3)
+            add_sums(out, i, sum0 * share)
+            add_sums(out, i + 1, sum1 * share)
+            add_sums(out, i + 2, sum2 * share)
+            add_sums(out, i + 3, sum3 * share)
+
+
+@compiled
+def symmetric_form(
+    features: ndarray,
+    scalars: ndarray,
+    vectors: ndarray,
+    weighted: ndarray,
+    tiles: ndarray,
+    d_features: ndarray,
+    totals: ndarray,
+) -> None:
+    """Add these tiles' share of ``Σ_c weighted_cᵀ K vectors_c`` and of its gradient.
+
+    `totals`, of shape (1 + P, 1), takes the value and then the gradient by the scalars.
+    """
+    p = splat(scalars, 0, P)
+    for t in range(len(tiles)):
+        share = 1.0 if tiles[t, 4] else 2.0
+        total = join(zeros(1), zeros(P))
+        for i in range(tiles[t, 0], tiles[t, 1], 2):
+            u0, w0, d0 = splat(features, i, F), splat(weighted, i, C) * share, zeros(F)
+            u1, w1, d1 = splat(features, i + 1, F), splat(weighted, i + 1, C) * share, zeros(F)
+            stop = tiles[t, 3] if tiles[t, 4] else min(tiles[t, 3], i & -8)
+            for j in range(tiles[t, 2], stop, 8):
+                u, v = load(features, j, F), load(vectors, j, C)
+                k0, left0, right0, d_p0 = kernel_slopes(u0, u, join(p, dot(w0, v)))
+                k1, left1, right1, d_p1 = kernel_slopes(u1, u, join(p, dot(w1, v)))
+                d0, d1 = d0 + left0, d1 + left1
+                total = total + (join(k0, d_p0) + join(k1, d_p1))
+                add_to(d_features, j, right0 + right1)
+            add_sums(d_features, i, d0)
+            add_sums(d_features, i + 1, d1)
+        add_sums(totals, 0, total)
+
+
+@compiled
+def rectangle(left: ndarray, right: ndarray, scalars: ndarray, out: ndarray) -> None:
+    """Fill the contiguous matrix `out` with K(left, right)."""
+    p = splat(scalars, 0, P)
+    n = right.shape[1]
+    for i in range(left.shape[1]):
+        u = splat(left, i, F)
+        for j in range(0, n, 8):
+            store(out, i * n + j, kernel(u, load(right, j, F), p)[0])
+
+
+@compiled
+def rectangle_gradient(
+    left: ndarray,
+    right: ndarray,
+    scalars: ndarray,
+    weights: ndarray,
+    d_left: ndarray,
+    d_right: ndarray,
+    d_scalars: ndarray,
+) -> None:
+    """Add the gradient of ``Σ_ij weights_ij K(left, right)_ij``."""
+    p, d_p = splat(scalars, 0, P), zeros(P)
+    n = right.shape[1]
+    for i in range(left.shape[1]):
+        u, d_u = splat(left, i, F), zeros(F)
+        for j in range(0, n, 8):
+            slopes = kernel_slopes(u, load(right, j, F), join(p, load(weights, i * n + j, 1)))
+            d_u, d_p = d_u + slopes[1], d_p + slopes[3]
+            add_to(d_right, j, slopes[2])
+        add_sums(d_left, i, d_u)
+    add_sums(d_scalars, 0, d_p)
+
+
+def lane_matrices(size: int, features_at: Any, scalars_at: Any, out_at: Any) -> None:
+    """Fill the lower triangles (size, size, 8) of eight matrices, from features (F, size, 8)."""
+    features, out = carray(features_at, (F, size * 8)), carray(out_at, size * size * 8)
+    p = splat(carray(scalars_at, (P, 1)), 0, P)
+    for a in range(size):
+        u = load(features, a * 8, F)
+        for b in range(a + 1):
+            store(out, (a * size + b) * 8, kernel(u, load(features, b * 8, F), p)[0])
+
+
+def lane_matrices_gradient(
+    size: int, features_at: Any, scalars_at: Any, weights_at: Any, slopes_at: Any, d_scalars_at: Any
+) -> None:
+    """Add the gradient of a weighted sum over the triangles of `lane_matrices`."""
+    features, d_features = carray(features_at, (F, size * 8)), carray(slopes_at, (F, size * 8))
+    weights = carray(weights_at, size * size * 8)
+    p, d_p = splat(carray(scalars_at, (P, 1)), 0, P), zeros(P)
+    for a in range(size):
+        u, d_u = load(features, a * 8, F), zeros(F)
+        for b in range(a + 1):
+            weight = load(weights, (a * size + b) * 8, 1)
+            slopes = kernel_slopes(u, load(features, b * 8, F), join(p, weight))
+            d_u, d_p = d_u + slopes[1], d_p + slopes[3]
+            add_to(d_features, b * 8, slopes[2])
+        add_to(d_features, a * 8, d_u)
+    add_sums(carray(d_scalars_at, (P, 1)), 0, d_p)

@@ -1,0 +1,84 @@
+"""A per-process thread pool, and each chain's share of the cores.
+
+Callers cut work into pieces by its size alone and combine the pieces in order, so the number of
+threads never changes a result.
+"""
+
+import os
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor, wait
+from contextlib import contextmanager
+from contextvars import ContextVar, copy_context
+from functools import cache
+from typing import Any, TypeVar
+
+from threadpoolctl import ThreadpoolController
+
+T = TypeVar("T")
+R = TypeVar("R")
+
+_allowed: ContextVar[int | None] = ContextVar("allowed_threads", default=None)
+
+
+def usable_cores() -> int:
+    """Count the cores that this process may use, honouring the usual environment variables."""
+    affinity = getattr(os, "sched_getaffinity", None)
+    cores = len(affinity(0)) if affinity else os.cpu_count() or 1
+    limits = (os.environ.get(name, "") for name in ("OMP_NUM_THREADS", "NUMBA_NUM_THREADS"))
+    return max(1, min([cores, *(int(limit) for limit in limits if limit.isdigit())]))
+
+
+def allowed_threads() -> int:
+    return _allowed.get() or usable_cores()
+
+
+@cache
+def _blas() -> ThreadpoolController:
+    return ThreadpoolController().select(user_api="blas")
+
+
+@contextmanager
+def thread_limit(threads: int) -> Iterator[None]:
+    """Run our kernels on `threads` threads, and BLAS, whose sums vary with threads, on one."""
+    token = _allowed.set(threads)
+    try:
+        with _blas().limit(limits=1):
+            yield
+    finally:
+        _allowed.reset(token)
+
+
+@cache
+def _pool(pid: int) -> ThreadPoolExecutor:
+    # Keyed by process, as a forked child inherits a pool but not its threads.
+    return ThreadPoolExecutor(os.cpu_count(), thread_name_prefix="pseudofermion")
+
+
+def parallel_map(function: Callable[[T], R], pieces: Sequence[T]) -> list[R]:
+    """Apply `function`, which should release the GIL, to each piece."""
+    results: list[Any] = [None] * len(pieces)
+    queue = iter(range(len(pieces)))
+
+    def drain() -> None:
+        for index in queue:
+            results[index] = function(pieces[index])
+
+    n_helpers = min(allowed_threads(), len(pieces)) - 1
+    # The copied context carries NumPy's error state to the helpers.
+    helpers = [_pool(os.getpid()).submit(copy_context().run, drain) for _ in range(n_helpers)]
+    try:
+        drain()
+    finally:
+        wait(helpers)
+    for helper in helpers:
+        helper.result()
+    return results
+
+
+def split(size: int, smallest: int, most: int) -> list[slice]:
+    """Cut ``range(size)`` into a power of two of slices, at most `most`, at multiples of 8."""
+    count = 1
+    while 2 * count <= min(most, size // smallest):
+        count *= 2
+    edges = [size * i // count // 8 * 8 for i in range(count)] + [size]
+    return [slice(edges[i], edges[i + 1]) for i in range(count)]
