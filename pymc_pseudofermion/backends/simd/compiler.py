@@ -52,6 +52,12 @@ def loops(formula: Formula, n_vectors: int = 1) -> ModuleType:
 
 
 @cache
+def vecchia_loops() -> ModuleType:
+    """Return `vecchia_loops`, which serves every formula."""
+    return load_cached((_HERE / "vecchia_loops.py").read_text(encoding="utf-8"))
+
+
+@cache
 def callback(formula: Formula, name: str) -> Any:
     """Compile a function of `template` for `call_compiled`, which takes its ``address``."""
     function = getattr(loops(formula), name)

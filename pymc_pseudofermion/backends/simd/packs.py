@@ -148,8 +148,23 @@ dot = _binary(lambda a, b: [reduce(operator.add, map(operator.mul, a, b))], lamb
 outer = _binary(lambda a, b: [x * y for x in a for y in b], operator.mul)
 #: ``join(a, b)`` is the vectors of a, then those of b.
 join = _binary(operator.add, operator.add)
-#: ``floored_sqrt(a, b)`` is ``sqrt(max(a, b))``.
-floored_sqrt = _elementwise(lambda a, b: vector_math.sqrt(a.select("<", b, b, a)))
+#: ``over_sqrt(a, b)`` is ``a / sqrt(b)``.
+over_sqrt = _elementwise(lambda a, b: a / vector_math.sqrt(b))
+
+
+@intrinsic
+def lane_sums(typing: Any, pack: Any) -> Any:
+    """Turn a pack of eight vectors into the one vector of their sums."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        vectors = _unpack(builder, args[0])
+        for bit in (1, 2, 4):
+            own = [lane + LANES * bool(lane & bit) for lane in range(LANES)]
+            pairs = zip(vectors[::2], vectors[1::2], strict=True)
+            vectors = [a.shuffle(b, own) + a.shuffle(b, [i ^ bit for i in own]) for a, b in pairs]
+        return _pack(builder, vectors)
+
+    return Pack(1)(pack), emit
 
 
 def _overload_operators(plain: Any, in_place: Any) -> None:

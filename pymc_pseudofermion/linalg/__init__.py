@@ -1,0 +1,1 @@
+"""Solves and inverse square roots that need only products with the matrix."""
