@@ -1,0 +1,16 @@
+"""Exact posteriors over Gaussian-process hyperparameters, in linear memory, for PyMC."""
+
+from .backends import KeOpsBackend
+from .distribution import GPHyperPrior
+from .errors import SolveError
+from .sampler.options import Nystrom, Vecchia
+from .step import PseudofermionGibbsHMC
+
+__all__ = [
+    "GPHyperPrior",
+    "KeOpsBackend",
+    "Nystrom",
+    "PseudofermionGibbsHMC",
+    "SolveError",
+    "Vecchia",
+]

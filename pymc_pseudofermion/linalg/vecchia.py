@@ -4,6 +4,7 @@ With landmarks L, ``U = K[:, L] chol(K[L, L])⁻ᵀ``. W is the Vecchia factor o
 ``V = W U``. Then ``G = S W``, where ``SᵀS = (I + V Vᵀ)⁻¹``. Everything costs O(N).
 """
 
+from contextlib import suppress
 from functools import cached_property
 
 import numpy as np
@@ -14,7 +15,7 @@ from ..backends import Block, Covariance, Device
 from ..backends.simd.backend import column, rectangle
 from ..backends.simd.compiler import aligned, callback, loops, padded, vecchia_loops
 from ..backends.threads import parallel_map, split
-from ..errors import not_positive_definite
+from ..errors import SolveError, not_positive_definite
 from ..formula import Formula
 from .neighbours import Ordering, Pattern
 
@@ -25,6 +26,15 @@ _LANDMARK_NUGGET = 1e-9
 def order_points(formula: Formula, features: np.ndarray) -> Ordering:
     """Order points of shape (F, N) by nearness as the kernel measures it."""
     return Ordering(features[list(formula.geometry)] if formula.geometry else 0 * features[:1])
+
+
+def prepare_factor(formula: Formula) -> None:
+    """Compile what a factor needs, so that worker processes do not each do it."""
+    ones = np.ones((formula.n_features, 8))
+    unit = Covariance(ones, np.ones(formula.n_scalars), ones[0])
+    # Any numbers will do, but a formula need not be positive definite at these.
+    with suppress(SolveError), np.errstate(all="ignore"):
+        VecchiaFactor(formula, unit, Ordering(ones).pattern(1, 1)).action_gradient(ones[0])
 
 
 def _cholesky(matrix: np.ndarray) -> np.ndarray:

@@ -1,0 +1,134 @@
+"""The distribution of a GP's observations, with the function itself integrated out."""
+
+from typing import Any
+
+import pymc as pm
+import pytensor.tensor as pt
+from pymc.distributions.dist_math import check_parameters
+from pymc.distributions.distribution import Continuous, SymbolicRandomVariable
+from pymc.distributions.shape_utils import rv_size_is_none
+from pymc.pytensorf import normalize_rng_param
+from pytensor.tensor.random.utils import normalize_size_param
+
+from . import arguments
+from .backends import Backend, check_backend
+from .kernels import translate
+from .ops import DenseActionOp, RootOp
+from .pymc_internals import register_logp, register_support_point
+from .sampler.target import Term
+
+
+def _full_shape(size: Any, mean: Any) -> tuple[Any, ...]:
+    return (mean.shape[0],) if rv_size_is_none(size) else (*size, mean.shape[0])
+
+
+class GPHyperPriorRV(SymbolicRandomVariable):
+    """Its parameters are the mean, the features, the scalars and the noise variances."""
+
+    name = "gp_hyperprior"
+    extended_signature = "[rng],[size],(n),(f,n),(p),(n)->[rng],(n)"
+    _print_name = ("GPHyperPrior", "\\operatorname{GPHyperPrior}")
+
+    def __init__(self, *args: Any, term: Term, **kwargs: Any) -> None:
+        self.term = term
+        super().__init__(*args, **kwargs)
+
+    @classmethod
+    def rv_op(cls, *params: Any, term: Term, size: Any = None, rng: Any = None) -> Any:
+        outer = [normalize_rng_param(rng), normalize_size_param(size), *params]
+        inner = [variable.type() for variable in outer]
+        inner_rng, inner_size, mean, *covariance = inner
+        shape = _full_shape(inner_size, mean)
+        white = pm.Normal.dist(size=shape, rng=inner_rng, dtype="float64")
+        draws = mean + RootOp(term)(*covariance, white)
+        return cls(inputs=inner, outputs=[white.owner.outputs[0], draws], term=term)(*outer)
+
+    def rebuild_rv(self, *params: Any, **kwargs: Any) -> Any:
+        return self.rv_op(*params, term=self.term, **kwargs)
+
+
+@register_support_point(GPHyperPriorRV)
+def _support_point(op: Any, rv: Any, rng: Any, size: Any, mean: Any, *covariance: Any) -> Any:
+    return pt.full(_full_shape(size, mean), mean)
+
+
+@register_logp(GPHyperPriorRV)
+def _logp(op: Any, values: Any, rng: Any, size: Any, mean: Any, *covariance: Any, **_: Any) -> Any:
+    residual = values[0] - mean
+    dense = DenseActionOp(op.term.formula)
+    evaluate = dense if residual.ndim == 1 else pt.vectorize(dense, dense.gufunc_signature)
+    action = evaluate(*covariance, residual)[0]
+    return check_parameters(
+        -action,
+        ~pt.isinf(action),
+        msg="the GP's inputs are finite, and its covariance is positive definite",
+    )
+
+
+class GPHyperPrior(Continuous):
+    """Observations of a Gaussian process with noise, ``y ~ N(mean(X), K(X, X) + diag(sigma²))``.
+
+    It takes the place of ``pm.gp.Marginal(...).marginal_likelihood(...)``. Sample it with
+    `PseudofermionGibbsHMC`, in linear memory. Any other sampler gets the true density by
+    Cholesky, which needs N² memory.
+
+    Parameters
+    ----------
+    name : str
+    X : array_like or tensor, shape (N, d) or (N,)
+        The inputs; may be ``pm.Data``.
+    cov_func : pm.gp.cov.Covariance
+        The kernel. Its parameters may be random.
+    sigma : scalar, array_like of shape (N,), callable of X, or pm.gp.cov.WhiteNoise
+        The noise's standard deviation.
+    mean_func : pm.gp.mean.Mean, callable of X, scalar or array_like of shape (N,), optional
+        The default is zero.
+    jitter : float, default 0
+        A variance to add to the diagonal. ``pm.gp.Marginal`` adds 1e-6 by default.
+    backend : {"auto", "numba", "keops", "dense"} or a backend object
+        What multiplies by the matrix. ``"auto"`` stores it if it is tiny, and otherwise takes
+        KeOps if there is a GPU and Numba if there is none.
+    observed : array_like or tensor, shape (N,), optional
+    dims : str, optional
+        The name of the observations' dimension.
+    """
+
+    rv_type = GPHyperPriorRV
+    rv_op = GPHyperPriorRV.rv_op
+
+    def __new__(
+        cls, name: str, X: Any, cov_func: Any, sigma: Any, *, observed: Any = None, **kwargs: Any
+    ) -> Any:
+        points, n, _ = arguments.input_points(X)
+        if observed is not None:
+            observed = arguments.observations(observed, n)
+        dims = kwargs.get("dims")
+        if dims is not None:
+            dims = (dims,) if isinstance(dims, str) else tuple(dims)
+            length = pm.modelcontext(None).dim_lengths.get(dims[-1])
+            if length is not None and int(length.eval(mode="FAST_COMPILE")) != n:
+                raise ValueError(
+                    f"X has {n} rows, but the dimension '{dims[-1]}' has another length. Give it "
+                    "one coordinate for each row of X."
+                )
+        return super().__new__(cls, name, points, cov_func, sigma, observed=observed, **kwargs)
+
+    @classmethod
+    def dist(
+        cls,
+        X: Any,
+        cov_func: Any,
+        sigma: Any,
+        *,
+        mean_func: Any = None,
+        jitter: float = 0.0,
+        backend: str | Backend = "auto",
+        **kwargs: Any,
+    ) -> Any:
+        """Make the distribution outside a model. The arguments are those of the class."""
+        points, n, width = arguments.input_points(X)
+        formula, features, scalars = translate(cov_func, points, width)
+        mean = arguments.mean_vector(mean_func, points, n)
+        noise = arguments.noise_variances(sigma, jitter, points, n)
+        term = Term(formula, check_backend(backend))
+        return super().dist([mean, features, scalars, noise], term=term, **kwargs)

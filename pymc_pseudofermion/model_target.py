@@ -1,0 +1,108 @@
+"""A PyMC model, compiled for the sampler, with no dense logp in it."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+from pymc.pytensorf import compile as compile_function
+from pymc.pytensorf import rewrite_pregrad
+from pytensor.link.c.type import Generic
+
+from .backends import Covariance
+from .distribution import GPHyperPriorRV
+from .ops import ActionOp, check_lengths
+from .sampler.target import Action, GPValues, State
+from .tensors import known_shape
+
+
+def _observed_gps(model: Any) -> list[Any]:
+    gps = [rv for rv in dict.fromkeys(model.basic_RVs) if isinstance(rv.owner.op, GPHyperPriorRV)]
+    if not gps:
+        raise ValueError(
+            "PseudofermionGibbsHMC needs a GPHyperPrior in the model. Replace "
+            "`gp.marginal_likelihood(...)` by `GPHyperPrior(..., observed=y)`, and pass no "
+            "`total_size`."
+        )
+    for rv in gps:
+        if rv in model.free_RVs or rv.ndim != 1:
+            raise ValueError(
+                f"PseudofermionGibbsHMC needs one observed vector for '{rv.name}'. Pass "
+                "`observed=y`, of shape (N,); for a latent GP, use pm.gp.Latent."
+            )
+    return gps
+
+
+class ModelTarget:
+    """The `Target` of a model, over the value variables `variables`.
+
+    `read` fixes the other variables, and must be called first.
+    """
+
+    def __init__(self, model: Any, variables: Sequence[Any]) -> None:
+        gps = _observed_gps(model)
+        self.terms = [rv.owner.op.term for rv in gps]
+        self.names = [rv.name for rv in gps]
+        self.sizes = [known_shape(model.rvs_to_values[rv], rv.name)[0] for rv in gps]
+        others = [variable for variable in model.value_vars if variable not in variables]
+        self._own = {variable.name: variable.dtype for variable in variables}
+        self._others = {variable.name: variable.dtype for variable in others}
+        self._shapes: list[tuple[int, ...]] = []
+        self._fixed: list[np.ndarray] = []
+
+        # PyMC 5 can list an observed variable twice.
+        rest = [rv for rv in dict.fromkeys([*model.basic_RVs, *model.potentials]) if rv not in gps]
+        logp = model.logp(vars=rest).astype("float64")
+        tensors = []
+        for rv in gps:
+            mean, *covariance = rv.owner.op.dist_params(rv.owner)
+            tensors += [*covariance, rv - mean]
+        tensors = model.replace_rvs_by_values(tensors)
+        actions = [Generic()(f"action{index}") for index in range(len(gps))]
+        total = logp
+        for index, action in enumerate(actions):
+            total = total - ActionOp()(*tensors[4 * index : 4 * index + 4], action)[0]
+        total = rewrite_pregrad(total)
+        slopes = pt.grad(total, variables, disconnected_inputs="ignore")
+        gradient = pt.concatenate([slope.ravel() for slope in slopes])
+
+        # The Op is Python either way, and this mode calls it with the least overhead.
+        settings = {"mode": "CVM", "on_unused_input": "ignore", "trust_input": True}
+        with model:
+            inputs = [*variables, *others]
+            self._values = compile_function(inputs, [logp, *tensors], **settings)
+            self._state = compile_function([*inputs, *actions], [total, gradient], **settings)
+
+    def read(self, point: Mapping[str, Any]) -> tuple[np.ndarray, bool]:
+        """Return the position in a PyMC point, and whether the other variables have changed."""
+        self._shapes = [np.shape(point[name]) for name in self._own]
+        before = self._fixed
+        self._fixed = [np.array(point[name], dtype=dtype) for name, dtype in self._others.items()]
+        changed = not all(map(np.array_equal, before, self._fixed))
+        return np.concatenate([np.ravel(point[name]) for name in self._own], dtype=float), changed
+
+    def write(self, point: Mapping[str, Any], position: np.ndarray) -> dict[str, Any]:
+        """Return a copy of a PyMC point with `position` in it."""
+        return {**point, **dict(zip(self._own, self._split(position), strict=True))}
+
+    def _split(self, position: np.ndarray) -> list[np.ndarray]:
+        parts, start = [], 0
+        for shape, dtype in zip(self._shapes, self._own.values(), strict=True):
+            stop = start + math.prod(shape)
+            parts.append(position[start:stop].astype(dtype).reshape(shape))
+            start = stop
+        return parts
+
+    def values(self, position: np.ndarray) -> tuple[float, list[GPValues]]:
+        logp, *arrays = self._values(*self._split(position), *self._fixed)
+        return float(logp), [
+            check_lengths(GPValues(Covariance(*arrays[i : i + 3]), arrays[i + 3]))
+            for i in range(0, len(arrays), 4)
+        ]
+
+    def state(self, position: np.ndarray, actions: Sequence[Action]) -> State:
+        logp, gradient = self._state(*self._split(position), *self._fixed, *actions)
+        if not (np.isfinite(logp) and np.isfinite(gradient).all()):
+            return State(position, -math.inf, np.zeros_like(position))
+        return State(position, float(logp), gradient)

@@ -1,0 +1,52 @@
+"""Every use of a private PyMC or PyTensor name. tests/test_pymc_internals.py guards each."""
+
+import sys
+import warnings
+from typing import Any
+
+import pymc as pm
+from pymc.distributions.distribution import _support_point
+from pymc.logprob.abstract import _logprob
+from pytensor.link.numba.dispatch.basic import generate_fallback_impl, numba_funcify
+
+register_logp = _logprob.register
+register_support_point = _support_point.register
+
+
+class NutsProgressBar:
+    """Gives a step the progress bar of NUTS, whose statistics it must have."""
+
+    _progressbar_config = staticmethod(pm.NUTS._progressbar_config)
+    _make_progressbar_update_functions = staticmethod(pm.NUTS._make_progressbar_update_functions)
+
+
+def run_in_python(op_class: type) -> type:
+    """Let PyTensor's Numba mode call an Op's `perform`, without its warning that this is slow."""
+
+    @numba_funcify.register(op_class)
+    def fallback(op: Any, node: Any, **kwargs: Any) -> Any:
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Numba will use object mode")
+            return generate_fallback_impl(op, node, **kwargs)
+
+    return op_class
+
+
+def planned_iterations() -> tuple[int, int] | None:
+    """Return ``(tune, draws)`` from within `set_rng`, or None if pm.sample is not the caller.
+
+    PyMC 5 does not pass them to a step, so they are read from the sampling loop's frame.
+    """
+    frame: Any = sys._getframe()
+    while frame := frame.f_back:
+        place = frame.f_globals.get("__name__"), frame.f_code.co_name
+        if place == ("pymc.sampling.mcmc", "_iter_sample"):
+            return frame.f_locals["tune"], frame.f_locals["draws"] - frame.f_locals["tune"]
+        if place == ("pymc.sampling.parallel", "_start_loop"):
+            return frame.f_locals["self"]._tune, frame.f_locals["self"]._draws
+    return None
+
+
+def factors_of(kernel: Any) -> list[Any]:
+    """Return the kernels and the plain numbers that a sum or a product is made of."""
+    return list(kernel._factor_list)

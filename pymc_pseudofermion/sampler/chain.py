@@ -1,0 +1,177 @@
+"""One chain from its first iteration to its last, with its statistics and messages."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from ..errors import SolveError
+from ..linalg.cg import Work
+from .calibration import Calibration
+from .failures import failure_report
+from .forces import ExactForces
+from .kernel import Draw, Kernel, Tuning
+from .options import Options
+from .surrogate import Surrogate
+from .target import Target
+from .warmup import LOW_ACCEPTANCE, Warmup
+
+_MOST_STUCK_ITERATIONS = 10
+
+#: The statistics of each draw. The first eleven have the names that PyMC's NUTS gives them.
+STATS = {
+    "depth": np.int64,
+    "step_size": np.float64,
+    "mean_tree_accept": np.float64,
+    "tree_size": np.float64,
+    "diverging": bool,
+    "divergences": np.int64,
+    "energy": np.float64,
+    "energy_error": np.float64,
+    "max_energy_error": np.float64,
+    "model_logp": np.float64,
+    "reached_max_treedepth": bool,
+    "cg_iterations": np.int64,
+    "products": np.int64,
+    "failed_solves": np.int64,
+    "guided": bool,
+    "correction_acceptance": np.float64,
+    "correction_delta": np.float64,
+    "n_landmarks": np.int64,
+    "n_neighbors": np.int64,
+}
+
+
+@dataclass
+class Totals:
+    """Counts since tuning ended, apart from `failed_in_tuning`."""
+
+    divergences: int = 0
+    failed_in_tuning: int = 0
+    failed_solves: int = 0
+    corrections: int = 0
+    acceptance_sum: float = 0.0
+
+
+class Chain:
+    """All the state of one chain. `n_tune` only plans warm-up; `stop_tuning` ends it."""
+
+    def __init__(
+        self, target: Target, options: Options, rng: np.random.Generator, n_tune: int
+    ) -> None:
+        self.target, self.options, self.work, self.totals = target, options, Work(), Totals()
+        forces = ExactForces(target, options.preconditioner, options.accuracy, self.work)
+        self.kernel = Kernel(options, forces, rng)
+        self._calibration = Calibration(target, options, self.work, rng)
+        self._warmup = Warmup(self.kernel, self._calibration, n_tune) if options.adapt else None
+        self._tuning: Tuning | None = None
+        self._started, self._is_tuning, self._stuck_for = False, True, 0
+        self._messages: list[str] = self._warmup.messages if self._warmup else []
+
+    def stop_tuning(self) -> None:
+        self._is_tuning = False
+
+    def _first_surrogate(self, position: np.ndarray) -> Surrogate:
+        logp, all_values = self.target.values(position)
+        for name, values in zip(self.target.names, all_values, strict=True):
+            if not values.is_valid():
+                raise ValueError(
+                    f"At the starting point, '{name}' has noise that is not positive, or "
+                    "data, a mean or kernel parameters that are not finite. Check the data, or "
+                    "pass `initvals` to pm.sample."
+                )
+        surrogate = self._calibration.at(position)
+        if not math.isfinite(logp):
+            raise ValueError(
+                f"At the starting point, the model's log density without its GPs is {logp}. "
+                "Pass `initvals` to pm.sample that the priors allow."
+            )
+        if not math.isfinite(surrogate.logp(position)):
+            raise SolveError(f"Sampling cannot start here. {self.work.last_failure}")
+        return surrogate
+
+    def _start(self, position: np.ndarray) -> np.ndarray:
+        surrogate = self._first_surrogate(position)
+        self._started = True
+        if self._warmup is not None:
+            return self._warmup.start(surrogate, position)
+        step_size = self.options.step_size or 0.25 / len(position) ** 0.25
+        proposal = self.options.first_proposal
+        self._tuning = Tuning(proposal, surrogate, np.eye(len(position)), step_size)
+        return position
+
+    def advance(self, position: np.ndarray) -> tuple[np.ndarray, dict[str, Any]]:
+        """Make one iteration, and return the new position and its `STATS`."""
+        before = replace(self.work)
+        if not self._started:
+            position = self._start(position)
+        if self._warmup is not None and not self._is_tuning:
+            self._tuning, self._warmup = self._warmup.finish(), None
+        # Failures in the search for a start belong to tuning, even if there is none.
+        in_search = 0 if self._is_tuning else self.work.failed_solves - before.failed_solves
+        if self._warmup is not None:
+            tuning, draw = self._warmup.tuning, self._warmup.advance(position)
+        else:
+            assert self._tuning is not None
+            tuning, draw = self._tuning, self.kernel.exact(self._tuning, position)
+        self._stuck_for = self._stuck_for + 1 if draw.stuck else 0
+        if self._stuck_for == _MOST_STUCK_ITERATIONS:
+            raise SolveError(
+                f"The chain cannot move: solves at its position failed {self._stuck_for} times in "
+                f"a row. {self.work.last_failure}"
+            )
+        self.totals.failed_in_tuning += in_search
+        failed = self.work.failed_solves - before.failed_solves - in_search
+        return draw.transition.state.position, self._record(tuning, draw, before, failed)
+
+    def _record(self, tuning: Tuning, draw: Draw, before: Work, failed: int) -> dict[str, Any]:
+        move, totals = draw.transition, self.totals
+        diverging = move.diverging or failed > 0
+        if self._is_tuning:
+            totals.failed_in_tuning += failed
+        else:
+            if failed and not totals.failed_solves:
+                self._messages.append(f"A move was rejected. {self.work.last_failure}")
+            totals.failed_solves += failed
+            totals.divergences += diverging
+            if not math.isnan(draw.correction_acceptance):
+                totals.corrections += 1
+                totals.acceptance_sum += draw.correction_acceptance
+        sizes = np.max([pattern.sizes for pattern in tuning.surrogate.patterns], axis=0)
+        return {
+            "depth": move.depth,
+            "step_size": tuning.step_size,
+            "mean_tree_accept": move.acceptance,
+            "tree_size": move.n_steps,
+            "diverging": diverging,
+            "divergences": totals.divergences,
+            "energy": move.kinetic - draw.logp,
+            "energy_error": move.energy_error,
+            "max_energy_error": move.max_energy_error,
+            "model_logp": draw.logp,
+            "reached_max_treedepth": move.reached_max_depth,
+            "cg_iterations": self.work.cg_iterations - before.cg_iterations,
+            "products": self.work.products - before.products,
+            "failed_solves": failed,
+            "guided": tuning.proposal == "guided",
+            "correction_acceptance": draw.correction_acceptance,
+            "correction_delta": draw.correction_delta,
+            "n_landmarks": sizes[0],
+            "n_neighbors": sizes[1],
+        }
+
+    def take_messages(self, is_last: bool) -> list[str]:
+        """Return what the user should be told now; after the last draw, with the totals."""
+        messages, totals = self._messages[:], self.totals
+        self._messages.clear()
+        if is_last and (totals.failed_solves or totals.failed_in_tuning):
+            counts = totals.failed_in_tuning, totals.failed_solves
+            messages.append(failure_report(*counts, self.work.last_failure))
+        if is_last and totals.acceptance_sum < LOW_ACCEPTANCE * (totals.corrections - 10):
+            messages.append(
+                f"Only {totals.acceptance_sum / totals.corrections:.0%} of guided proposals were "
+                "accepted, so this chain mixes slowly. Tune for longer, use a larger "
+                "preconditioner, or use proposal='nuts'."
+            )
+        return messages

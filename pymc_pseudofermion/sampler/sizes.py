@@ -1,0 +1,130 @@
+"""Picking the numbers of landmarks and of neighbours, by counted work per effective draw."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from ..backends import Covariance
+from ..errors import SolveError
+from ..linalg.cg import Work
+from ..linalg.neighbours import Ordering, Pattern
+from ..linalg.solvers import Accuracy
+from . import costs
+from .costs import Sizes
+from .forces import vecchia_solver
+from .options import Preconditioner, Vecchia
+from .target import Term
+
+_LANDMARKS = (0, 16, 32, 64, 128, 256, 512, 768)
+_NEIGHBORS = (3, 7, 11, 15, 23, 31, 47, 63)
+_FIRST_GUESS = (32, 15)
+# A gradient holds about four arrays of N × k numbers, and a chain one more.
+_MOST_LOW_RANK_ENTRIES = 2.6e7
+#: Solves that only inform warm-up's choices stop at this tolerance.
+ROUGH_TOLERANCE = 1e-3
+
+Ladders = tuple[list[int], list[int]]
+
+
+def ladders(preconditioner: Preconditioner, n: int) -> Ladders:
+    """List the sizes to choose from, for n points."""
+    given = preconditioner if isinstance(preconditioner, Vecchia) else Vecchia(*_FIRST_GUESS)
+    landmarks = [k for k in _LANDMARKS if 2 * k <= n and k * n <= _MOST_LOW_RANK_ENTRIES]
+    neighbors = sorted({min(m, n - 1) for m in _NEIGHBORS})
+    return (
+        landmarks if given.n_landmarks is None else [min(given.n_landmarks, n)],
+        neighbors if given.n_neighbors is None else [min(given.n_neighbors, n - 1)],
+    )
+
+
+def first_sizes(choices: Ladders) -> Sizes:
+    k, m = (
+        min(ladder, key=lambda size: abs(size - guess))
+        for ladder, guess in zip(choices, _FIRST_GUESS, strict=True)
+    )
+    return k, m
+
+
+def neighbouring_sizes(choices: Ladders, sizes: Sizes, by: tuple[int, int]) -> Sizes:
+    """Move `by` rungs along each ladder, as far as it reaches."""
+    k, m = (
+        ladder[min(max(ladder.index(size) + rungs, 0), len(ladder) - 1)]
+        for ladder, size, rungs in zip(choices, sizes, by, strict=True)
+    )
+    return k, m
+
+
+def descend(choices: Ladders, sizes: Sizes, cost: Callable[[Sizes], float]) -> Sizes:
+    """Walk along the ladders for as long as `cost` falls."""
+    while math.isinf(cost(sizes)) and sizes != neighbouring_sizes(choices, sizes, (1, 1)):
+        sizes = neighbouring_sizes(choices, sizes, (1, 1))
+    start = None
+    while sizes != start:
+        start = sizes
+        for by in ((1, 0), (0, 1), (-1, 0), (0, -1)):
+            while cost(trial := neighbouring_sizes(choices, sizes, by)) < 0.97 * cost(sizes):
+                sizes = trial
+    return sizes
+
+
+@dataclass
+class SizeTrials:
+    """Measures candidate sizes for one term.
+
+    `centre` is the covariance at the posterior's centre. `around` holds some near it, for a
+    guided proposal, and is empty where the factor only preconditions. `reach` is the squared
+    ratio of a typical draw's distance to theirs.
+    `factors_per_solve` is the number of factors, or their equal in gradients, for each solve.
+    """
+
+    term: Term
+    ordering: Ordering
+    centre: Covariance
+    around: Sequence[Covariance]
+    reach: float
+    factors_per_solve: float
+    accuracy: Accuracy
+    work: Work
+    white: np.ndarray
+    known: dict[Sizes, float] = field(default_factory=dict)
+
+    def cost(self, sizes: Sizes) -> float:
+        """Estimate the work per effective draw; infinite if it cannot be the best so far."""
+        if sizes not in self.known:
+            shape = self.term.formula, len(self.white), sizes
+            fixed = self.factors_per_solve * costs.factor_cost(*shape)
+            # Iterations at the real tolerance, for each one at the rough tolerance.
+            stretch = max(1.0, math.log(self.accuracy.tol) / math.log(ROUGH_TOLERANCE))
+            per_iteration = stretch * costs.iteration_cost(*shape)
+            affordable = (min(self.known.values(), default=math.inf) - fixed) / per_iteration
+            self.known[sizes] = math.inf
+            if affordable >= 1:
+                iterations, acceptance = self._measure(self.ordering.pattern(*sizes), affordable)
+                # Users ask for a number of draws, so a low rate costs them more than time.
+                worth = costs.effective_share(acceptance) * min(1.0, acceptance / 0.85) ** 3
+                self.known[sizes] = (fixed + iterations * per_iteration) / max(worth, 1e-30)
+        return self.known[sizes]
+
+    def _measure(self, pattern: Pattern, affordable: float) -> tuple[float, float]:
+        """Return the iterations of one root, and the acceptance that ψ's noise allows."""
+        limit = int(min(affordable, self.accuracy.max_iterations))
+        accuracy = replace(self.accuracy, tol=ROUGH_TOLERANCE, max_iterations=limit)
+        settings = self.term, pattern, accuracy, self.work
+        try:
+            solver, before = vecchia_solver(*settings, self.centre), self.work.cg_iterations
+            [(psi, _)] = solver.run([solver.inverse_root(solver.device.put(self.white))])
+            iterations = self.work.cg_iterations - before
+            if not self.around:
+                return iterations, 1.0
+            image = solver.whitened_product(psi[None])[0]
+            changes = (
+                vecchia_solver(*settings, covariance).whitened_product(psi[None])[0] - image
+                for covariance in self.around
+            )
+            # Var(½ ψᵀ ΔB ψ) is about ½ |ΔB ψ|², and two draws lie √2 times as far apart.
+            variance = self.reach * np.mean([float(change @ change) for change in changes])
+        except SolveError:
+            return math.inf, 0.0
+        return iterations, costs.acceptance_for_spread(float(variance))

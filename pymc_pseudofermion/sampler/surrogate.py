@@ -1,0 +1,52 @@
+"""The O(N) density in which each GP's covariance is replaced by ``(GᵀG)⁻¹``."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from ..linalg.cg import Work
+from ..linalg.neighbours import Pattern
+from ..linalg.vecchia import VecchiaFactor
+from .failures import counting_failures
+from .target import GPValues, State, Target
+from .tilt import Tilt
+
+
+@dataclass(frozen=True, eq=False)
+class Surrogate:
+    """A fixed function of θ: nothing in it changes once it is made."""
+
+    target: Target
+    patterns: Sequence[Pattern]
+    work: Work
+    tilt: Tilt | None = None
+
+    def _action(
+        self, index: int, with_gradient: bool, values: GPValues
+    ) -> tuple[float, Sequence[np.ndarray]]:
+        with counting_failures(self.work):
+            formula = self.target.terms[index].formula
+            factor = VecchiaFactor(formula, values.covariance, self.patterns[index])
+            gradients = factor.action_gradient(values.residual) if with_gradient else ()
+            constant = 0.5 * len(values.residual) * math.log(2 * math.pi)
+            return factor.action(values.residual) + constant, gradients
+        return math.inf, ()
+
+    def tilt_at(self, position: np.ndarray) -> tuple[float, np.ndarray]:
+        return (0.0, np.zeros_like(position)) if self.tilt is None else self.tilt(position)
+
+    def logp(self, position: np.ndarray) -> float:
+        logp, all_values = self.target.values(position)
+        if not (math.isfinite(logp) and all(values.is_valid() for values in all_values)):
+            return -math.inf
+        logp -= sum(self._action(i, False, values)[0] for i, values in enumerate(all_values))
+        return logp - self.tilt_at(position)[0]
+
+    def state(self, position: np.ndarray) -> State:
+        actions = [partial(self._action, index, True) for index in range(len(self.patterns))]
+        _, logp, gradient = self.target.state(position, actions)
+        tilt, slope = self.tilt_at(position)
+        return State(position, logp - tilt, gradient - slope)

@@ -1,0 +1,61 @@
+"""What the sampler needs to know about a model."""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from ..backends import Backend, Covariance, Operator, choose_backend
+from ..formula import Formula
+
+
+class GPValues(NamedTuple):
+    """One GP's numbers at some hyperparameters; `residual` is y minus the mean, shape (N,)."""
+
+    covariance: Covariance
+    residual: np.ndarray
+
+    def is_valid(self) -> bool:
+        """Say whether the density is defined: the noise is positive and no square overflows."""
+        in_range = all(np.abs(part).max() < 1e150 for part in (*self.covariance, self.residual))
+        return bool(in_range and self.covariance.noise.min() > 0)
+
+
+class Term(NamedTuple):
+    """One observed GP. A backend of None stands for ``"auto"``."""
+
+    formula: Formula
+    backend: Backend | None
+
+    def operator(self, covariance: Covariance) -> Operator:
+        backend = choose_backend(self.backend, len(covariance.noise))
+        return backend.operator(self.formula, covariance)
+
+
+#: A GP's share of minus the log density, with gradients by features, scalars, noise and residual.
+#: Where there is none, it is infinite and the gradients are empty.
+Action = Callable[[GPValues], tuple[float, Sequence[np.ndarray]]]
+
+
+class State(NamedTuple):
+    """A position, shape (n,), with its log density and, if it was computed, the gradient."""
+
+    position: np.ndarray
+    logp: float
+    gradient: np.ndarray | None = None
+
+
+Density = Callable[[np.ndarray], State]
+
+
+class Target(Protocol):
+    """A model, split into its GP terms and everything else."""
+
+    terms: list[Term]
+    names: list[str]
+
+    def values(self, position: np.ndarray) -> tuple[float, list[GPValues]]:
+        """Return the log density of everything else, and each term's numbers."""
+
+    def state(self, position: np.ndarray, actions: Sequence[Action]) -> State:
+        """Return that log density minus one action for each term, with the gradient."""

@@ -1,0 +1,220 @@
+"""Warm-up: a start, a pilot run on the surrogate, and then windows of adaptation.
+
+Every choice follows from the seed and from counted work. `tuning` is a valid kernel at any time,
+so tuning may stop after any number of iterations.
+"""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from . import costs
+from .adaptation import DualAveraging, estimate_scale, window_ends
+from .calibration import Calibration, tilt_points
+from .independence import Independence
+from .kernel import NUTS_SHARE, Draw, Kernel, Tuning
+from .options import Vecchia
+from .start import climb, jitter, laplace_scale
+from .surrogate import Surrogate
+from .target import State
+
+# Below this acceptance of the correction, k and m are raised.
+_RAISE_BELOW = 0.6
+#: Below this one, exact forces give more for the work.
+LOW_ACCEPTANCE = 0.25
+# Exact forces see φ's curvature on top of the posterior's, which is about as large.
+_STEP_WITH_FORCES = 0.7
+
+
+class Adapter:
+    """Adapts a tuning's step size and mass matrix over `length` iterations."""
+
+    def __init__(self, length: int, step_size: float, target_accept: float) -> None:
+        self.ends, self.count = window_ends(length), 0
+        self.averaging = DualAveraging(step_size, target_accept)
+        self.window: list[State] = []
+
+    def observe(self, tuning: Tuning, draw: Draw) -> tuple[Tuning, list[State]]:
+        """Return the next tuning and, if a window has just closed, its draws."""
+        self.count += 1
+        self.window.append(draw.transition.state)
+        if draw.transition.n_steps:
+            tuning = replace(tuning, step_size=self.averaging.update(draw.transition.acceptance))
+        if self.count not in self.ends:
+            return tuning, []
+        window, self.window = self.window, []
+        scale = estimate_scale(window, tuning.scale)
+        # Keep the step along the direction that limited it, which is the one that shrank most.
+        shrinkage = np.linalg.svd(np.linalg.solve(tuning.scale, scale), compute_uv=False)[-1]
+        step_size = self.averaging.average
+        if shrinkage < 0.5:
+            step_size = min(step_size / shrinkage, 1.0)
+        return self.restart(replace(tuning, scale=scale), step_size), window
+
+    def restart(self, tuning: Tuning, step_size: float) -> Tuning:
+        self.averaging = DualAveraging(step_size, self.averaging.target)
+        return replace(tuning, step_size=step_size)
+
+
+class Warmup:
+    """Tunes one chain over `n_tune` iterations, from `position`, which `start` may move."""
+
+    def __init__(self, kernel: Kernel, calibration: Calibration, n_tune: int) -> None:
+        self.kernel, self.calibration, self.n_tune = kernel, calibration, n_tune
+        self.options, self.rng = kernel.options, kernel.rng
+        self.messages: list[str] = []
+        self._n_tries = 1
+        self._nuts_steps: list[int] = []
+        self._corrections: list[float] = []
+        ends = window_ends(n_tune)[:-1]
+        #: The second calibration waits for a long window, and needs another one after it.
+        self._recalibrate_at = next((end for end in ends if end >= 60), None)
+        self._corrected_from = n_tune - min(25, n_tune // 10)
+
+    def start(self, surrogate: Surrogate, position: np.ndarray) -> np.ndarray:
+        """Find a start and a first tuning. This is done even if there is no tuning at all."""
+        n = len(position)
+        surrogate, position, scale = self._find_mode(surrogate, position)
+        known = scale is not None
+        scale = np.eye(n) if scale is None else scale
+        step_size = (1.0 if known else 0.1) / n**0.25
+        self.tuning = Tuning(self.options.first_proposal, surrogate, scale, step_size)
+        draws = self._pilot(position, 0 if known else 200 + 4 * n)
+        draws = self._calibrate(draws, final=self._recalibrate_at is None)
+        if self.tuning.proposal != "guided":
+            self.tuning = replace(self.tuning, step_size=_STEP_WITH_FORCES * self.tuning.step_size)
+        self.tuning = replace(self.tuning, step_size=self.options.step_size or self.tuning.step_size)
+        self.adapter = Adapter(self.n_tune, self.tuning.step_size, self.options.target_accept)
+        return draws[-1]
+
+    def _find_mode(
+        self, surrogate: Surrogate, position: np.ndarray
+    ) -> tuple[Surrogate, np.ndarray, np.ndarray | None]:
+        n = len(position)
+        jittered = jitter(surrogate, position, np.eye(n), self.rng)
+        own, common = climb(surrogate, jittered), climb(surrogate, position)
+        # A chain keeps its own mode, so that R-hat can see several, unless it has no mass.
+        mode = common if common.logp > own.logp + 15 + n else own
+        refitted = self.calibration.at(mode.position)
+        mode = climb(refitted, mode.position)
+        scale = laplace_scale(refitted, mode, self.rng) if math.isfinite(mode.logp) else None
+        if scale is None:
+            return surrogate, jittered, None
+        return refitted, jitter(refitted, mode.position, 3 * scale, self.rng), scale
+
+    def _pilot(self, position: np.ndarray, burn_in: int) -> np.ndarray:
+        """Run NUTS on the surrogate, and return enough draws for a tilt."""
+        count = 2 * tilt_points(len(position), thorough=False)
+        length = max(burn_in, 8) + count
+        adapter = Adapter(burn_in, self.tuning.step_size, self.options.target_accept)
+        tuning, draws = replace(self.tuning, independence=None), []
+        for _ in range(length):
+            draw = self.kernel.uncorrected(tuning, position)
+            tuning, _ = adapter.observe(tuning, draw)
+            position = draw.transition.state.position
+            draws.append(position)
+        self.tuning = replace(self.tuning, scale=tuning.scale, step_size=adapter.averaging.average)
+        return np.array(draws[-count:])
+
+    def _calibrate(self, draws: np.ndarray, final: bool, thorough: bool = False) -> np.ndarray:
+        """Refit the surrogate, and return draws from where the posterior then lies."""
+        if not isinstance(self.options.preconditioner, Vecchia):
+            return draws
+        guided = self.tuning.proposal == "guided"
+        surrogate = self.calibration.resized(self.tuning.surrogate, draws, self.tuning.scale, guided)
+        if not guided:
+            self.tuning = replace(self.tuning, surrogate=surrogate)
+            return draws
+        draws, acceptance = self._follow_tilt(surrogate, draws, thorough)
+        for _ in range(3 if final else 0):
+            if acceptance >= _RAISE_BELOW:
+                break
+            larger = self.calibration.enlarged(self.tuning.surrogate, draws[-1])
+            if larger is None:
+                break
+            draws, acceptance = self._follow_tilt(larger, draws, thorough)
+        if final:
+            self._fall_back_if_low(acceptance)
+        return draws
+
+    def _follow_tilt(
+        self, surrogate: Surrogate, draws: np.ndarray, thorough: bool
+    ) -> tuple[np.ndarray, float]:
+        """Fit the tilt; if that moves the surrogate far from the draws, go there and fit again."""
+        for _ in range(4):
+            scale = self.tuning.scale
+            surrogate, acceptance = self.calibration.tilted(surrogate, draws, scale, thorough)
+            self.tuning = replace(self.tuning, surrogate=surrogate)
+            moved = self._pilot(draws[-1], 0)
+            shift = np.linalg.solve(scale, moved.mean(axis=0) - draws.mean(axis=0))
+            draws = moved
+            if shift @ shift < 4 + len(shift):
+                break
+        return draws, acceptance
+
+    def _fall_back_if_low(self, acceptance: float) -> None:
+        if acceptance >= LOW_ACCEPTANCE or self.options.proposal != "auto":
+            return
+        self.messages.append(
+            f"Only {acceptance:.0%} of guided proposals would be accepted, so this chain uses "
+            "NUTS with exact forces. That is slower; the posterior is the same."
+        )
+        self.tuning = replace(self.tuning, proposal="nuts", independence=None)
+
+    def advance(self, position: np.ndarray) -> Draw:
+        """Make one tuning iteration."""
+        guided = self.tuning.proposal == "guided"
+        cheap = guided and self.adapter.count < self._corrected_from
+        draw = (self.kernel.uncorrected if cheap else self.kernel.exact)(self.tuning, position)
+        if draw.transition.n_steps:
+            self._nuts_steps.append(draw.transition.n_steps)
+        if not math.isnan(draw.correction_acceptance):
+            self._corrections.append(draw.correction_acceptance)
+        self.tuning, window = self.adapter.observe(self.tuning, draw)
+        if window and guided:
+            self._choose_move(window)
+        if self.adapter.count == self._recalibrate_at:
+            draws = np.array([state.position for state in window])
+            self._calibrate(draws, final=True, thorough=True)
+            shrink = _STEP_WITH_FORCES if guided and self.tuning.proposal != "guided" else 1.0
+            self.tuning = self.adapter.restart(self.tuning, shrink * self.tuning.step_size)
+        return draw
+
+    def _choose_move(self, window: list[State]) -> None:
+        """Use independence moves if they give an effective draw for less work than NUTS."""
+        draws = np.array([state.position for state in window])
+        self.tuning = replace(self.tuning, independence=None)
+        if len(np.unique(draws, axis=0)) < 20 + 8 * draws.shape[1]:
+            return
+        surrogate, proposal = self.tuning.surrogate, Independence.fit(draws)
+        trials = [State(x, surrogate.logp(x)) for x in (proposal.draw(self.rng) for _ in range(40))]
+        acceptance = proposal.expected_acceptance(window, trials)
+        shapes = [
+            (term.formula, len(pattern.sets), pattern.sizes)
+            for term, pattern in zip(surrogate.target.terms, surrogate.patterns, strict=True)
+        ]
+        factor = sum(costs.factor_cost(*shape) for shape in shapes)
+        solve = 10 * sum(costs.iteration_cost(*shape) for shape in shapes) + factor
+        trajectory = costs.GRADIENT * factor * float(np.mean(self._nuts_steps[-50:] or [3]))
+
+        def cost(tries: int) -> float:
+            moved = 1 - (1 - acceptance) ** tries
+            # The square favours more effective draws over slightly cheaper ones.
+            worth = costs.effective_share(moved) ** 2
+            return (solve + tries * factor + NUTS_SHARE * trajectory) / worth
+
+        self._n_tries = min(range(1, 9), key=cost)
+        # NUTS would also take the rest of warm-up, which by default is as long as sampling.
+        if acceptance > 0.5 and cost(self._n_tries) < solve + 2 * trajectory:
+            self.tuning = replace(self.tuning, independence=proposal)
+
+    def finish(self) -> Tuning:
+        """Return the tuning to keep."""
+        step_size = self.adapter.averaging.average
+        if self.tuning.proposal == "guided" and len(self._corrections) >= 15:
+            self._fall_back_if_low(float(np.mean(self._corrections)))
+            step_size *= 1.0 if self.tuning.proposal == "guided" else _STEP_WITH_FORCES
+        move = self.tuning.independence
+        move = None if move is None else move._replace(n_tries=self._n_tries)
+        return replace(self.tuning, step_size=step_size, independence=move)

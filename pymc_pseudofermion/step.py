@@ -1,0 +1,164 @@
+"""The PyMC step method."""
+
+import time
+import warnings
+from collections.abc import Mapping, Sequence
+from typing import Any, ClassVar
+
+import numpy as np
+import pymc as pm
+from pymc.stats.convergence import SamplerWarning, WarningType
+from pymc.step_methods.compound import BlockedStep
+from pymc.util import get_random_generator, get_value_vars_from_user_vars
+
+from .backends import choose_backend
+from .backends.threads import thread_limit
+from .core_sharing import CoreShare
+from .linalg.solvers import Accuracy
+from .linalg.vecchia import prepare_factor
+from .model_target import ModelTarget
+from .pymc_internals import NutsProgressBar, planned_iterations
+from .sampler.chain import STATS, Chain
+from .sampler.options import Nystrom, Options, Vecchia, check_count, check_preconditioner
+
+# Warm-up's plan when the step is driven by hand. It may be stopped at any time all the same.
+_ASSUMED_TUNE = 1000
+
+
+def _value_variables(model: Any, chosen: Any) -> list[Any]:
+    """Return the chosen continuous value variables, in the model's order."""
+    continuous = model.continuous_value_vars
+    wanted = continuous if chosen is None else get_value_vars_from_user_vars(chosen, model)
+    if discrete := [variable.name for variable in wanted if variable not in continuous]:
+        raise ValueError(f"{discrete} are discrete. Leave them out of `vars`, to another step.")
+    if not wanted:
+        raise ValueError("The model has no continuous variables. Give the kernel's some priors.")
+    if left := [variable.name for variable in model.value_vars if variable not in wanted]:
+        warnings.warn(
+            f"{left} are left to another step. PyMC's own steps evaluate the GP's dense logp, in "
+            "N² memory and N³ time, even for a variable that the GP does not depend on.",
+            stacklevel=3,
+        )
+    return [variable for variable in continuous if variable in wanted]
+
+
+class PseudofermionGibbsHMC(NutsProgressBar, BlockedStep):
+    """Sample the exact posterior of a model with `GPHyperPrior`, in linear memory.
+
+    Each iteration draws an auxiliary field that stands in for the covariance's determinant, and
+    then updates the hyperparameters. The field is not part of the trace.
+
+    Parameters
+    ----------
+    vars : list of variables, optional
+        The default is all continuous variables.
+    proposal : {"auto", "guided", "nuts", "leapfrog"}
+        ``"guided"`` moves on a cheap surrogate and corrects exactly, with one solve per draw.
+        ``"nuts"`` and ``"leapfrog"`` use exact forces, with one solve per step. ``"auto"`` is
+        guided unless too few proposals would be accepted; it then uses NUTS and says so.
+    step_size : float, optional
+        With `adapt`, the step size that tuning starts from.
+    n_steps : int, optional
+        Steps per trajectory, for ``"leapfrog"``. By default it follows the step size, or is 3
+        without `adapt`.
+    adapt : bool, default True
+        Find a start, and tune the step size, a dense mass matrix and the preconditioner. If
+        False, use the given start and step size, and the identity as mass matrix.
+    target_accept : float, default 0.8
+        The mean acceptance that the step size is tuned for.
+    preconditioner : {"auto", "vecchia", "nystrom", "none"}, Vecchia or Nystrom
+        ``"auto"`` is ``"vecchia"``, with sizes that warm-up picks.
+    tol : float, default 1e-6
+        The relative residual of each solve, in the preconditioner's norm. Solves go further if
+        the error in the energy would otherwise exceed about 1e-4.
+    n_poles : int, optional
+        Terms in the expansion of the inverse square root. By default it follows from `tol`.
+    max_cg_iterations : int, default 5000
+        A solve that needs more has failed: its move is rejected, counted and reported.
+    max_treedepth : int, default 10
+        The most doublings of a NUTS trajectory.
+    threads : int, optional
+        Threads for all chains together. The default is every core. Draws do not depend on it.
+    model : pm.Model, optional
+        The default is the model of the enclosing ``with`` block.
+    """
+
+    name = "pseudofermion_gibbs_hmc"
+    stats_dtypes_shapes: ClassVar[dict[str, Any]] = {
+        **{name: (dtype, []) for name, dtype in STATS.items()},
+        "perf_counter_diff": (np.float64, []),
+        "warning": (SamplerWarning, None),
+    }
+
+    def __init__(
+        self,
+        vars: Sequence[Any] | None = None,
+        *,
+        proposal: str = "auto",
+        step_size: float | None = None,
+        n_steps: int | None = None,
+        adapt: bool = True,
+        target_accept: float = 0.8,
+        preconditioner: str | Vecchia | Nystrom = "auto",
+        tol: float = 1e-6,
+        n_poles: int | None = None,
+        max_cg_iterations: int = 5000,
+        max_treedepth: int = 10,
+        threads: int | None = None,
+        model: Any = None,
+    ) -> None:
+        check_count("threads", threads, 1, optional=True)
+        self._options = Options(
+            proposal=proposal,
+            step_size=step_size,
+            n_steps=n_steps,
+            adapt=adapt,
+            target_accept=target_accept,
+            max_treedepth=max_treedepth,
+            preconditioner=check_preconditioner(preconditioner),
+            accuracy=Accuracy(tol, n_poles, max_cg_iterations),
+        )
+        model = pm.modelcontext(model)
+        self.vars = _value_variables(model, vars)
+        self._target, self._threads = ModelTarget(model, self.vars), threads
+        for term, n_points in zip(self._target.terms, self._target.sizes, strict=True):
+            choose_backend(term.backend, n_points).prepare(term.formula)
+            prepare_factor(term.formula)
+        self.set_rng(None)
+
+    def set_rng(self, rng: Any) -> None:
+        """Begin a new chain; PyMC 5 calls this."""
+        self.setup_chain(rng, *(planned_iterations() or (_ASSUMED_TUNE, None)))
+
+    def setup_chain(self, rng: Any, tune: int, draws: int | None) -> None:
+        """Begin a new chain; PyMC 6 calls this. Nothing is kept from an earlier one."""
+        self.rng, self.tune = get_random_generator(rng, copy=False), True
+        self._chain: Chain | None = None
+        self._n_tune = tune
+        self._remaining = None if draws is None else tune + draws
+
+    def __getstate__(self) -> dict[str, Any]:
+        # A chain holds device memory, and whoever unpickles the step begins a new one.
+        return {**self.__dict__, "_chain": None}
+
+    def step(self, point: Mapping[str, Any]) -> tuple[dict[str, Any], list[dict[str, Any]]]:
+        """Make one iteration from `point`, and return the new point and its statistics."""
+        started = time.perf_counter()
+        if self._chain is None:
+            self._chain = Chain(self._target, self._options, self.rng, self._n_tune)
+            self._share = CoreShare(self._threads)
+        position, others_moved = self._target.read(point)
+        if others_moved:
+            self._chain.kernel.forget()
+        if not self.tune:
+            self._chain.stop_tuning()
+        # Trajectories may overflow. That is a divergence, and is reported as one.
+        with thread_limit(self._share.threads()), np.errstate(all="ignore"):
+            position, stats = self._chain.advance(position)
+        if self._remaining is not None:
+            self._remaining -= 1
+        messages = self._chain.take_messages(is_last=self._remaining == 0)
+        warning = SamplerWarning(WarningType.BAD_PARAMS, "\n".join(messages), "warn")
+        stats["warning"] = warning if messages else None
+        stats["perf_counter_diff"] = time.perf_counter() - started
+        return self._target.write(point, position), [stats]

@@ -1,0 +1,67 @@
+"""What can be known about a user's argument while the model is being built."""
+
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+from pytensor.compile import SharedVariable
+from pytensor.graph.basic import Constant, Variable
+from pytensor.graph.traversal import ancestors
+from pytensor.graph.utils import MissingInputError
+from pytensor.tensor.type import TensorType
+
+
+def as_float_tensor(value: Any, name: str) -> Any:
+    """Convert to a float64 tensor. Tables and series are read by position."""
+    if isinstance(value, Variable):
+        return pt.as_tensor_variable(value).astype("float64")
+    if isinstance(value, list | tuple) and any(isinstance(item, Variable) for item in value):
+        return pt.stack([as_float_tensor(item, name) for item in value])
+    try:
+        if np.asarray(value).dtype.kind in "MmcSU" or value is None:
+            raise TypeError
+        array = np.ma.filled(np.ma.array(value, dtype="float64"), np.nan)
+    except (TypeError, ValueError):
+        raise TypeError(
+            f"{name} must hold real numbers, in rows of equal length. Convert dates to a unit of "
+            "your choice, as in `(t - t.min()) / np.timedelta64(1, 'D')`, and text to codes."
+        ) from None
+    return pt.constant(np.array(array, order="C"), dtype="float64")
+
+
+def known_value(tensor: Any) -> np.ndarray | None:
+    """Return the present value, or None if it depends on a random or a symbolic variable."""
+    if isinstance(tensor, Constant):
+        return np.asarray(tensor.data)
+    for root in (variable for variable in ancestors([tensor]) if variable.owner is None):
+        is_data = isinstance(root, SharedVariable) and isinstance(root.type, TensorType)
+        if not (is_data or isinstance(root, Constant)):
+            return None
+    return np.asarray(tensor.eval(mode="FAST_COMPILE"))
+
+
+def known_shape(tensor: Any, name: str) -> tuple[int, ...]:
+    """Return the present shape."""
+    if None not in tensor.type.shape:
+        return tuple(tensor.type.shape)
+    try:
+        return tuple(int(length) for length in tensor.shape.eval(mode="FAST_COMPILE"))
+    except MissingInputError:
+        raise ValueError(
+            f"The shape of {name} is not known. Use an array, pm.Data or `pt.specify_shape`."
+        ) from None
+
+
+def check_finite(tensor: Any, name: str, cure: str) -> None:
+    value = known_value(tensor)
+    if value is not None and not np.isfinite(value).all():
+        bad = np.argwhere(~np.isfinite(np.atleast_1d(value)))
+        raise ValueError(
+            f"{name} has {len(bad)} NaN or infinite values, the first in row {bad[0, 0]}. {cure}"
+        )
+
+
+def check_positive(tensor: Any, name: str) -> None:
+    value = known_value(tensor)
+    if value is not None and not (value > 0).all():
+        raise ValueError(f"{name} must be positive, but its least value is {value.min():g}.")
