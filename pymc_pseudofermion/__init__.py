@@ -1,6 +1,6 @@
 """Exact posteriors over Gaussian-process hyperparameters, in linear memory, for PyMC."""
 
-from .backends import KeOpsBackend
+from .backends import KeOpsBackend, NumbaBackend
 from .distribution import GPHyperPrior
 from .errors import SolveError
 from .sampler.options import Nystrom, Vecchia
@@ -9,6 +9,7 @@ from .step import PseudofermionGibbsHMC
 __all__ = [
     "GPHyperPrior",
     "KeOpsBackend",
+    "NumbaBackend",
     "Nystrom",
     "PseudofermionGibbsHMC",
     "SolveError",

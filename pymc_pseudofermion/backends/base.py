@@ -87,6 +87,10 @@ class Backend(ABC):
     def operator(self, formula: Formula, covariance: Covariance) -> Operator:
         """Bind `formula` to its numbers."""
 
+    def product_cost(self, formula: Formula, n_points: int) -> float:
+        """Count the vector-lane instructions of one product within a solve."""
+        return n_points**2 / 2 * (formula.cost + 4)
+
     def prepare(self, formula: Formula) -> None:
         """Compile what sampling needs, so that worker processes do not each do it."""
         ones = np.ones((max(formula.n_features, 3), 8))

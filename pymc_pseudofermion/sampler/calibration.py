@@ -66,7 +66,7 @@ class Calibration:
         directions = np.linalg.qr(self.rng.standard_normal((n, min(n, 3))))[0].T if guided else []
         around = [self.target.values(centre + 0.25 * scale @ unit)[1] for unit in directions]
         # A guided draw's share of the surrogate's evaluations, warm-up's included.
-        factors_per_solve = (12 if n <= FEW_HYPERPARAMETERS else 50) if guided else 1
+        factors_per_solve = (7 if n <= FEW_HYPERPARAMETERS else 40) if guided else 1
         patterns = []
         for index, values in enumerate(self.target.values(centre)[1]):
             term, size = self.target.terms[index], len(values.residual)
@@ -79,7 +79,7 @@ class Calibration:
                 factors_per_solve,
                 self.options.accuracy,
                 self.work,
-                self.rng.standard_normal(size),
+                self.rng.standard_normal((3 if guided else 1, size)),
             )
             choices, sizes = ladders(self.options.preconditioner, size), surrogate.patterns[index].sizes
             if len(choices[0]) * len(choices[1]) > 1:

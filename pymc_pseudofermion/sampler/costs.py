@@ -5,7 +5,8 @@ The constants are fitted to `benchmarks/surrogate.py`. They steer choices and ne
 
 import math
 
-from ..formula import Formula
+from ..backends import choose_backend
+from .target import Term
 
 Sizes = tuple[int, int]
 
@@ -15,16 +16,18 @@ GRADIENT = 3.2
 _CALL = 4e6
 
 
-def factor_cost(formula: Formula, n: int, sizes: Sizes) -> float:
+def factor_cost(term: Term, n: int, sizes: Sizes) -> float:
     """Count the work of one factor, which is that of one value of the surrogate."""
     k, entries = sizes[0], (sizes[1] + 1) ** 2
-    per_point = 3000 + entries * (formula.cost / 2 + 18 + k) + k * (formula.cost + 75 + 2.5 * k)
+    pair = term.formula.cost
+    per_point = 3000 + entries * (pair / 2 + 15 + 0.8 * k) + k * (pair + 100 + 2 * k)
     return n * per_point + 4 * k**3 + 2 * _CALL
 
 
-def iteration_cost(formula: Formula, n: int, sizes: Sizes) -> float:
+def iteration_cost(term: Term, n: int, sizes: Sizes) -> float:
     """Count the work of one preconditioned iteration on two vectors."""
-    return n**2 / 2 * (formula.cost + 4) + n * (45 * sizes[0] + 100 * sizes[1] + 2000) + _CALL
+    product = choose_backend(term.backend, n).product_cost(term.formula, n)
+    return product + n * (45 * sizes[0] + 100 * sizes[1] + 2000) + _CALL
 
 
 def acceptance_for_spread(variance: float) -> float:

@@ -17,7 +17,7 @@ from .surrogate import Surrogate
 from .target import State
 
 #: Mixed into independence moves, so that a tail which the fit missed is still explored.
-NUTS_SHARE = 0.1
+NUTS_SHARE = 0.05
 _PAPER_STEPS = 3
 
 
@@ -63,13 +63,14 @@ class Kernel:
             self._surrogate, self._state, self._anchor = surrogate, known, None
         return known
 
-    def _stuck(self, tuning: Tuning, position: np.ndarray) -> Draw:
+    def stay(self, tuning: Tuning, position: np.ndarray, stuck: bool = False) -> Draw:
+        """Make the transition that does nothing."""
         state = self._current(tuning.surrogate, position)
-        return Draw(Transition(state, 0.0, 0, 0.0, diverging=True), state.logp, stuck=True)
+        return Draw(Transition(state, 0.0, 0, 0.0, diverging=stuck), state.logp, stuck=stuck)
 
-    def _surrogate_move(self, tuning: Tuning, start: State) -> Transition:
+    def _surrogate_move(self, tuning: Tuning, start: State, nuts_share: float) -> Transition:
         surrogate = tuning.surrogate
-        if tuning.independence is not None and self.rng.random() >= NUTS_SHARE:
+        if tuning.independence is not None and self.rng.random() >= nuts_share:
             return tuning.independence.move(surrogate.logp, start, self.rng)
         if start.gradient is None:
             start = surrogate.state(start.position)
@@ -78,7 +79,7 @@ class Kernel:
 
     def uncorrected(self, tuning: Tuning, position: np.ndarray) -> Draw:
         """Sample the surrogate alone. For warm-up only."""
-        move = self._surrogate_move(tuning, self._current(tuning.surrogate, position))
+        move = self._surrogate_move(tuning, self._current(tuning.surrogate, position), 0.0)
         self._state, self._anchor = move.state, None
         return Draw(move, move.state.logp)
 
@@ -88,14 +89,14 @@ class Kernel:
             if tuning.proposal == "guided":
                 return self._guided(tuning, position)
             return self._with_forces(tuning, position)
-        return self._stuck(tuning, position)
+        return self.stay(tuning, position, stuck=True)
 
     def _guided(self, tuning: Tuning, position: np.ndarray) -> Draw:
         surrogate, accuracy = tuning.surrogate, self.options.accuracy
         start = self._current(surrogate, position)
         anchor = self._anchor or evaluate_remainder(surrogate, accuracy, position, [], self.rng)[0]
         self._anchor = anchor
-        move = self._surrogate_move(tuning, start)
+        move = self._surrogate_move(tuning, start, NUTS_SHARE)
         if np.array_equal(move.state.position, position):
             return Draw(move, start.logp)
         fields = anchor.fields or draw_fields(anchor, 1, self.rng)[0]
@@ -118,7 +119,7 @@ class Kernel:
         density = self.forces.refresh(position, tuning.surrogate.patterns, self.rng)
         start = density(position)
         if not math.isfinite(start.logp):
-            return self._stuck(tuning, position)
+            return self.stay(tuning, position, stuck=True)
         if tuning.proposal == "nuts":
             depth = self.options.max_treedepth
             move = nuts(density, start, tuning.scale, tuning.step_size, depth, self.rng)

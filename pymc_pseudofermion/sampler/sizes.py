@@ -17,9 +17,11 @@ from .forces import vecchia_solver
 from .options import Preconditioner, Vecchia
 from .target import Term
 
-_LANDMARKS = (0, 16, 32, 64, 128, 256, 512, 768)
+_LANDMARKS = (0, 32, 64, 128, 192, 256, 384, 512, 768)
 _NEIGHBORS = (3, 7, 11, 15, 23, 31, 47, 63)
 _FIRST_GUESS = (32, 15)
+# The cost has one valley for rough fields, which want neighbours, and one for noisy data.
+_VALLEYS = ((0, 31), (128, 7))
 # A gradient holds about four arrays of N × k numbers, and a chain one more.
 _MOST_LOW_RANK_ENTRIES = 2.6e7
 #: Solves that only inform warm-up's choices stop at this tolerance.
@@ -39,10 +41,10 @@ def ladders(preconditioner: Preconditioner, n: int) -> Ladders:
     )
 
 
-def first_sizes(choices: Ladders) -> Sizes:
+def first_sizes(choices: Ladders, near: Sizes = _FIRST_GUESS) -> Sizes:
     k, m = (
         min(ladder, key=lambda size: abs(size - guess))
-        for ladder, guess in zip(choices, _FIRST_GUESS, strict=True)
+        for ladder, guess in zip(choices, near, strict=True)
     )
     return k, m
 
@@ -58,12 +60,13 @@ def neighbouring_sizes(choices: Ladders, sizes: Sizes, by: tuple[int, int]) -> S
 
 def descend(choices: Ladders, sizes: Sizes, cost: Callable[[Sizes], float]) -> Sizes:
     """Walk along the ladders for as long as `cost` falls."""
+    sizes = min([sizes, *(first_sizes(choices, valley) for valley in _VALLEYS)], key=cost)
     while math.isinf(cost(sizes)) and sizes != neighbouring_sizes(choices, sizes, (1, 1)):
         sizes = neighbouring_sizes(choices, sizes, (1, 1))
     start = None
     while sizes != start:
         start = sizes
-        for by in ((1, 0), (0, 1), (-1, 0), (0, -1)):
+        for by in ((1, 0), (0, 1), (-1, 0), (0, -1), (1, -1), (-1, 1)):
             while cost(trial := neighbouring_sizes(choices, sizes, by)) < 0.97 * cost(sizes):
                 sizes = trial
     return sizes
@@ -77,6 +80,7 @@ class SizeTrials:
     guided proposal, and is empty where the factor only preconditions. `reach` is the squared
     ratio of a typical draw's distance to theirs.
     `factors_per_solve` is the number of factors, or their equal in gradients, for each solve.
+    `white`, of shape (probes, N), is noise that all candidates share.
     """
 
     term: Term
@@ -93,7 +97,7 @@ class SizeTrials:
     def cost(self, sizes: Sizes) -> float:
         """Estimate the work per effective draw; infinite if it cannot be the best so far."""
         if sizes not in self.known:
-            shape = self.term.formula, len(self.white), sizes
+            shape = self.term, self.white.shape[1], sizes
             fixed = self.factors_per_solve * costs.factor_cost(*shape)
             # Iterations at the real tolerance, for each one at the rough tolerance.
             stretch = max(1.0, math.log(self.accuracy.tol) / math.log(ROUGH_TOLERANCE))
@@ -114,17 +118,18 @@ class SizeTrials:
         settings = self.term, pattern, accuracy, self.work
         try:
             solver, before = vecchia_solver(*settings, self.centre), self.work.cg_iterations
-            [(psi, _)] = solver.run([solver.inverse_root(solver.device.put(self.white))])
-            iterations = self.work.cg_iterations - before
+            roots = solver.run([solver.inverse_root(row) for row in solver.device.put(self.white)])
+            iterations = (self.work.cg_iterations - before) / len(roots)
             if not self.around:
                 return iterations, 1.0
-            image = solver.whitened_product(psi[None])[0]
+            psi = solver.device.stack([root for root, _ in roots])
+            image = solver.whitened_product(psi)
             changes = (
-                vecchia_solver(*settings, covariance).whitened_product(psi[None])[0] - image
+                vecchia_solver(*settings, covariance).whitened_product(psi) - image
                 for covariance in self.around
             )
             # Var(½ ψᵀ ΔB ψ) is about ½ |ΔB ψ|², and two draws lie √2 times as far apart.
-            variance = self.reach * np.mean([float(change @ change) for change in changes])
+            variance = self.reach * np.mean([float((x * x).sum()) / len(psi) for x in changes])
         except SolveError:
             return math.inf, 0.0
         return iterations, costs.acceptance_for_spread(float(variance))

@@ -25,6 +25,8 @@ _RAISE_BELOW = 0.6
 LOW_ACCEPTANCE = 0.25
 # Exact forces see φ's curvature on top of the posterior's, which is about as large.
 _STEP_WITH_FORCES = 0.7
+# Warm-up has settled once independence moves have won in this many windows in a row.
+_FITS_TO_SETTLE = 3
 
 
 class Adapter:
@@ -39,7 +41,8 @@ class Adapter:
         """Return the next tuning and, if a window has just closed, its draws."""
         self.count += 1
         self.window.append(draw.transition.state)
-        if draw.transition.n_steps:
+        # Beside independence moves, trajectories are too rare to learn from.
+        if draw.transition.n_steps and tuning.independence is None:
             tuning = replace(tuning, step_size=self.averaging.update(draw.transition.acceptance))
         if self.count not in self.ends:
             return tuning, []
@@ -64,7 +67,7 @@ class Warmup:
         self.kernel, self.calibration, self.n_tune = kernel, calibration, n_tune
         self.options, self.rng = kernel.options, kernel.rng
         self.messages: list[str] = []
-        self._n_tries = 1
+        self._n_tries, self._n_fits = 1, 0
         self._nuts_steps: list[int] = []
         self._corrections: list[float] = []
         ends = window_ends(n_tune)[:-1]
@@ -106,7 +109,7 @@ class Warmup:
     def _pilot(self, position: np.ndarray, burn_in: int) -> np.ndarray:
         """Run NUTS on the surrogate, and return enough draws for a tilt."""
         count = 2 * tilt_points(len(position), thorough=False)
-        length = max(burn_in, 8) + count
+        length = max(burn_in, 4) + count
         adapter = Adapter(burn_in, self.tuning.step_size, self.options.target_accept)
         tuning, draws = replace(self.tuning, independence=None), []
         for _ in range(length):
@@ -142,8 +145,13 @@ class Warmup:
         self, surrogate: Surrogate, draws: np.ndarray, thorough: bool
     ) -> tuple[np.ndarray, float]:
         """Fit the tilt; if that moves the surrogate far from the draws, go there and fit again."""
+        scale = self.tuning.scale
+        if thorough:
+            # These draws are from a tilted surrogate, so they already lie where the posterior does.
+            surrogate, acceptance = self.calibration.tilted(surrogate, draws, scale, thorough)
+            self.tuning = replace(self.tuning, surrogate=surrogate)
+            return draws, acceptance
         for _ in range(4):
-            scale = self.tuning.scale
             surrogate, acceptance = self.calibration.tilted(surrogate, draws, scale, thorough)
             self.tuning = replace(self.tuning, surrogate=surrogate)
             moved = self._pilot(draws[-1], 0)
@@ -165,15 +173,21 @@ class Warmup:
     def advance(self, position: np.ndarray) -> Draw:
         """Make one tuning iteration."""
         guided = self.tuning.proposal == "guided"
-        cheap = guided and self.adapter.count < self._corrected_from
-        draw = (self.kernel.uncorrected if cheap else self.kernel.exact)(self.tuning, position)
+        if not guided or self.adapter.count >= self._corrected_from:
+            draw = self.kernel.exact(self.tuning, position)
+        elif self._n_fits >= _FITS_TO_SETTLE:
+            # More draws from the surrogate would teach nothing.
+            draw = self.kernel.stay(self.tuning, position)
+        else:
+            draw = self.kernel.uncorrected(self.tuning, position)
         if draw.transition.n_steps:
             self._nuts_steps.append(draw.transition.n_steps)
         if not math.isnan(draw.correction_acceptance):
             self._corrections.append(draw.correction_acceptance)
         self.tuning, window = self.adapter.observe(self.tuning, draw)
-        if window and guided:
+        if window and guided and self._n_fits < _FITS_TO_SETTLE:
             self._choose_move(window)
+            self._n_fits = 0 if self.tuning.independence is None else self._n_fits + 1
         if self.adapter.count == self._recalibrate_at:
             draws = np.array([state.position for state in window])
             self._calibrate(draws, final=True, thorough=True)
@@ -191,7 +205,7 @@ class Warmup:
         trials = [State(x, surrogate.logp(x)) for x in (proposal.draw(self.rng) for _ in range(40))]
         acceptance = proposal.expected_acceptance(window, trials)
         shapes = [
-            (term.formula, len(pattern.sets), pattern.sizes)
+            (term, len(pattern.sets), pattern.sizes)
             for term, pattern in zip(surrogate.target.terms, surrogate.patterns, strict=True)
         ]
         factor = sum(costs.factor_cost(*shape) for shape in shapes)

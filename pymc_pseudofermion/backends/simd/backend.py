@@ -1,7 +1,9 @@
 """The Numba backend."""
 
+import threading
 from dataclasses import dataclass
 from functools import cached_property
+from numbers import Integral
 
 import numpy as np
 
@@ -9,7 +11,7 @@ from ...formula import Formula
 from ..base import Backend, Block, Covariance, Operator
 from ..threads import parallel_map, split
 from .compiler import aligned, loops, padded
-from .tiles import every_tile, significant_tiles
+from .tiles import entries, every_tile, significant_tiles
 
 # The fused loop keeps this many vectors' sums in registers. Wider blocks go through BLAS.
 _MOST_FUSED = 4
@@ -30,7 +32,32 @@ def column(scalars: np.ndarray) -> np.ndarray:
     return np.array(scalars, dtype=float).reshape(-1, 1)
 
 
+class _Shelf(threading.local):
+    """Room for entries of K, which belong to the operator that multiplied last.
+
+    It is shared because fresh memory for each solve would cost more in page faults than it saves.
+    """
+
+    owner: object = None
+    room = np.empty(0)
+
+
+_shelf = _Shelf()
+
+
 class SimdOperator(Operator):
+    def __init__(self, formula: Formula, covariance: Covariance, keep_bytes: int) -> None:
+        super().__init__(formula, covariance)
+        self._keep_bytes, self._token = keep_bytes, object()
+
+    @cached_property
+    def _kept_ends(self) -> np.ndarray:
+        """Where each run's entries end on the shelf; runs that do not fit take no room."""
+        ends = np.cumsum([0] + [entries(tiles).sum() for tiles in self._layout[2]])
+        # A small share of the matrix is not worth its memory.
+        limit = self._keep_bytes // 8 if ends[-1] <= self._keep_bytes // 2 else 0
+        return np.minimum(ends, ends[ends <= limit][-1])
+
     @cached_property
     def _layout(self) -> tuple[np.ndarray | None, np.ndarray, list[np.ndarray]]:
         order, runs = significant_tiles(self.formula, self.covariance)
@@ -53,13 +80,20 @@ class SimdOperator(Operator):
         scalars = column(self.covariance.scalars)
         loop = loops(self.formula, len(block)).symmetric_product
 
-        def run(tiles: np.ndarray) -> np.ndarray:
-            out = aligned(*vectors.shape)
+        ends, replay = self._kept_ends, _shelf.owner is self._token
+        _shelf.owner = None
+        if len(_shelf.room) < ends[-1]:
+            _shelf.room = aligned(1, ends[-1])[0]
+        room = _shelf.room
+
+        def run(index: int) -> np.ndarray:
+            out, kept = aligned(*vectors.shape), room[ends[index] : ends[index + 1]]
             out.fill(0.0)
-            loop(features, scalars, vectors, tiles, out)
+            loop(features, scalars, vectors, runs[index], kept, replay and len(kept) > 0, out)
             return out
 
-        total, *others = parallel_map(run, runs)
+        total, *others = parallel_map(run, range(len(runs)))
+        _shelf.owner = self._token
         for other in others:
             total += other
         total = total[:, : block.shape[1]]
@@ -104,7 +138,26 @@ class SimdOperator(Operator):
 
 @dataclass(frozen=True)
 class NumbaBackend(Backend):
-    """Generated vector code on the CPU, in linear memory."""
+    """Generated vector code on the CPU, in linear memory.
+
+    Parameters
+    ----------
+    keep_bytes : int, default 512 MiB
+        The most memory, for each process, in which entries of the matrix are kept from one
+        product to the next. With 0, every product computes them anew.
+    """
+
+    keep_bytes: int = 2**29
+
+    def __post_init__(self) -> None:
+        if not (isinstance(self.keep_bytes, Integral) and self.keep_bytes >= 0):
+            raise ValueError(f"keep_bytes must be 0 or a larger integer, not {self.keep_bytes!r}.")
 
     def operator(self, formula: Formula, covariance: Covariance) -> Operator:
-        return SimdOperator(formula, covariance)
+        return SimdOperator(formula, covariance, self.keep_bytes)
+
+    def product_cost(self, formula: Formula, n_points: int) -> float:
+        full = super().product_cost(formula, n_points)
+        # A kept entry is read in the time of about 12 instructions, but must be computed once.
+        kept = full / 8 + 12 * n_points**2 / 2
+        return kept if 4 * n_points**2 <= self.keep_bytes else full

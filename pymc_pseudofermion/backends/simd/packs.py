@@ -48,15 +48,17 @@ def _pack(builder: Any, vectors: Sequence[Vector]) -> Any:
     return cgutils.pack_array(builder, [vector.value for vector in vectors])
 
 
-def _addresses(context: Any, builder: Any, signature: Any, args: Any, count: int) -> list[Any]:
-    """Point at ``array.flat[offset]``, and at the same column of the rows below it."""
+def _addresses(
+    context: Any, builder: Any, signature: Any, args: Any, count: int, along_row: bool
+) -> list[Any]:
+    """Point at ``array.flat[offset]``, and at the vectors below it or after it."""
     array = context.make_array(signature.args[0])(context, builder, args[0])
     offset = context.cast(builder, args[1], signature.args[1], types.intp)
+    stride = cgutils.intp_t(8 * LANES) if along_row else builder.extract_value(array.strides, 0)
     addresses = [builder.gep(array.data, [offset])]
     for _ in range(count - 1):
-        stride = builder.extract_value(array.strides, 0)
-        below = builder.gep(builder.bitcast(addresses[-1], cgutils.voidptr_t), [stride])
-        addresses.append(builder.bitcast(below, array.data.type))
+        following = builder.gep(builder.bitcast(addresses[-1], cgutils.voidptr_t), [stride])
+        addresses.append(builder.bitcast(following, array.data.type))
     return addresses
 
 
@@ -68,10 +70,10 @@ def _write(builder: Any, address: Any, vector: Vector) -> None:
     builder.store(vector.value, builder.bitcast(address, DOUBLES.as_pointer()), align=8)
 
 
-def _loader(read: Callable[[Any, Any], Vector]) -> Any:
+def _loader(read: Callable[[Any, Any], Vector], along_row: bool = False) -> Any:
     def load(typing: Any, array: Any, offset: Any, rows: Any) -> Any:
         def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-            addresses = _addresses(context, builder, signature, args, rows.literal_value)
+            addresses = _addresses(context, builder, signature, args, rows.literal_value, along_row)
             return _pack(builder, [read(builder, address) for address in addresses])
 
         if isinstance(rows, types.IntegerLiteral):
@@ -80,10 +82,10 @@ def _loader(read: Callable[[Any, Any], Vector]) -> Any:
     return intrinsic(prefer_literal=True)(load)
 
 
-def _storer(write: Callable[[Any, Any, Vector], None]) -> Any:
+def _storer(write: Callable[[Any, Any, Vector], None], along_row: bool = False) -> Any:
     def store(typing: Any, array: Any, offset: Any, pack: Any) -> Any:
         def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
-            addresses = _addresses(context, builder, signature, args, pack.size)
+            addresses = _addresses(context, builder, signature, args, pack.size, along_row)
             for address, vector in zip(addresses, _unpack(builder, args[2]), strict=True):
                 write(builder, address, vector)
 
@@ -108,6 +110,8 @@ load = _loader(_read)
 splat = _loader(lambda builder, address: _broadcast(builder, builder.load(address)))
 #: ``store(array, j, pack)`` writes where `load` reads.
 store = _storer(_write)
+#: ``load_run(array, j, n)`` is ``array.flat[j:j + 8 n]``, and `store_run` writes there.
+load_run, store_run = _loader(_read, along_row=True), _storer(_write, along_row=True)
 #: ``add_to(array, j, pack)`` adds where `load` reads.
 add_to = _storer(lambda builder, at, vector: _write(builder, at, _read(builder, at) + vector))
 #: ``add_sums(array, j, pack)`` adds each vector's sum where `splat` reads.
@@ -153,18 +157,21 @@ over_sqrt = _elementwise(lambda a, b: a / vector_math.sqrt(b))
 
 
 @intrinsic
-def lane_sums(typing: Any, pack: Any) -> Any:
-    """Turn a pack of eight vectors into the one vector of their sums."""
+def transpose(typing: Any, pack: Any) -> Any:
+    """Swap vectors and lanes in a pack of eight."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         vectors = _unpack(builder, args[0])
         for bit in (1, 2, 4):
-            own = [lane + LANES * bool(lane & bit) for lane in range(LANES)]
-            pairs = zip(vectors[::2], vectors[1::2], strict=True)
-            vectors = [a.shuffle(b, own) + a.shuffle(b, [i ^ bit for i in own]) for a, b in pairs]
+            low = [(lane & ~bit) + LANES * bool(lane & bit) for lane in range(LANES)]
+            high = [lane | bit for lane in low]
+            vectors = [
+                vectors[i & ~bit].shuffle(vectors[i | bit], high if i & bit else low)
+                for i in range(LANES)
+            ]
         return _pack(builder, vectors)
 
-    return Pack(1)(pack), emit
+    return pack(pack), emit
 
 
 def _overload_operators(plain: Any, in_place: Any) -> None:

@@ -19,6 +19,7 @@ from pymc_pseudofermion.backends.simd.packs import (
     load,
     splat,
     store,
+    store_run,
     zeros,
 )
 
@@ -32,10 +33,19 @@ compiled = njit(nogil=True, cache=True, error_model="numpy")
 
 @compiled
 def symmetric_product(
-    features: ndarray, scalars: ndarray, vectors: ndarray, tiles: ndarray, out: ndarray
+    features: ndarray,
+    scalars: ndarray,
+    vectors: ndarray,
+    tiles: ndarray,
+    kept: ndarray,
+    replay: bool,
+    out: ndarray,
 ) -> None:
-    """Add these tiles' share of ``vectors @ K`` to `out`; both have shape (C, n)."""
-    p = splat(scalars, 0, P)
+    """Add these tiles' share of ``vectors @ K`` to `out`; both have shape (C, n).
+
+    Unless `kept` is empty, the entries of K are written to it or, with `replay`, read from it.
+    """
+    p, at = splat(scalars, 0, P), 0
     for t in range(len(tiles)):
         share = 0.5 if tiles[t, 4] else 1.0
         # Four rows at a time hide the formula's latency and share the column's loads and stores.
@@ -46,9 +56,16 @@ def symmetric_product(
             u3, v3, sum3 = splat(features, i + 3, F), splat(vectors, i + 3, C) * share, zeros(C)
             stop = tiles[t, 3] if tiles[t, 4] else min(tiles[t, 3], i & -8)
             for j in range(tiles[t, 2], stop, 8):
-                u, v = load(features, j, F), load(vectors, j, C)
-                k0, k1 = kernel(u0, u, p)[0], kernel(u1, u, p)[0]
-                k2, k3 = kernel(u2, u, p)[0], kernel(u3, u, p)[0]
+                if replay:
+                    k0, k1 = load(kept, at, 1), load(kept, at + 8, 1)
+                    k2, k3 = load(kept, at + 16, 1), load(kept, at + 24, 1)
+                else:
+                    u = load(features, j, F)
+                    k0, k1 = kernel(u0, u, p)[0], kernel(u1, u, p)[0]
+                    k2, k3 = kernel(u2, u, p)[0], kernel(u3, u, p)[0]
+                    if len(kept):
+                        store_run(kept, at, join(join(k0, k1), join(k2, k3)))
+                v, at = load(vectors, j, C), at + 32
                 sum0, sum1, sum2, sum3 = sum0 + k0 * v, sum1 + k1 * v, sum2 + k2 * v, sum3 + k3 * v
                 store(out, j, load(out, j, C) + k0 * v0 + k1 * v1 + k2 * v2 + k3 * v3)
             add_sums(out, i, sum0 * share)

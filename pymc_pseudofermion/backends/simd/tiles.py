@@ -29,10 +29,16 @@ def _all_tiles(n: int) -> np.ndarray:
     return np.concatenate([np.column_stack(below), np.column_stack(diagonal)])
 
 
+def entries(tiles: np.ndarray) -> np.ndarray:
+    """Count the entries of K in each tile."""
+    height, width = tiles[:, 1] - tiles[:, 0], tiles[:, 3] - tiles[:, 2]
+    is_triangle = (tiles[:, 0] == tiles[:, 2]) & (tiles[:, 4] == 0)
+    return np.where(is_triangle, height * (height - LANES) // 2, height * width)
+
+
 def _share_out(tiles: np.ndarray, n: int) -> list[np.ndarray]:
     """Cut the list into runs of equal work. Each run needs its own output, so there are few."""
-    area = (tiles[:, 1] - tiles[:, 0]) * (tiles[:, 3] - tiles[:, 2])
-    work = np.cumsum(np.where(tiles[:, 0] == tiles[:, 2], area / 2 + 100, area))
+    work = np.cumsum(entries(tiles) + 16 * (tiles[:, 1] - tiles[:, 0]))
     count = 1 if n < 768 else 2 ** int(np.clip(np.log2(work[-1] / n / 300), 1, 6))
     return np.split(tiles, np.searchsorted(work, work[-1] * np.arange(1, count) / count))
 

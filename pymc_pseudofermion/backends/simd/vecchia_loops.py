@@ -10,18 +10,24 @@ from numba import njit
 from numpy import ndarray
 
 from pymc_pseudofermion.backends.simd.packs import (
+    add_to,
     call_compiled,
+    dot,
     join,
-    lane_sums,
     load,
+    load_run,
     outer,
     over_sqrt,
     store,
+    store_run,
+    transpose,
     zeros,
 )
 
 # Keeps pivots positive under rounding. It changes the factor only, never the matrix A.
 DIAGONAL_SCALE = 1 + 1e-10
+# Columns of U at a time, so that a panel stays in cache.
+PANEL = 64
 
 compiled = njit(nogil=True, cache=True, error_model="numpy", fastmath={"contract"})
 
@@ -34,50 +40,75 @@ def workspace(size: int) -> ndarray:
 
 
 @compiled
-def subtract_low_rank(low_rank: ndarray, members: ndarray, sums: ndarray, matrix: ndarray) -> None:
+def workspaces(n_features: int, size: int) -> tuple:
+    """Make room for eight sets' features, their matrices, a panel of U, and sixteen vectors."""
+    panel = workspace((size + 3) // 4 * PANEL * 32).reshape(-1, 32)
+    return workspace(n_features * size * 8), workspace(size * size * 8), panel, workspace(128)
+
+
+@compiled
+def fill_panel(low_rank: ndarray, members: ndarray, first: int, width: int, panel: ndarray) -> None:
+    """Copy some columns of the members' rows of U to ``panel[a // 4, column, a % 4, lane]``."""
+    rank = low_rank.shape[1]
+    for a in range(len(members)):
+        for c in range(first, first + width, 8):
+            x0 = load(low_rank, members[a, 0] * rank + c, 1)
+            x1 = join(x0, load(low_rank, members[a, 1] * rank + c, 1))
+            x2 = join(x1, load(low_rank, members[a, 2] * rank + c, 1))
+            x3 = join(x2, load(low_rank, members[a, 3] * rank + c, 1))
+            x4 = join(x3, load(low_rank, members[a, 4] * rank + c, 1))
+            x5 = join(x4, load(low_rank, members[a, 5] * rank + c, 1))
+            x6 = join(x5, load(low_rank, members[a, 6] * rank + c, 1))
+            x7 = join(x6, load(low_rank, members[a, 7] * rank + c, 1))
+            store(panel, ((a >> 2) * width + c - first) * 32 + (a & 3) * 8, transpose(x7))
+
+
+@compiled
+def subtract_low_rank(low_rank: ndarray, members: ndarray, spaces: tuple) -> None:
     """Subtract U Uᵀ from the eight triangles, in 4 × 4 blocks that stay in registers."""
-    size, rank = members.shape[0], low_rank.shape[1]
-    by_entry, by_lane = sums.reshape(16, 64), sums.reshape(128, 8)
-    for a in range(0, size, 4):
-        a1, a2, a3 = min(a + 1, size - 1), min(a + 2, size - 1), min(a + 3, size - 1)
-        for b in range(0, a + 1, 4):
-            b1, b2, b3 = min(b + 1, size - 1), min(b + 2, size - 1), min(b + 3, size - 1)
-            for lane in range(8):
-                x0, x1 = members[a, lane] * rank, members[a1, lane] * rank
-                x2, x3 = members[a2, lane] * rank, members[a3, lane] * rank
-                y0, y1 = members[b, lane] * rank, members[b1, lane] * rank
-                y2, y3 = members[b2, lane] * rank, members[b3, lane] * rank
+    _, matrix, panel, sums = spaces
+    size, rank = len(members), low_rank.shape[1]
+    for first in range(0, rank, PANEL):
+        width = min(PANEL, rank - first)
+        fill_panel(low_rank, members, first, width, panel)
+        for a in range(0, size, 4):
+            for b in range(0, a + 1, 4):
                 total = zeros(16)
-                for c in range(0, rank, 8):
-                    x = join(load(low_rank, x0 + c, 1), load(low_rank, x1 + c, 1))
-                    x_ = join(load(low_rank, x2 + c, 1), load(low_rank, x3 + c, 1))
-                    y = join(load(low_rank, y0 + c, 1), load(low_rank, y1 + c, 1))
-                    y_ = join(load(low_rank, y2 + c, 1), load(low_rank, y3 + c, 1))
-                    total = total + outer(join(x, x_), join(y, y_))
-                store(by_entry, lane * 8, total)
-            for row in range(a, min(a + 4, size)):
-                for col in range(b, min(b + 4, row + 1)):
-                    entry = lane_sums(load(by_lane, ((row - a) * 4 + col - b) * 64, 8))
-                    at = (row * size + col) * 8
-                    store(matrix, at, load(matrix, at, 1) - entry)
+                for c in range(0, width * 32, 32):
+                    x = load_run(panel, a * width * 8 + c, 4)
+                    total = total + outer(x, load_run(panel, b * width * 8 + c, 4))
+                store_run(sums, 0, total)
+                for row in range(min(4, size - a)):
+                    at = ((a + row) * size + b) * 8
+                    # In the last block, the surplus columns would run into the next row.
+                    if b + 4 <= size:
+                        store_run(matrix, at, load_run(matrix, at, 4) - load_run(sums, row * 32, 4))
+                    else:
+                        for c in range(0, (size - b) * 8, 8):
+                            add_to(matrix, at + c, -1.0 * load(sums, row * 32 + c, 1))
 
 
 @compiled
 def cholesky(size: int, matrix: ndarray) -> None:
     """Factor in place, with reciprocals on the diagonal. A negative pivot leaves NaN."""
+    width = size * 8
     for b in range(size):
-        pivot_row = b * size * 8
-        pivot = load(matrix, pivot_row + b * 8, 1)
-        for c in range(0, b * 8, 8):
-            pivot = pivot - load(matrix, pivot_row + c, 1) * load(matrix, pivot_row + c, 1)
-        scale = over_sqrt(1.0, pivot)
-        store(matrix, pivot_row + b * 8, scale)
-        for a in range(b + 1, size):
-            row = a * size * 8
-            entry = load(matrix, row + b * 8, 1)
-            for c in range(0, b * 8, 8):
-                entry = entry - load(matrix, row + c, 1) * load(matrix, pivot_row + c, 1)
-            store(matrix, row + b * 8, entry * scale)
+        top, column = b * width, b * 8
+        # Four rows at a time share the loads of row b. The first of all is row b, the pivot's.
+        for a in range(b, size, 4):
+            r0, r1 = a * width, min(a + 1, size - 1) * width
+            r2, r3 = min(a + 2, size - 1) * width, min(a + 3, size - 1) * width
+            e0, e1 = load(matrix, r0 + column, 1), load(matrix, r1 + column, 1)
+            e2, e3 = load(matrix, r2 + column, 1), load(matrix, r3 + column, 1)
+            for c in range(0, column, 8):
+                x = load(matrix, top + c, 1)
+                e0, e1 = e0 - x * load(matrix, r0 + c, 1), e1 - x * load(matrix, r1 + c, 1)
+                e2, e3 = e2 - x * load(matrix, r2 + c, 1), e3 - x * load(matrix, r3 + c, 1)
+            scale = over_sqrt(1.0, e0) if a == b else load(matrix, top + column, 1)
+            store(matrix, r3 + column, e3 * scale)
+            store(matrix, r2 + column, e2 * scale)
+            store(matrix, r1 + column, e1 * scale)
+            store(matrix, r0 + column, scale if a == b else e0 * scale)
 
 
 @compiled
@@ -96,7 +127,7 @@ def factor_block(
 ) -> None:
     """Leave in `spaces` the features and Cholesky factors of up to eight `sets`."""
     features, scalars, noise, low_rank = inputs
-    local, matrix, sums = spaces
+    local, matrix = spaces[:2]
     size = sets.shape[1]
     for lane in range(8):
         for a in range(size):
@@ -111,7 +142,7 @@ def factor_block(
             at = (a * size + a) * 8 + lane
             matrix[at] = matrix[at] * DIAGONAL_SCALE + noise[members[a, lane]]
     if low_rank.shape[1]:
-        subtract_low_rank(low_rank, members, sums, matrix)
+        subtract_low_rank(low_rank, members, spaces)
     for lane in range(8):
         # Unused slots come first. They get a row of the identity, and so no weight.
         for a in range(size - 1):
@@ -128,18 +159,23 @@ def add_rows(
 ) -> None:
     """Do ``out[i] += scale · weights @ source[rows]``."""
     rank = source.shape[1]
-    for c in range(0, rank, 8):
+    for c in range(0, rank - 31, 32):
+        wide = zeros(4)
+        for a in range(len(rows)):
+            wide = wide + weights[a] * load_run(source, rows[a] * rank + c, 4)
+        store_run(out, i * rank + c, load_run(out, i * rank + c, 4) + scale * wide)
+    for c in range(rank & -32, rank, 8):
         total = zeros(1)
         for a in range(len(rows)):
             total = total + weights[a] * load(source, rows[a] * rank + c, 1)
-        store(out, i * rank + c, load(out, i * rank + c, 1) + scale * total)
+        add_to(out, i * rank + c, scale * total)
 
 
 @compiled
 def factor_rows(formula: int, inputs: tuple, sets: ndarray, weights: ndarray, v: ndarray) -> None:
     """Fill the rows `weights` of W that belong to `sets`, and the same rows `v` of W U."""
     size, low_rank = sets.shape[1], inputs[3]
-    spaces = workspace(len(inputs[0]) * size * 8), workspace(size * size * 8), workspace(1024)
+    spaces = workspaces(len(inputs[0]), size)
     members, w = np.empty((size, 8), np.intp), workspace(size * 8)
     for start in range(0, len(sets), 8):
         factor_block(formula, inputs, sets[start : start + 8], members, spaces)
@@ -184,10 +220,10 @@ def pull_back_rows(
     size, low_rank = sets.shape[1], inputs[3]
     rank = low_rank.shape[1]
     (d_weights, d_v), (d_features, d_scalars, d_noise) = slopes, out
-    spaces = workspace(len(inputs[0]) * size * 8), workspace(size * size * 8), workspace(1024)
-    local, matrix, sums = spaces
+    spaces = workspaces(len(inputs[0]), size)
+    local, matrix, _, sums = spaces
     members, d_local = np.empty((size, 8), np.intp), workspace(len(local))
-    w, h, by_lane = workspace(size * 8), workspace(size * 8), sums.reshape(128, 8)
+    w, h = workspace(size * 8), workspace(size * 8)
     for start in range(0, len(sets), 8):
         factor_block(formulas[0], inputs, sets[start : start + 8], members, spaces)
         count = min(8, len(sets) - start)
@@ -197,8 +233,8 @@ def pull_back_rows(
                 own, other = (start + lane) * rank, members[a, lane] * rank
                 for c in range(0, rank, 8):
                     total = total + load(d_v, own + c, 1) * load(low_rank, other + c, 1)
-                store(by_lane, lane * 8, total)
-            store(h, a * 8, lane_sums(load(by_lane, 0, 8)))
+                store(sums, lane * 8, total)
+            store(h, a * 8, dot(transpose(load_run(sums, 0, 8)), zeros(8) + 1.0))
             for lane in range(8):
                 at = a * 8 + lane
                 if lane < count and (a == size - 1 or members[a, lane] != members[-1, lane]):
