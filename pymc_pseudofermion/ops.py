@@ -64,7 +64,9 @@ class _Action(_PythonOp):
 
     def perform(self, node: Any, inputs: Sequence[Any], storage: Any) -> None:
         values = check_lengths(GPValues(Covariance(*inputs[:3]), inputs[3]))
-        value, gradients = self._evaluate(values, *inputs[4:]) if values.is_valid() else (np.inf, ())
+        value, gradients = (
+            self._evaluate(values, *inputs[4:]) if values.is_valid() else (np.inf, ())
+        )
         outputs = [value, *(gradients or [np.zeros(x.shape) for x in inputs[:4]])]
         for cell, output in zip(storage, outputs, strict=True):
             cell[0] = np.asarray(output, dtype="float64", order="C")

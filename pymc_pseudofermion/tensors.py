@@ -20,7 +20,7 @@ def as_float_tensor(value: Any, name: str) -> Any:
     try:
         if np.asarray(value).dtype.kind in "MmcSU" or value is None:
             raise TypeError
-        array = np.ma.filled(np.ma.array(value, dtype="float64"), np.nan)
+        array: np.ndarray = np.ma.filled(np.ma.array(value, dtype="float64"), np.nan)
     except (TypeError, ValueError):
         raise TypeError(
             f"{name} must hold real numbers, in rows of equal length. Convert dates to a unit of "

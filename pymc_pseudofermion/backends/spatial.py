@@ -4,7 +4,7 @@ import numpy as np
 
 
 def spatial_order(points: np.ndarray, leaf: int) -> np.ndarray:
-    """Order points, shape (D, N), so that each aligned run of ``leaf · 2ʲ`` is a k-d tree's cell."""
+    """Order (D, N) points so that each aligned run of ``leaf · 2ʲ`` is a k-d tree's cell."""
     order = np.arange(points.shape[1])
     cells = [(0, len(order))]
     while cells:

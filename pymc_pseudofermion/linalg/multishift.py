@@ -45,7 +45,7 @@ class ShiftedSolution(NamedTuple):
     ratios: list[float]
 
     def ritz_range(self) -> tuple[float, float]:
-        """Return the extreme eigenvalues of the Lanczos matrix: all that the solution depends on."""
+        """Return the least and the largest eigenvalue of the Lanczos matrix."""
         alpha, beta = np.array(self.steps), np.array(self.ratios[:-1])
         diagonal = 1 / alpha + np.append(0.0, beta / alpha[:-1])
         values = eigvalsh_tridiagonal(diagonal, np.sqrt(beta) / alpha[:-1])

@@ -71,5 +71,5 @@ def estimate_scale(states: Sequence[State], scale: np.ndarray) -> np.ndarray:
     of_draws, of_gradients = (np.cov(x) + ridge for x in (draws / spread, gradients * spread))
     root, inverse_root = _matrix_power(of_gradients, 0.5), _matrix_power(of_gradients, -0.5)
     half = scale @ (spread * inverse_root) @ _matrix_power(root @ of_draws @ root, 0.25)
-    triangle = np.linalg.qr(half.T, mode="r").T
+    triangle = np.linalg.qr(half.T)[1].T
     return triangle * np.sign(triangle.diagonal()) if np.isfinite(triangle).all() else scale

@@ -63,7 +63,7 @@ class Calibration:
         n = draws.shape[1]
         centre = draws[np.argmin((np.linalg.solve(scale, (draws - draws.mean(0)).T) ** 2).sum(0))]
         # Short steps stay where the density is defined; `SizeTrials` scales their effect up.
-        directions = np.linalg.qr(self.rng.standard_normal((n, min(n, 3))))[0].T if guided else []
+        directions = np.linalg.qr(self.rng.standard_normal((n, min(n, 3) if guided else 0)))[0].T
         around = [self.target.values(centre + 0.25 * scale @ unit)[1] for unit in directions]
         # A guided draw's share of the surrogate's evaluations, warm-up's included.
         factors_per_solve = (7 if n <= FEW_HYPERPARAMETERS else 40) if guided else 1
@@ -81,7 +81,10 @@ class Calibration:
                 self.work,
                 self.rng.standard_normal((3 if guided else 1, size)),
             )
-            choices, sizes = ladders(self.options.preconditioner, size), surrogate.patterns[index].sizes
+            choices, sizes = (
+                ladders(self.options.preconditioner, size),
+                surrogate.patterns[index].sizes,
+            )
             if len(choices[0]) * len(choices[1]) > 1:
                 sizes = descend(choices, sizes, trials.cost)
             patterns.append(trials.ordering.pattern(*sizes))

@@ -38,6 +38,7 @@ STATS = {
     "guided": bool,
     "correction_acceptance": np.float64,
     "correction_delta": np.float64,
+    "correction_spread": np.float64,
     "n_landmarks": np.int64,
     "n_neighbors": np.int64,
 }
@@ -52,6 +53,24 @@ class Totals:
     failed_solves: int = 0
     corrections: int = 0
     acceptance_sum: float = 0.0
+    delta_sum: float = 0.0
+    delta_square_sum: float = 0.0
+
+    def add_correction(self, acceptance: float, delta: float) -> None:
+        # A failed solve, or no move to correct, leaves no Δ.
+        if math.isfinite(delta):
+            self.corrections += 1
+            self.acceptance_sum += acceptance
+            self.delta_sum += delta
+            self.delta_square_sum += delta * delta
+
+    @property
+    def spread(self) -> float:
+        """The standard deviation of the changes in Δ so far."""
+        if self.corrections < 2:
+            return math.nan
+        squares = self.delta_square_sum - self.delta_sum * self.delta_sum / self.corrections
+        return math.sqrt(max(squares, 0.0) / (self.corrections - 1))
 
 
 class Chain:
@@ -135,9 +154,7 @@ class Chain:
                 self._messages.append(f"A move was rejected. {self.work.last_failure}")
             totals.failed_solves += failed
             totals.divergences += diverging
-            if not math.isnan(draw.correction_acceptance):
-                totals.corrections += 1
-                totals.acceptance_sum += draw.correction_acceptance
+            totals.add_correction(draw.correction_acceptance, draw.correction_delta)
         sizes = np.max([pattern.sizes for pattern in tuning.surrogate.patterns], axis=0)
         return {
             "depth": move.depth,
@@ -157,6 +174,7 @@ class Chain:
             "guided": tuning.proposal == "guided",
             "correction_acceptance": draw.correction_acceptance,
             "correction_delta": draw.correction_delta,
+            "correction_spread": totals.spread,
             "n_landmarks": sizes[0],
             "n_neighbors": sizes[1],
         }

@@ -63,7 +63,7 @@ def laplace_scale(surrogate: Surrogate, mode: State, rng: np.random.Generator) -
         scale = np.linalg.cholesky(np.linalg.inv(0.5 * (hessian + hessian.T)))
     except np.linalg.LinAlgError:
         return None
-    if not np.sum((mode.gradient @ scale) ** 2) < 4 * n:
+    if not np.sum((np.asarray(mode.gradient) @ scale) ** 2) < 4 * n:
         return None
     draws = mode.position + rng.standard_normal((5, n)) @ scale.T
     fall = mode.logp - np.median([surrogate.logp(draw) for draw in draws])

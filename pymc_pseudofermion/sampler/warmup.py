@@ -87,7 +87,9 @@ class Warmup:
         draws = self._calibrate(draws, final=self._recalibrate_at is None)
         if self.tuning.proposal != "guided":
             self.tuning = replace(self.tuning, step_size=_STEP_WITH_FORCES * self.tuning.step_size)
-        self.tuning = replace(self.tuning, step_size=self.options.step_size or self.tuning.step_size)
+        self.tuning = replace(
+            self.tuning, step_size=self.options.step_size or self.tuning.step_size
+        )
         self.adapter = Adapter(self.n_tune, self.tuning.step_size, self.options.target_accept)
         return draws[-1]
 
@@ -125,7 +127,9 @@ class Warmup:
         if not isinstance(self.options.preconditioner, Vecchia):
             return draws
         guided = self.tuning.proposal == "guided"
-        surrogate = self.calibration.resized(self.tuning.surrogate, draws, self.tuning.scale, guided)
+        surrogate = self.calibration.resized(
+            self.tuning.surrogate, draws, self.tuning.scale, guided
+        )
         if not guided:
             self.tuning = replace(self.tuning, surrogate=surrogate)
             return draws

@@ -200,7 +200,7 @@ def formula_intrinsic(program_json: str, sizes: Sequence[int]) -> Any:
 
     def formula(typing: Any, left: Any, right: Any, scalars: Any) -> Any:
         def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-            operations = {**OPERATIONS, "const": partial(Vector, builder)}
+            operations: dict[str, Any] = {**OPERATIONS, "const": partial(Vector, builder)}
             outputs = iter(interpret(program, operations, *(_unpack(builder, a) for a in args)))
             packs = [_pack(builder, [next(outputs) for _ in range(size)]) for size in sizes]
             return context.make_tuple(builder, result, packs)

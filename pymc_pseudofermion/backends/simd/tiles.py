@@ -63,8 +63,8 @@ def significant_tiles(
     order = spatial_order(features[list(formula.geometry)], width)
     low, high = bounding_boxes(features[:, order], width)
     tiles = _all_tiles(n)
-    boxes = [(low[:, index], high[:, index]) for index in tiles[:, [0, 2]].T // width]
-    negligible = magnitude_bound(formula, *boxes, scalars) < 2.0**-53 * noise.min() / n
+    left, right = ((low[:, index], high[:, index]) for index in tiles[:, [0, 2]].T // width)
+    negligible = magnitude_bound(formula, left, right, scalars) < 2.0**-53 * noise.min() / n
     negligible &= tiles[:, 0] != tiles[:, 2]
     if not negligible.any():
         return None, every_tile(n)

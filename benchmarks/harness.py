@@ -1,0 +1,37 @@
+"""Timing, and running each measurement in a process of its own."""
+
+import json
+import multiprocessing
+import os
+import time
+from concurrent.futures import ProcessPoolExecutor
+from unittest.mock import patch
+
+
+def best_time(function, repeats):
+    """Return the least of `repeats` times in seconds, after one call that is not timed."""
+    function()
+    times = []
+    for _ in range(repeats):
+        start = time.perf_counter()
+        function()
+        times.append(time.perf_counter() - start)
+    return min(times)
+
+
+def isolated(function, *args, environment=None, **kwargs):
+    """Call `function` in a new process, where OpenBLAS may pick its own best kernels."""
+    with patch.dict(os.environ, environment or {}):
+        for name in ("OPENBLAS_CORETYPE", "OPENBLAS_L2_SIZE"):
+            os.environ.pop(name, None)
+        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+            return pool.submit(function, *args, **kwargs).result()
+
+
+def report(row, path=None):
+    """Print a result as one line of JSON, and append it to `path`."""
+    row = {key: float(f"{x:.4g}") if isinstance(x, float) else x for key, x in row.items()}
+    print(json.dumps(row), flush=True)
+    if path:
+        with open(path, "a") as file:
+            print(json.dumps(row), file=file)

@@ -1,0 +1,45 @@
+"""The benchmarks' data sets and their one model."""
+
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+from matplotlib.cbook import get_sample_data
+
+from pymc_pseudofermion import GPHyperPrior
+
+# File, input columns and output column; docs/performance.md gives the sources.
+FILES = {
+    "argo": ("argo2016.csv.gz", ["lon", "lat"], "temp100"),
+    "oco2": ("oco2_california_2014_2020.csv", ["lon", "lat"], "xco2"),
+    "modis": ("heaton_modis_train.csv.gz", ["lon", "lat"], "temp"),
+    "kin40k": ("uci_kin40k.csv.gz", [f"x{i}" for i in range(1, 9)], "y"),
+}
+
+
+def load(name, n, folder):
+    """Return a seeded subset of at most n rows, with X centred in [-1, 1] and y standardised."""
+    if name == "elevation":
+        grid = get_sample_data("jacksboro_fault_dem.npz")["elevation"]
+        X, y = np.indices(grid.shape).reshape(2, -1).T, grid.ravel()
+    else:
+        file, inputs, output = FILES[name]
+        table = pd.read_csv(Path(folder) / file)
+        X, y = table[inputs].to_numpy(), table[output].to_numpy()
+    rows = np.random.default_rng(0).permutation(len(y))[:n]
+    X, y = X[rows] - X[rows].mean(axis=0), y[rows].astype(float)
+    return X / np.abs(X).max(), (y - y.mean()) / y.std()
+
+
+def model(X, y, peer=False):
+    width = X.type.shape[1] if hasattr(X, "type") else X.shape[1]
+    with pm.Model() as result:
+        ls, eta = pm.LogNormal("ls", -1, 1), pm.LogNormal("eta", 0, 1)
+        sigma = pm.LogNormal("sigma", -1, 1)
+        cov_func = eta**2 * pm.gp.cov.Matern32(width, ls)
+        if peer:
+            pm.gp.Marginal(cov_func=cov_func).marginal_likelihood("y", X, y, sigma, jitter=0.0)
+        else:
+            GPHyperPrior("y", X, cov_func, sigma, observed=y)
+    return result

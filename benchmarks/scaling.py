@@ -1,0 +1,65 @@
+"""Seconds per draw, acceptance, peak memory and the solver's energy error, as N grows."""
+
+import argparse
+import resource
+import time
+
+import numpy as np
+import pymc as pm
+from harness import isolated, report
+from problems import load, model
+
+from pymc_pseudofermion import PseudofermionGibbsHMC
+from pymc_pseudofermion.linalg.solvers import Accuracy
+from pymc_pseudofermion.sampler.correction import draw_fields, evaluate_remainder
+
+
+def energy_error(step, here, there):
+    """Return how much Δ′ - Δ changes when the tolerance is 1e-10 in place of the default."""
+    surrogate, changes = step._chain.tuning.surrogate, []
+    for accuracy in (Accuracy(), Accuracy(tol=1e-10)):
+        anchor, _ = evaluate_remainder(surrogate, accuracy, here, [], None)
+        [fields] = draw_fields(anchor, 1, np.random.default_rng(0))
+        [solver], [(psi, energy)] = anchor.solvers, fields
+        if changes:
+            # The reference does not trust the root's own figure for ψᵀBψ.
+            [energy] = solver.run([solver.quadratic(psi)])
+        _, [delta] = evaluate_remainder(surrogate, accuracy, there, [fields], None)
+        changes.append(delta - anchor.remainder - energy / 2)
+    return float(abs(changes[0] - changes[1]))
+
+
+def measure(data, proposal, draws):
+    with model(*data):
+        step, start = PseudofermionGibbsHMC(proposal=proposal), time.perf_counter()
+        quiet = {"progressbar": False, "compute_convergence_checks": False}
+        idata = pm.sample(draws + 1, tune=0, chains=1, step=step, random_seed=1, **quiet)
+    # The first iteration includes the search for a start and the fit of the surrogate.
+    stats = idata.sample_stats.isel(draw=slice(1, None))
+    row = {
+        "start_seconds": time.perf_counter() - start - float(stats["perf_counter_diff"].sum()),
+        "seconds_per_draw": float(stats["perf_counter_diff"].mean()),
+        "acceptance": float(stats["correction_acceptance"].mean()),
+        "products": float(stats["products"].mean()),
+        "k": int(stats["n_landmarks"].max()),
+        "m": int(stats["n_neighbors"].max()),
+        "failed_solves": int(stats["failed_solves"].sum()),
+        "peak_gb": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9,
+    }
+    if stats["guided"].all():
+        points = np.log([idata.posterior[name].values[0] for name in ("ls", "eta", "sigma")]).T
+        row["energy_error"] = energy_error(step, *np.unique(points, axis=0)[[0, -1]])
+    return row
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__ + " For Linux.")
+    parser.add_argument("data", help="the folder of data files")
+    parser.add_argument("--sizes", nargs="+", type=int, default=[1000, 3000, 10**4, 30000, 10**5])
+    parser.add_argument("--proposal", default="auto")
+    parser.add_argument("--draws", type=int, default=30)
+    parser.add_argument("--out", help="a file to append the results to")
+    args = parser.parse_args()
+    for n in args.sizes:
+        row = isolated(measure, load("modis", n, args.data), args.proposal, args.draws)
+        report({"n": n, "proposal": args.proposal, **row}, args.out)

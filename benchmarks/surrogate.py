@@ -1,0 +1,36 @@
+"""The surrogate's time per point on one thread, beside the work that warm-up counts for it."""
+
+import numpy as np
+from harness import best_time, isolated, report
+from products import bound
+
+from pymc_pseudofermion.backends.threads import thread_limit
+from pymc_pseudofermion.linalg.vecchia import VecchiaFactor, order_points
+from pymc_pseudofermion.sampler.costs import factor_cost
+from pymc_pseudofermion.sampler.target import Term
+
+
+def measure(n, sizes):
+    formula, covariance = bound("Matern32", n)
+    pattern, residual = order_points(formula, covariance.features).pattern(*sizes), np.ones(n)
+
+    def factor():
+        return VecchiaFactor(formula, covariance, pattern)
+
+    with thread_limit(1):
+        value = best_time(lambda: factor().action(residual), 5)
+        both = best_time(lambda: factor().action_gradient(residual), 5)
+    return {
+        "us_per_point": value / n * 1e6,
+        "with_gradient": both / value,
+        "ps_per_counted_unit": value / factor_cost(Term(formula, None), n, sizes) * 1e12,
+    }
+
+
+def measure_all():
+    for k, m in ((0, 15), (0, 31), (32, 15), (128, 7), (128, 31), (256, 15)):
+        report({"k": k, "m": m, **measure(10_000, (k, m))})
+
+
+if __name__ == "__main__":
+    isolated(measure_all)

@@ -1,0 +1,133 @@
+"""The contract that every backend meets."""
+
+import numpy as np
+import pymc as pm
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose, assert_array_equal
+
+from pymc_pseudofermion import backends
+from pymc_pseudofermion.backends import Covariance, NumbaBackend, check_backend, choose_backend
+from pymc_pseudofermion.backends.simd.tiles import entries, every_tile, significant_tiles
+from pymc_pseudofermion.backends.threads import thread_limit
+
+from .problems import matern32, matern_problem, translated
+
+
+def random_problem(n, seed=0):
+    rng = np.random.default_rng(seed)
+    X = rng.uniform(-1, 1, (n, 2))
+    X[-1] = X[0]
+    return rng, X, *matern_problem(X, rng.uniform(0.01, 1, n))
+
+
+def multiply(operator, block):
+    return operator.device.get(operator.product(operator.device.put(block)))
+
+
+@given(n=st.integers(1, 600), columns=st.sampled_from([1, 2, 3, 5, 17]))
+def test_product(backend_name, n, columns):
+    rng, _, formula, covariance, matrix = random_problem(n)
+    operator = check_backend(backend_name).operator(formula, covariance)
+    for block in rng.standard_normal((2, columns, n)):
+        assert_allclose(multiply(operator, block), block @ matrix, atol=1e-11)
+
+
+@pytest.mark.parametrize(("n", "m"), [(1, 1), (13, 700), (1030, 9)])
+def test_cross_product_has_no_noise(backend_name, n, m):
+    rng, X, formula, covariance, _ = random_problem(n)
+    both = np.concatenate([X, X[:1], rng.uniform(-1, 1, (m - 1, 2))])
+    features = matern_problem(both[:n], 1.0)[1].features
+    assert_array_equal(features, covariance.features)
+    new = translated(pm.gp.cov.Matern32(2, np.float64(0.3)), both)[1][:, n:]
+    operator = check_backend(backend_name).operator(formula, covariance)
+    block = rng.standard_normal((2, n))
+    result = operator.device.get(operator.cross_product(new, operator.device.put(block)))
+    assert_allclose(result, block @ matern32(X, 0.3, 1.3, both[n:]), atol=1e-11)
+
+
+@pytest.mark.parametrize(("n", "columns"), [(1, 1), (37, 2), (801, 3)])
+def test_quadratic_form_matches_finite_differences(backend_name, n, columns):
+    rng, _, formula, covariance, _ = random_problem(n)
+    block, weights = rng.standard_normal((columns, n)), rng.standard_normal(columns)
+
+    def form(features, scalars, noise):
+        matrix = scalars[0] * matern32(features.T, np.sqrt(3)) + np.diag(noise)
+        return weights @ np.einsum("ci,ij,cj->c", block, matrix, block, optimize=True)
+
+    strided = covariance._replace(features=np.asfortranarray(covariance.features))
+    operator = check_backend(backend_name).operator(formula, strided)
+    value, gradient = operator.quadratic_form(operator.device.put(block), weights)
+    assert_allclose(value, form(*covariance), rtol=1e-11)
+    for index, part in enumerate(covariance):
+        step = 1e-5 * rng.standard_normal(part.shape)
+        ahead, behind = (
+            form(*covariance[:index], part + sign * step, *covariance[index + 1 :])
+            for sign in (1, -1)
+        )
+        assert_allclose(np.sum(gradient[index] * step), (ahead - behind) / 2, 1e-6, 1e-13)
+
+
+def test_spectral_bounds_hold(backend_name):
+    *_, formula, covariance, matrix = random_problem(50)
+    lower, upper = check_backend(backend_name).operator(formula, covariance).spectral_bounds
+    eigenvalues = np.linalg.eigvalsh(matrix)
+    assert 0 < lower <= eigenvalues[0] and eigenvalues[-1] <= upper
+
+
+def test_threads_change_no_bit():
+    rng, _, formula, covariance, _ = random_problem(2500)
+    block, results = rng.standard_normal((2, 2500)), []
+    for threads in (1, 3):
+        with thread_limit(threads):
+            operator = NumbaBackend().operator(formula, covariance)
+            gradient = operator.quadratic_form(block, np.ones(2))[1]
+            results.append([operator.product(block), *gradient])
+    for one, three in zip(*results, strict=True):
+        assert_array_equal(one, three)
+
+
+@pytest.mark.parametrize("keep_bytes", [0, 10**7, 10**8])
+def test_kept_entries_belong_to_their_own_operator(keep_bytes):
+    problems = [random_problem(2003, seed)[2:] for seed in (0, 1)]
+    operators = [NumbaBackend(keep_bytes).operator(*problem[:2]) for problem in problems]
+    rng = np.random.default_rng(0)
+    for index in (0, 0, 1, 0, 1, 1):
+        block = rng.standard_normal((1 + index, 2003))
+        assert_allclose(operators[index].product(block), block @ problems[index][2], atol=1e-11)
+
+
+def test_skipped_tiles_are_below_rounding():
+    rng = np.random.default_rng(0)
+    X = rng.uniform(-1, 1, (9001, 2))
+    formula, features, scalars = translated(pm.gp.cov.Matern32(2, np.float64(0.02)), X)
+    covariance = Covariance(features, scalars, np.full(len(X), 0.1))
+    kept, total = (
+        sum(entries(tiles).sum() for tiles in runs)
+        for runs in (significant_tiles(formula, covariance)[1], every_tile(len(X)))
+    )
+    assert kept < 0.6 * total
+    block, rows = rng.standard_normal((1, len(X))), slice(None, None, 13)
+    expected = block @ matern32(X, 0.02, Z=X[rows]) + 0.1 * block[:, rows]
+    result = NumbaBackend().operator(formula, covariance).product(block)
+    assert_allclose(result[:, rows], expected, atol=1e-12)
+
+
+def test_auto_is_dense_then_numba_or_keops(monkeypatch):
+    monkeypatch.setattr(backends, "gpu_is_available", lambda: False)
+    assert isinstance(choose_backend(None, backends.DENSE_BELOW - 1), backends.DenseBackend)
+    assert isinstance(choose_backend(None, backends.DENSE_BELOW), NumbaBackend)
+    monkeypatch.setattr(backends, "gpu_is_available", lambda: True)
+    monkeypatch.setattr(backends.keops, "keops_is_installed", lambda: True)
+    assert isinstance(choose_backend(None, 10**4), backends.KeOpsBackend)
+
+
+def test_keops_says_what_is_missing(monkeypatch):
+    monkeypatch.setattr(backends.keops, "keops_is_installed", lambda: False)
+    with pytest.raises(ImportError, match="`keops` extra"):
+        backends.KeOpsBackend()
+    monkeypatch.setattr(backends.keops, "keops_is_installed", lambda: True)
+    monkeypatch.setattr(backends.keops, "gpu_is_available", lambda: False)
+    with pytest.raises(ValueError, match="no CUDA device"):
+        backends.KeOpsBackend("cuda")

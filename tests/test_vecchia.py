@@ -1,0 +1,114 @@
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose
+from scipy.spatial.distance import cdist
+
+from pymc_pseudofermion import SolveError
+from pymc_pseudofermion.backends import Covariance, Device
+from pymc_pseudofermion.linalg.neighbours import Ordering
+from pymc_pseudofermion.linalg.vecchia import VecchiaFactor, order_points
+
+from .problems import matern_problem
+
+
+@given(n=st.integers(1, 300), d=st.integers(1, 4), m=st.integers(0, 12), repeats=st.booleans())
+def test_order_is_maximin_and_neighbours_are_the_nearest_earlier(n, d, m, repeats):
+    points = np.random.default_rng(n).random((n, d))
+    points = points.round(0 if d > 1 else 1) if repeats else points
+    pattern = Ordering(points.T).pattern(n, m)
+    order = pattern.landmarks
+    assert sorted(order) == list(range(n))
+    distances = cdist(points[order], points[order])
+    by_point = {row[-1]: row[:-1] for row in pattern.sets}
+    for rank in range(1, n):
+        assert distances[rank, :rank].min() >= distances[rank:, :rank].min(axis=1).max() - 1e-12
+        chosen = [j for j in by_point[order[rank]] if j != order[rank]]
+        assert len(set(chosen) & set(order[:rank])) == len(chosen) == min(m, rank)
+        found = np.linalg.norm(points[chosen] - points[order[rank]], axis=1)
+        assert_allclose(np.sort(found), np.sort(distances[rank, :rank])[:m], atol=1e-12)
+
+
+def test_fifty_thousand_equal_points_are_ordered():
+    sets = Ordering(np.zeros((2, 50_000))).pattern(0, 3).sets
+    assert sorted(sets[:, -1]) == list(range(50_000))
+    assert np.count_nonzero(sets[:, :-1] == sets[:, -1:]) == 3 + 2 + 1
+
+
+def problem(n, k, m):
+    rng = np.random.default_rng(n)
+    X = rng.random((n, 2))
+    X[: n // 4] = X[n - n // 4 :]
+    formula, covariance, matrix = matern_problem(X, rng.uniform(0.02, 0.2, n))
+    pattern = order_points(formula, covariance.features).pattern(k, m)
+    return rng, formula, covariance, matrix, pattern
+
+
+def implied_precision(matrix, noise, pattern):
+    """Build the approximation one row at a time, from its definition."""
+    landmarks = pattern.landmarks
+    cross = (matrix - np.diag(noise))[:, landmarks]
+    inner = cross[landmarks] + 1e-9 * np.diag(matrix.diagonal()[landmarks])
+    low_rank = cross @ np.linalg.solve(inner, cross.T)
+    precision = np.zeros(matrix.shape)
+    for row in pattern.sets:
+        members = [j for j in row[:-1] if j != row[-1]] + [row[-1]]
+        block = np.ix_(members, members)
+        last = np.linalg.inv((matrix - low_rank)[block])[-1]
+        precision[block] += np.outer(last, last) / last[-1]
+    return np.linalg.inv(np.linalg.inv(precision) + low_rank)
+
+
+SIZES = {"n": st.integers(1, 150), "k": st.integers(0, 90), "m": st.integers(0, 20)}
+
+
+@given(**SIZES)
+def test_factor_matches_its_definition(n, k, m):
+    rng, formula, covariance, matrix, pattern = problem(n, k, m)
+    factor, residual = VecchiaFactor(formula, covariance, pattern), rng.standard_normal(n)
+    precision, whitener = implied_precision(matrix, covariance.noise, pattern), factor.on(Device())
+    g = whitener.forward(np.eye(n)).T
+    assert_allclose(whitener.transposed(np.eye(n)), g, atol=1e-10)
+    assert_allclose(g.T @ g, precision, atol=1e-5)
+    assert_allclose(factor.log_det, np.linalg.slogdet(g)[1], atol=1e-9)
+    expected = 0.5 * residual @ precision @ residual - factor.log_det
+    assert_allclose(factor.action(residual), expected, rtol=1e-6)
+
+
+def check_gradient(n, k, m):
+    rng, formula, covariance, _, pattern = problem(n, k, m)
+    inputs = [*covariance, rng.standard_normal(n)]
+    gradients = VecchiaFactor(formula, covariance, pattern).action_gradient(inputs[3])
+    for index, gradient in enumerate(gradients):
+        step, values = 1e-6 * rng.standard_normal(gradient.shape), []
+        if index == 0:
+            # Parting two equal landmarks would change the rank, which is not smooth at this scale.
+            step[:, : n // 4] = step[:, n - n // 4 :]
+        for sign in (1, -1):
+            moved = [x + sign * step if i == index else x for i, x in enumerate(inputs)]
+            values.append(VecchiaFactor(formula, Covariance(*moved[:3]), pattern).action(moved[3]))
+        assert_allclose(np.sum(gradient * step), (values[0] - values[1]) / 2, 1e-4, 1e-10)
+
+
+@given(**SIZES)
+def test_gradient_matches_finite_differences(n, k, m):
+    check_gradient(n, k, m)
+
+
+def test_gradient_when_the_rows_are_split_over_threads():
+    check_gradient(1501, 40, 10)
+
+
+def test_repeated_points_with_tiny_noise_still_factor():
+    X = np.repeat(np.random.default_rng(0).random((20, 2)), 5, axis=0)
+    formula, covariance, _ = matern_problem(X, 1e-20)
+    factor = VecchiaFactor(formula, covariance, order_points(formula, covariance[0]).pattern(32, 9))
+    assert np.isfinite(factor.action(np.ones(100)))
+
+
+@pytest.mark.parametrize("k", [0, 8])
+def test_a_negative_pivot_is_an_error(k):
+    _, formula, covariance, _, pattern = problem(50, k, 5)
+    with pytest.raises(SolveError, match="not positive definite"):
+        VecchiaFactor(formula, covariance._replace(scalars=-covariance.scalars), pattern)
