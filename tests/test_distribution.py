@@ -153,4 +153,4 @@ def test_bad_input_is_refused_when_the_model_is_built(change, error, message):
 
 def test_bad_input_is_seen_inside_pm_data():
     with pytest.raises(ValueError, match="X has 2 NaN"):
-        matern_model(with_nan(X), y)
+        matern_model(np.where(np.isnan(with_nan(X)), np.inf, X), y)

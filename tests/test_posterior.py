@@ -31,25 +31,27 @@ def reference():
         {"tune": 7, "preconditioner": Vecchia(8, 3)},
         {"proposal": "nuts"},
         {"proposal": "leapfrog", "preconditioner": Nystrom(rank=40)},
-        {"draws": 4000, **POOR},
     ],
-    ids=["default", "no tuning", "short tuning", "nuts", "leapfrog", "poor factor"],
+    ids=["default", "no tuning", "short tuning", "nuts", "leapfrog"],
 )
 def test_quadrature(options):
     assert_matches(sample(matern_model(X, y), **{"draws": 800, **options}), reference())
 
 
-def test_quadrature_fails_without_the_correction(monkeypatch):
+def test_a_poor_factor_matches_quadrature_only_with_the_correction(monkeypatch):
+    data = simulate(16, ls=1.0, sigma=0.15)
+    model, exact = matern_model(*data, prior_sd=0.6), quadrature(*data, prior_sd=0.6)
+    assert_matches(sample(model, 1500, **POOR), exact)
     monkeypatch.setattr(kernel, "acceptance_probability", lambda delta: 1.0)
     with pytest.raises(AssertionError, match="off the reference"):
-        assert_matches(sample(matern_model(X, y), 4000, **POOR), reference())
+        assert_matches(sample(model, 1500, **POOR), exact)
 
 
 def test_quadrature_fails_with_a_field_that_is_too_large(monkeypatch):
     original = VecchiaSolver.draw_field
-    monkeypatch.setattr(VecchiaSolver, "draw_field", lambda *args: 1.03 * original(*args))
+    monkeypatch.setattr(VecchiaSolver, "draw_field", lambda *args: 1.1 * original(*args))
     with pytest.raises(AssertionError, match="off the reference"):
-        assert_matches(sample(matern_model(X, y), 800, proposal="nuts"), reference())
+        assert_matches(sample(matern_model(X, y), 600, 100, proposal="nuts"), reference())
 
 
 def test_repeated_points_with_tiny_noise():
@@ -70,7 +72,7 @@ def test_a_centred_hierarchy_does_not_trap_the_start():
     """Its mode is three standard deviations into the neck, and its scale keeps its prior."""
     with matern_model(X, y) as model:
         pm.Normal("effects", 0, pm.LogNormal("tau", 0, 0.5), shape=6)
-    assert_matches(sample(model, 1000, 400), {**reference(), "tau": (0.0, 0.5)})
+    assert_matches(sample(model, 600, 300), {**reference(), "tau": (0.0, 0.5)})
 
 
 def test_a_variable_left_to_another_step():

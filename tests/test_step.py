@@ -123,13 +123,13 @@ def test_a_step_sees_new_data():
 
 
 @pytest.mark.parametrize("cores", [1, 2])
-@pytest.mark.parametrize("proposal", ["guided", "nuts"])
-def test_failed_solves_are_counted_and_reported_at_the_end(caplog, proposal, cores):
-    options = {"proposal": proposal, "preconditioner": Vecchia(0, 3), "max_cg_iterations": 21}
+@pytest.mark.parametrize(("proposal", "cap", "step"), [("guided", 21, 0.08), ("nuts", 22, 0.05)])
+def test_failed_solves_are_counted_and_reported_at_the_end(caplog, proposal, cap, step, cores):
+    options = {"proposal": proposal, "preconditioner": Vecchia(0, 3), "max_cg_iterations": cap}
     settings = {"cores": cores, "initvals": {"ls": 0.3, "sigma": 0.25}}
     with caplog.at_level(logging.WARNING):
         idata = sample(
-            matern_model(X, y), 150, 0, sampling=settings, adapt=False, step_size=0.08, **options
+            matern_model(X, y), 150, 0, sampling=settings, adapt=False, step_size=step, **options
         )
     failed = idata.sample_stats["failed_solves"]
     assert np.all(idata.sample_stats["diverging"].values[failed.values > 0])

@@ -1,4 +1,5 @@
 import numpy as np
+import pymc as pm
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
@@ -10,7 +11,7 @@ from pymc_pseudofermion.backends import Covariance, Device
 from pymc_pseudofermion.linalg.neighbours import Ordering
 from pymc_pseudofermion.linalg.vecchia import VecchiaFactor, order_points
 
-from .problems import matern_problem
+from .problems import matern_problem, translated
 
 
 @given(n=st.integers(1, 300), d=st.integers(1, 4), m=st.integers(0, 12), repeats=st.booleans())
@@ -100,11 +101,14 @@ def test_gradient_when_the_rows_are_split_over_threads():
     check_gradient(1501, 40, 10)
 
 
-def test_repeated_points_with_tiny_noise_still_factor():
-    X = np.repeat(np.random.default_rng(0).random((20, 2)), 5, axis=0)
-    formula, covariance, _ = matern_problem(X, 1e-20)
-    factor = VecchiaFactor(formula, covariance, order_points(formula, covariance[0]).pattern(32, 9))
-    assert np.isfinite(factor.action(np.ones(100)))
+@pytest.mark.parametrize("ls", [0.05, 0.5, 50.0])
+@pytest.mark.parametrize("sizes", [(0, 63), (32, 9), (512, 31)])
+def test_a_smooth_kernel_on_repeated_points_with_tiny_noise_still_factors(sizes, ls):
+    X = np.repeat(np.random.default_rng(0).random((400, 2)), 3, axis=0)
+    formula, features, scalars = translated(pm.gp.cov.ExpQuad(2, ls), X)
+    covariance = Covariance(features, scalars, np.full(len(X), 1e-20))
+    factor = VecchiaFactor(formula, covariance, order_points(formula, features).pattern(*sizes))
+    assert np.isfinite(factor.action(np.ones(len(X))))
 
 
 @pytest.mark.parametrize("k", [0, 8])

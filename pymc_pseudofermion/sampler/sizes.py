@@ -93,6 +93,7 @@ class SizeTrials:
     work: Work
     white: np.ndarray
     known: dict[Sizes, float] = field(default_factory=dict)
+    fewest_iterations: float = math.inf
 
     def cost(self, sizes: Sizes) -> float:
         """Estimate the work per effective draw; infinite if it cannot be the best so far."""
@@ -113,13 +114,15 @@ class SizeTrials:
 
     def _measure(self, pattern: Pattern, affordable: float) -> tuple[float, float]:
         """Return the iterations of one root, and the acceptance that ψ's noise allows."""
-        limit = int(min(affordable, self.accuracy.max_iterations))
+        # A factor that is far slower to converge than another has far lower acceptance as well.
+        limit = int(min(affordable, 2 * self.fewest_iterations + 2, self.accuracy.max_iterations))
         accuracy = replace(self.accuracy, tol=ROUGH_TOLERANCE, max_iterations=limit)
         settings = self.term, pattern, accuracy, self.work
         try:
             solver, before = vecchia_solver(*settings, self.centre), self.work.cg_iterations
             roots = solver.run([solver.inverse_root(row) for row in solver.device.put(self.white)])
             iterations = (self.work.cg_iterations - before) / len(roots)
+            self.fewest_iterations = min(self.fewest_iterations, iterations)
             if not self.around:
                 return iterations, 1.0
             psi = solver.device.stack([root for root, _ in roots])

@@ -25,7 +25,7 @@ from pymc_pseudofermion.backends.simd.packs import (
 )
 
 # Keeps pivots positive under rounding. It changes the factor only, never the matrix A.
-DIAGONAL_SCALE = 1 + 1e-10
+DIAGONAL_SCALE = 1 + 1e-12
 # Columns of U at a time, so that a panel stays in cache.
 PANEL = 64
 
