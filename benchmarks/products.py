@@ -15,12 +15,17 @@ from pymc_pseudofermion.backends.dense import dense_matrix
 from pymc_pseudofermion.kernels import translate
 
 
+def bind(cov_func, X):
+    """Return a kernel's formula and its numbers."""
+    formula, *tensors = translate(cov_func, pt.as_tensor(X))[:3]
+    features, scalars = (tensor.eval(mode="FAST_COMPILE") for tensor in tensors)
+    return formula, Covariance(features, scalars, np.full(len(X), 0.1))
+
+
 def bound(kernel, n):
-    """Return a formula and its numbers. The length scale is too long for any tile to be skipped."""
+    """Bind a kernel whose length scale is too long for any tile to be skipped."""
     X = np.random.default_rng(0).uniform(-1, 1, (n, 2))
-    cov_func = 1.5 * getattr(pm.gp.cov, kernel)(2, 0.5)
-    formula, *tensors = translate(cov_func, pt.as_tensor(X), 2)
-    return formula, Covariance(*(x.eval(mode="FAST_COMPILE") for x in tensors), np.full(n, 0.1))
+    return bind(1.5 * getattr(pm.gp.cov, kernel)(2, 0.5), X)
 
 
 def idiomatic_keops(kernel, covariance, vector):

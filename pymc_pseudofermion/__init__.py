@@ -3,14 +3,17 @@
 from .backends import KeOpsBackend, NumbaBackend
 from .distribution import GPHyperPrior
 from .errors import SolveError
+from .kernels import ChebyshevScale, PairKernel
 from .sampler.options import Nystrom, Vecchia
 from .step import PseudofermionGibbsHMC
 
 __all__ = [
+    "ChebyshevScale",
     "GPHyperPrior",
     "KeOpsBackend",
     "NumbaBackend",
     "Nystrom",
+    "PairKernel",
     "PseudofermionGibbsHMC",
     "SolveError",
     "Vecchia",

@@ -7,6 +7,7 @@ import pytensor.tensor as pt
 from pymc.distributions.dist_math import check_parameters
 from pymc.distributions.distribution import Continuous, SymbolicRandomVariable
 from pymc.distributions.shape_utils import rv_size_is_none
+from pymc.gp.cov import BaseCovariance
 from pymc.pytensorf import normalize_rng_param
 from pytensor.tensor.random.utils import normalize_size_param
 
@@ -78,9 +79,10 @@ class GPHyperPrior(Continuous):
     X : array_like or tensor, shape (N, d) or (N,)
         The inputs; may be ``pm.Data``.
     cov_func : pm.gp.cov.Covariance
-        The kernel. Its parameters may be random.
-    sigma : scalar, array_like of shape (N,), callable of X, or pm.gp.cov.WhiteNoise
-        The noise's standard deviation.
+        Any nesting of the classes in ``pm.gp.cov``, `ChebyshevScale` and `PairKernel`. Its
+        parameters may be random.
+    sigma : scalar, array_like of shape (N,), callable of X, or pm.gp.cov.Covariance
+        The noise's standard deviation, or its covariance, which needs a ``WhiteNoise`` part.
     mean_func : pm.gp.mean.Mean, callable of X, scalar or array_like of shape (N,), optional
         The default is zero.
     jitter : float, default 0
@@ -99,7 +101,7 @@ class GPHyperPrior(Continuous):
     def __new__(
         cls, name: str, X: Any, cov_func: Any, sigma: Any, *, observed: Any = None, **kwargs: Any
     ) -> Any:
-        points, n, _ = arguments.input_points(X)
+        points, n = arguments.input_points(X)
         if observed is not None:
             observed = arguments.observations(observed, n)
         dims = kwargs.get("dims")
@@ -126,9 +128,11 @@ class GPHyperPrior(Continuous):
         **kwargs: Any,
     ) -> Any:
         """Make the distribution outside a model. The arguments are those of the class."""
-        points, n, width = arguments.input_points(X)
-        formula, features, scalars = translate(cov_func, points, width)
-        mean = arguments.mean_vector(mean_func, points, n)
-        noise = arguments.noise_variances(sigma, jitter, points, n)
+        points, _ = arguments.input_points(X)
+        sd, noise_kernel = (0.0, sigma) if isinstance(sigma, BaseCovariance) else (sigma, None)
+        formula, features, scalars, white = translate(cov_func, points, noise_kernel)
+        mean = arguments.mean_vector(mean_func, points)
+        noise = arguments.noise_variances(sd, white, jitter, points)
+        arguments.check_kernel(formula, features, scalars)
         term = Term(formula, check_backend(backend))
         return super().dist([mean, features, scalars, noise], term=term, **kwargs)

@@ -29,15 +29,20 @@ def as_float_tensor(value: Any, name: str) -> Any:
     return pt.constant(np.array(array, order="C"), dtype="float64")
 
 
-def known_value(tensor: Any) -> np.ndarray | None:
+def known_value(tensor: Any, data: bool = True) -> np.ndarray | None:
     """Return the present value, or None if it depends on a random or a symbolic variable."""
     if isinstance(tensor, Constant):
         return np.asarray(tensor.data)
     for root in (variable for variable in ancestors([tensor]) if variable.owner is None):
         is_data = isinstance(root, SharedVariable) and isinstance(root.type, TensorType)
-        if not (is_data or isinstance(root, Constant)):
+        if not ((data and is_data) or isinstance(root, Constant)):
             return None
     return np.asarray(tensor.eval(mode="FAST_COMPILE"))
+
+
+def constant_value(tensor: Any) -> np.ndarray | None:
+    """Return the value if nothing can change it, not even ``pm.set_data``; otherwise None."""
+    return known_value(tensor, data=False)
 
 
 def known_shape(tensor: Any, name: str) -> tuple[int, ...]:
@@ -65,3 +70,19 @@ def check_positive(tensor: Any, name: str) -> None:
     value = known_value(tensor)
     if value is not None and not (value > 0).all():
         raise ValueError(f"{name} must be positive, but its least value is {value.min():g}.")
+
+
+def per_point(value: Any, name: str, points: Any) -> Any:
+    """Broadcast a scalar, a vector or a function of `points` to shape (N,)."""
+    tensor = as_float_tensor(value(points) if callable(value) else value, name)
+    shape, n = known_shape(tensor, name), known_shape(points, "X")[0]
+    if shape not in ((), (1,), (n,), (n, 1)):
+        raise ValueError(
+            f"{name} has shape {shape}, but X has {n} rows. Give a scalar or one value for each "
+            "row of X."
+        )
+    check_finite(tensor, name, "Use finite numbers.")
+    if shape == (1,) and n > 1:
+        tensor = tensor.reshape(())
+    tensor = tensor[:, 0] if tensor.ndim == 2 else tensor
+    return pt.full((points.shape[0],), tensor, dtype="float64")

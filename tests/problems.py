@@ -16,7 +16,7 @@ PRIOR_MEANS = np.array([-1.0, 0.0, -1.0])
 
 def translated(kernel, X):
     """Return a kernel's formula, features and scalars."""
-    formula, *tensors = translate(kernel, pt.as_tensor(X), X.shape[1])[:3]
+    formula, *tensors = translate(kernel, pt.as_tensor(X))[:3]
     return formula, *(tensor.eval(mode="FAST_COMPILE") for tensor in tensors)
 
 
@@ -88,7 +88,7 @@ def z_scores(idata, reference, transform=np.log):
     """Compare with ``{name: (mean, sd[, their errors])}``, in Monte Carlo errors."""
     scores = {}
     for name, (mean, sd, *own_errors) in reference.items():
-        draws = transform(idata.posterior[name].values)
+        draws = transform(np.asarray(getattr(idata, "posterior", idata)[name]))
         errors = np.hypot(monte_carlo_errors(draws), own_errors or 0.0)
         # An error this large would let a stuck chain pass.
         assert errors[0] < 0.12 * sd, f"{name} mixed too slowly to be judged"

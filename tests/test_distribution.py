@@ -108,10 +108,6 @@ def test_a_dense_logp_too_large_for_memory_names_the_step():
         logp({"ls_log__": 0.0})
 
 
-class Altered(cov.ExpQuad):
-    pass
-
-
 def with_nan(array):
     array = array.copy()
     array[3] = np.nan
@@ -131,12 +127,11 @@ def with_nan(array):
         ({"sigma": 0.0}, ValueError, "sigma must be positive.*floor"),
         ({"sigma": np.linspace(-1, 1, 12)}, ValueError, "least value is -1"),
         ({"sigma": np.ones(5)}, ValueError, r"sigma has shape \(5,\)"),
-        ({"sigma": KERNEL}, TypeError, "Add correlated noise to cov_func"),
+        ({"sigma": KERNEL}, ValueError, "needs a WhiteNoise part"),
         ({"mean_func": np.ones(5)}, ValueError, r"mean has shape \(5,\)"),
         ({"jitter": -1.0}, ValueError, "jitter must be"),
         ({"dims": "other"}, ValueError, "dimension 'other' has another length"),
         ({"backend": "cuda"}, ValueError, "Unknown backend"),
-        ({"cov_func": Altered(2, 1.0)}, TypeError, "kernel Altered"),
         ({"cov_func": np.eye(12)}, TypeError, "kernel ndarray"),
         ({"cov_func": KERNEL * np.ones(12)}, ValueError, "must be a scalar"),
         ({"cov_func": cov.ExpQuad(2, [1, 2, 3])}, ValueError, "2 active columns"),

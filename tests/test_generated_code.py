@@ -29,6 +29,7 @@ SPECIAL = [0.0, np.inf, -np.inf, np.nan]
         ("log", np.log, np.concatenate([np.exp(700 * WIDE), 1 + WIDE / 2, [-1], SPECIAL]), 0),
         ("sin", np.sin, np.append(4 * WIDE, 1e5 * WIDE), 1e-15),
         ("cos", np.cos, np.append(4 * WIDE, 1e5 * WIDE), 1e-15),
+        ("atan", np.arctan, np.concatenate([4 * WIDE, np.sinh(40 * WIDE), SPECIAL]), 0),
         ("round", np.rint, 50 * WIDE, 0),
     ],
 )
@@ -50,7 +51,7 @@ def extend(parts):
         pairs.map(lambda p: p[0] * p[1]),
         pairs.map(lambda p: p[0] / (1 + p[1] * p[1])),
         pairs.map(lambda p: call("where", p[0] - 0.123, p[1], -p[0])),
-        st.tuples(st.sampled_from(["sin", "cos"]), parts).map(lambda p: call(*p)),
+        st.tuples(st.sampled_from(["sin", "cos", "atan"]), parts).map(lambda p: call(*p)),
         parts.map(lambda x: call("exp", call("sin", x))),
         st.tuples(st.sampled_from(["log", "sqrt", "decay"]), parts).map(
             lambda p: call(p[0], 0.5 + p[1] * p[1])

@@ -20,6 +20,7 @@ _OPERATIONS: dict[str, Callable[..., Any]] = {
     "sqrt": np.sqrt,
     "sin": np.sin,
     "cos": np.cos,
+    "atan": np.arctan,
     "round": np.rint,
     "where": lambda condition, a, b: np.where(condition >= 0, a, b),
 }
@@ -46,6 +47,20 @@ def kernel_matrix(
     for rows in _row_blocks(*matrix.shape):
         [matrix[rows]] = evaluate(formula.value, left[:, rows, None], right, scalars)
     return matrix
+
+
+def check_symmetry(formula: Formula, features: np.ndarray, scalars: np.ndarray) -> None:
+    """Try a user's formula on a few points. Backends would silently use half of its matrix."""
+    if formula.mirrored:
+        return
+    some = features[:, :: max(1, features.shape[1] // 16)]
+    with np.errstate(all="ignore"):
+        matrix = kernel_matrix(formula, some, some, scalars)
+        if np.abs(matrix - matrix.T).max() > 1e-6 * np.abs(matrix).max():
+            raise ValueError(
+                "The kernel is not symmetric. A PairKernel's formula must give the same value "
+                "when its two points are swapped."
+            )
 
 
 def weighted_sum(

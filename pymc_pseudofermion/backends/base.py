@@ -9,7 +9,7 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from ..formula import Formula
-from .array_formula import evaluate
+from .array_formula import check_symmetry, evaluate
 
 #: A block of C vectors, shape (C, N), of the backend's own array type.
 Block = Any
@@ -46,6 +46,7 @@ class Operator(ABC):
     device = Device()
 
     def __init__(self, formula: Formula, covariance: Covariance) -> None:
+        check_symmetry(formula, covariance.features, covariance.scalars)
         self.formula = formula
         self.covariance = covariance
 
@@ -93,6 +94,7 @@ class Backend(ABC):
 
     def prepare(self, formula: Formula) -> None:
         """Compile what sampling needs, so that worker processes do not each do it."""
+        # All points are alike here, so even a formula that is not mirrored is symmetric.
         ones = np.ones((max(formula.n_features, 3), 8))
         covariance = Covariance(ones[: formula.n_features], np.ones(formula.n_scalars), ones[0])
         operator = self.operator(formula, covariance)

@@ -35,6 +35,7 @@ _SYNTAX = {
     "sqrt": "Sqrt({})",
     "sin": "Sin({})",
     "cos": "Cos({})",
+    "atan": "Atan({})",
     "round": "Round({},0)",
     "where": "IfElse({},{},{})",
 }
@@ -91,8 +92,13 @@ class _Reduction:
         n_features = formula.n_features
         if gradient:
             value, *slopes = self._text(formula.gradient)
-            # K and the weights are symmetric, so the right features' share equals the left's.
-            *parts, text = [value, *slopes[:n_features], *slopes[2 * n_features :]]
+            # A point is on the left in its row and on the right in its column.
+            if formula.mirrored:
+                by_features = [f"(IntCst(2)*{slope})" for slope in slopes[:n_features]]
+            else:
+                in_column = self._text(formula.gradient, "yx")[1 + n_features :]
+                by_features = [f"({slopes[i]}+{in_column[i]})" for i in range(n_features)]
+            *parts, text = [value, *by_features, *slopes[2 * n_features :]]
             for part in reversed(parts):
                 text = f"Concat({part},{text})"
         else:
@@ -102,13 +108,13 @@ class _Reduction:
         aliases += [f"v=Vj({width})", *([f"w=Vi({width})"] if gradient else [])]
         self._reduce = _import_keops().Genred(text, aliases, reduction_op="Sum", axis=1)
 
-    def _text(self, program: Program) -> list[str]:
+    def _text(self, program: Program, sides: str = "xy") -> list[str]:
         def constant(value: float) -> str:
             self.constants.append(value)
             return f"Elem(p,{self._formula.n_scalars + len(self.constants) - 1})"
 
         features = range(self._formula.n_features)
-        left, right = ([f"Elem({name},{i})" for i in features] for name in "xy")
+        left, right = ([f"Elem({name},{i})" for i in features] for name in sides)
         scalars = [f"Elem(p,{i})" for i in range(self._formula.n_scalars)] + ["(w|v)"]
         operations: dict[str, Any] = {op: syntax.format for op, syntax in _SYNTAX.items()}
         return interpret(program, {**operations, "const": constant}, left, right, scalars)
@@ -188,7 +194,7 @@ class KeOpsOperator(Operator):
         pairs = zip(*(self._columns(self.device.put(s), _WIDTHS[0]) for s in sides), strict=True)
         rows = self.device.get(sum(self._sum(reduction, self._points, *pair) for pair in pairs)).T
         split = 1 + self.formula.n_features
-        return float(rows[0].sum()), 2 * rows[1:split], rows[split:].sum(axis=1)
+        return float(rows[0].sum()), rows[1:split], rows[split:].sum(axis=1)
 
 
 @dataclass(frozen=True)

@@ -14,8 +14,8 @@ class Expr:
     """A node of a scalar expression.
 
     Leaves are ``left``, ``right`` and ``scalar``, whose ``value`` is an index, and ``const``.
-    Operations are ``add sub mul div neg exp log sqrt sin cos round``, ``decay`` (exp(-x), for
-    x ≥ 0 only) and ``where`` (the second argument if the first is ≥ 0, else the third).
+    Operations are ``add sub mul div neg exp log sqrt sin cos atan round``, ``decay`` (exp(-x),
+    for x ≥ 0 only) and ``where`` (the second argument if the first is ≥ 0, else the third).
     """
 
     op: str

@@ -39,6 +39,7 @@ _OPERATIONS: dict[str, Callable[..., Interval]] = {
     "decay": lambda a: (np.exp(-a[1]), np.exp(-a[0])),
     "log": _increasing(np.log),
     "sqrt": _increasing(np.sqrt),
+    "atan": _increasing(np.arctan),
     "round": _increasing(np.rint),
     "sin": lambda a: (np.float64(-1), np.float64(1)),
     "cos": lambda a: (np.float64(-1), np.float64(1)),

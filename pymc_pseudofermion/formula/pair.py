@@ -19,12 +19,13 @@ _PULLBACKS: dict[str, Callable[..., Sequence[Expr | float]]] = {
     "sqrt": lambda g, y, a: (0.5 * g / y,),
     "sin": lambda g, y, a: (g * call("cos", a),),
     "cos": lambda g, y, a: (-(g * call("sin", a)),),
+    "atan": lambda g, y, a: (g / (1 + a * a),),
     "round": lambda g, y, a: (0.0,),
     "where": lambda g, y, c, a, b: (0.0, call("where", c, g, 0), call("where", c, 0, g)),
 }
 
 # Vector instructions per operation, where that is more than one.
-_INSTRUCTIONS = {"exp": 18, "decay": 16, "log": 22, "sin": 18, "cos": 18, "sqrt": 8, "div": 6}
+_INSTRUCTIONS = dict(exp=18, decay=16, log=22, sin=18, cos=18, atan=30, sqrt=8, div=6)
 
 
 @dataclass(frozen=True)
@@ -39,12 +40,16 @@ class Formula:
         The lengths F of a point's features and P of the scalars; both are at least 1.
     geometry : tuple of int
         The features in which Euclidean distance says how near the kernel finds two points.
+    mirrored : bool
+        Whether k is symmetric for any features. If not, it is so only for features that stem
+        from points, as in ``k = f(x) g(y)`` with g a multiple of f.
     """
 
     value: Program
     n_features: int
     n_scalars: int
     geometry: tuple[int, ...]
+    mirrored: bool = True
 
     @cached_property
     def gradient(self) -> Program:

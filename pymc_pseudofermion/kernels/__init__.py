@@ -1,5 +1,7 @@
-"""PyMC's covariance objects, translated to per-point features and one pair formula."""
+"""Covariance objects, translated to per-point features and one pair formula."""
 
+from .chebyshev import ChebyshevScale
+from .pair_kernel import PairKernel
 from .translate import Translation, translate
 
-__all__ = ["Translation", "translate"]
+__all__ = ["ChebyshevScale", "PairKernel", "Translation", "translate"]

@@ -1,22 +1,47 @@
 """Collects the features and scalars that a kernel's parts ask for."""
 
+import operator
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
 
-from ..formula import Expr, Formula
+from ..formula import Expr, Formula, interpret
 from ..formula.expression import as_expr, flatten
-from ..tensors import as_float_tensor, check_finite, known_shape
+from ..formula.functions import integer_power, magnitude_power, where
+from ..tensors import as_float_tensor, check_finite, constant_value, known_shape, per_point
+
+_ON_TENSORS: dict[str, Callable[..., Any]] = {
+    "const": partial(pt.constant, dtype="float64"),
+    "add": operator.add,
+    "sub": operator.sub,
+    "mul": operator.mul,
+    "div": operator.truediv,
+    "neg": operator.neg,
+    "exp": pt.exp,
+    "decay": lambda x: pt.exp(-x),
+    "log": pt.log,
+    "sqrt": pt.sqrt,
+    "sin": pt.sin,
+    "cos": pt.cos,
+    "atan": pt.arctan,
+    "round": partial(pt.round, mode="half_to_even"),
+    "where": lambda condition, a, b: pt.switch(condition >= 0, a, b),
+}
 
 
 class Builder:
     """Whatever costs O(N) stays in the PyTensor graph, and enters the formula as a leaf."""
 
-    def __init__(self) -> None:
+    def __init__(self, points: Any) -> None:
+        self._points = points
         self._features: list[Any] = []
         self._scalars: list[Any] = []
         self._geometry: list[int] = []
+        #: Cleared by a part that treats its left and right features differently.
+        self.mirrored = True
 
     def features(self, columns: Any, count: int, geometry: bool) -> list[tuple[Expr, Expr]]:
         """Add the `count` columns of an (N, count) tensor; return each one's left and right leaf.
@@ -24,10 +49,17 @@ class Builder:
         With `geometry`, the columns count in the distance by which neighbours are chosen.
         """
         first = sum(block.type.shape[0] for block in self._features)
-        self._features.append(pt.specify_shape(columns.T, (count, None)))
+        self._features.append(pt.specify_shape(columns.T.astype("float64"), (count, None)))
         indices = range(first, first + count)
         self._geometry += indices if geometry else []
         return [(Expr("left", value=i), Expr("right", value=i)) for i in indices]
+
+    def feature(self, vector: Any, geometry: bool = False) -> tuple[Expr, Expr]:
+        return self.features(vector[:, None], 1, geometry)[0]
+
+    def per_point(self, value: Any, name: str) -> Any:
+        """Return a user's scalar or vector with shape (N,)."""
+        return per_point(value, name, self._points)
 
     def squared_distance(self, columns: Any, count: int, offset: float = 0.0) -> Expr:
         """Return `offset` plus the squared distance between rows, formed from differences."""
@@ -37,25 +69,60 @@ class Builder:
             total = total + difference * difference
         return total
 
-    def scalar(self, value: Any, name: str) -> Expr:
-        """Add a number. Even a constant is an input, so that its value needs no new code."""
-        tensor = as_float_tensor(value, name)
-        shape = known_shape(tensor, name)
-        if np.prod(shape) != 1:
-            raise ValueError(
-                f"{name} must be a scalar, but has shape {shape}. A vector or a matrix here does "
-                "not define a kernel on pairs of points; put per-point noise in `sigma`."
-            )
-        check_finite(tensor, name, "Use a finite number.")
-        self._scalars.append(tensor.reshape(()))
+    def inner_product(self, columns: Any, count: int) -> Expr:
+        pairs = self.features(columns, count, geometry=False)
+        return sum((left * right for left, right in pairs), as_expr(0))
+
+    def leaf(self, tensor: Any) -> Expr:
+        """Add a 0-d tensor. Even a constant is an input, so that its value needs no new code."""
+        self._scalars.append(tensor.astype("float64"))
         return Expr("scalar", value=len(self._scalars) - 1)
 
-    def finish(self, value: Expr, points: Any) -> tuple[Formula, Any, Any]:
+    def scalar(self, value: Any, name: str) -> Expr:
+        return self.leaf(checked_scalar(value, name))
+
+    def power(self, base: Expr, exponent: Any) -> Expr:
+        """Raise to a 0-d tensor. As in NumPy, a negative base needs a whole exponent."""
+        fixed = constant_value(exponent)
+        if fixed is not None and fixed == round(float(fixed)) and abs(fixed) <= 64:
+            return integer_power(base, int(fixed))
+        magnitude = magnitude_power(base, self.leaf(exponent))
+        if base.op in ("exp", "decay"):
+            return magnitude
+        parity = exponent % 2
+        sign = self.leaf(pt.eq(parity, 0).astype("float64") - pt.eq(parity, 1))
+        return magnitude / where(base, 1, sign)
+
+    def on_tensors(self, value: Expr, left: Callable, right: Callable) -> Any:
+        """Evaluate in PyTensor, on what `left` and `right` make of each feature, shape (N,)."""
+        rows = [block[i] for block in self._features for i in range(block.type.shape[0])]
+        sides = ([side(row) for row in rows] for side in (left, right))
+        return interpret(flatten([value]), _ON_TENSORS, *sides, self._scalars)[0]
+
+    def diagonal(self, value: Expr) -> Any:
+        return self.on_tensors(value, lambda row: row, lambda row: row)
+
+    def finish(self, value: Expr) -> tuple[Formula, Any, Any]:
         """Return the formula, the features, shape (F, N), and the scalars, shape (P,)."""
         if not self._features:
-            self.features(pt.zeros((points.shape[0], 1), dtype="float64"), 1, geometry=False)
+            self.feature(pt.zeros((self._points.shape[0],), dtype="float64"))
         if not self._scalars:
-            self.scalar(1.0, "A placeholder")
+            self.leaf(pt.constant(1.0))
         n_features = sum(block.type.shape[0] for block in self._features)
-        formula = Formula(flatten([value]), n_features, len(self._scalars), tuple(self._geometry))
+        geometry = tuple(self._geometry or range(n_features))
+        formula = Formula(flatten([value]), n_features, len(self._scalars), geometry, self.mirrored)
         return formula, pt.concatenate(self._features), pt.stack(self._scalars)
+
+
+def checked_scalar(value: Any, name: str) -> Any:
+    """Return a user's number as a 0-d tensor."""
+    tensor = as_float_tensor(value, name)
+    shape = known_shape(tensor, name)
+    if np.prod(shape) != 1:
+        raise ValueError(
+            f"{name} must be a scalar, but has shape {shape}. A vector or a matrix here does not "
+            "define a kernel on pairs of points: put per-point noise in `sigma`, a per-point "
+            "scale in ScaledCov, and a formula of your own in PairKernel."
+        )
+    check_finite(tensor, name, "Use a finite number.")
+    return tensor.reshape(()) if shape else tensor

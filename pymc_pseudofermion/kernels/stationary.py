@@ -1,15 +1,21 @@
-"""Kernels that are a profile of the scaled distance, with PyMC's exact formulas."""
+"""Kernels that depend on the difference of two points, with PyMC's exact formulas.
+
+Each function takes the kernel, its active columns and the builder. Columns are centred first:
+scaling would otherwise round away the differences of large coordinates.
+"""
 
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import pytensor.tensor as pt
 from pymc.gp import cov
 
 from ..formula import Expr
 from ..formula.expression import call
-from ..tensors import as_float_tensor, check_positive, known_shape
+from ..formula.functions import absolute
 from .builder import Builder
+from .parameters import number, only_column, per_column
 
 # PyMC adds this to the squared distance under every square root.
 _ROOT_OFFSET = 1e-12
@@ -32,39 +38,51 @@ def _matern(polynomial: Callable[[Expr, Expr], Expr | float]) -> Callable[..., E
 
 
 def _rational_quadratic(q: Expr, kernel: Any, builder: Builder) -> Expr:
-    name = "RatQuad's alpha"
-    check_positive(as_float_tensor(kernel.alpha, name), name)
-    alpha = builder.scalar(kernel.alpha, name)
+    alpha = builder.leaf(number(kernel, "alpha", positive=True))
     return call("exp", -alpha * call("log", 1 + q * (1 / alpha)))
 
 
+_GAUSSIAN = Profile(0.5, 0.0, lambda q, *_: call("decay", q))
+
 PROFILES = {
-    cov.ExpQuad: Profile(0.5, 0.0, lambda q, kernel, builder: call("decay", q)),
+    cov.ExpQuad: _GAUSSIAN,
+    cov.Periodic: _GAUSSIAN,
     cov.RatQuad: Profile(0.5, 0.0, _rational_quadratic),
     cov.Matern12: Profile(1.0, _ROOT_OFFSET, _matern(lambda s, q: 1.0)),
+    cov.Exponential: Profile(0.25, _ROOT_OFFSET, _matern(lambda s, q: 1.0)),
     cov.Matern32: Profile(3.0, _ROOT_OFFSET, _matern(lambda s, q: 1 + s)),
     cov.Matern52: Profile(5.0, _ROOT_OFFSET, _matern(lambda s, q: 1 + s + q * (1 / 3))),
+    cov.Cosine: Profile(4 * math.pi**2, _ROOT_OFFSET, lambda q, *_: call("cos", call("sqrt", q))),
 }
 
 
-def per_column(kernel: Any, attribute: str) -> Any:
-    """Return a positive parameter that has one value, or one for each active column."""
-    name = f"{type(kernel).__name__}'s {attribute}"
-    tensor = as_float_tensor(getattr(kernel, attribute), name)
-    shape, count = known_shape(tensor, name), len(kernel.active_dims)
-    if shape not in ((), (1,), (count,)):
-        raise ValueError(
-            f"{name} has shape {shape}, but the kernel has {count} active columns. "
-            "Give one value, or one for each column."
-        )
-    check_positive(tensor, name)
-    return tensor.reshape(()) if shape == (1,) else tensor
-
-
 def stationary(kernel: Any, columns: Any, builder: Builder) -> Expr:
-    """Translate one of `PROFILES`, given its active columns."""
     stretch, offset, shape = PROFILES[type(kernel)]
-    # Without centring, the scaling would round away the differences of large coordinates.
     scaled = (columns - columns[0]) * (math.sqrt(stretch) / per_column(kernel, "ls"))
     q = builder.squared_distance(scaled, len(kernel.active_dims), stretch * offset)
     return shape(q, kernel, builder)
+
+
+def _on_circles(turns: Any, radius: Any) -> Any:
+    angles = 2 * math.pi * turns
+    return pt.concatenate([radius * pt.cos(angles), radius * pt.sin(angles)], axis=1)
+
+
+def periodic(kernel: Any, columns: Any, builder: Builder) -> Expr:
+    """Translate Periodic or WrappedPeriodic: ``sin(π d / period)`` is a chord of a circle."""
+    inner = kernel if type(kernel) is cov.Periodic else kernel.cov_func
+    stretch, offset, shape = PROFILES[type(inner)]
+    turns = (columns - columns[0]) / per_column(kernel, "period")
+    embedded = _on_circles(turns, math.sqrt(stretch) / 2 / per_column(inner, "ls"))
+    q = builder.squared_distance(embedded, 2 * len(kernel.active_dims), stretch * offset)
+    return shape(q, inner, builder)
+
+
+def circular(kernel: Any, columns: Any, builder: Builder) -> Expr:
+    column, tau = only_column(kernel, columns), number(kernel, "tau", positive=True)
+    turns = (column - column[0]) / (2 * number(kernel, "c", positive=True))
+    # The formula does not read these. They tell the neighbour search that the ends meet.
+    builder.features(_on_circles(turns[:, None], tau / math.pi), 2, geometry=True)
+    left, right = builder.feature(turns)
+    t = 2 * absolute(left - right - call("round", left - right))
+    return (1 + builder.leaf(tau) * t) * builder.power(1 - t, tau)

@@ -1,65 +1,179 @@
 """The walk over a tree of covariance objects."""
 
-import operator
-import warnings
+from collections.abc import Callable
 from functools import reduce
 from typing import Any, NamedTuple
 
+import numpy as np
 from pymc.gp import cov
 
 from ..formula import Expr, Formula
+from ..formula.expression import as_expr
 from ..pymc_internals import factors_of
+from ..tensors import as_float_tensor, known_shape
+from . import nonstationary, stationary
 from .builder import Builder
-from .stationary import PROFILES, stationary
+from .chebyshev import ChebyshevScale
+from .pair_kernel import PairKernel, pair_expression
+from .parameters import active_columns, label, number
 
 
 class Translation(NamedTuple):
-    """A formula with its tensors: features of shape (F, N) and scalars of shape (P,)."""
+    """A formula with its features (F, N), its scalars (P,), and any white noise's variances."""
 
     formula: Formula
     features: Any
     scalars: Any
+    white: Any
 
 
-def _active_columns(kernel: Any, points: Any, width: int) -> Any:
-    name, dims = type(kernel).__name__, kernel.active_dims
-    if kernel.input_dim > width or dims.max() >= width or dims.min() < -width:
-        raise ValueError(
-            f"{name} has input_dim={kernel.input_dim} and active_dims={dims.tolist()}, but X has "
-            f"{width} columns. Set input_dim to {width}, and count active_dims from 0."
-        )
-    if kernel.input_dim < width:
-        warnings.warn(
-            f"{name} has input_dim={kernel.input_dim}, but X has {width} columns, so some go "
-            f"unused. Set input_dim to {width}, and choose columns with active_dims.",
-            stacklevel=2,
-        )
-    return points if dims.tolist() == list(range(width)) else points[:, dims]
+class Part(NamedTuple):
+    """The matrix ``pairs + diag(white)``; None stands for zero.
+
+    White noise belongs to a row and not to a location, so no formula of features can express it.
+    """
+
+    pairs: Expr | None
+    white: Any = None
 
 
-def _expression(kernel: Any, points: Any, width: int, builder: Builder) -> Expr:
-    # Exact types only: a subclass may have changed the formula.
-    kind = type(kernel)
-    if kind in (cov.Add, cov.Prod):
-        parts = (
-            _expression(factor, points, width, builder)
-            if isinstance(factor, cov.BaseCovariance)
-            else builder.scalar(factor, "A factor or summand of the kernel")
-            for factor in factors_of(kernel)
-        )
-        return reduce(operator.add if kind is cov.Add else operator.mul, parts)
-    if kind is cov.Constant:
-        return builder.scalar(kernel.c, "Constant's c")
-    if kind in PROFILES:
-        return stationary(kernel, _active_columns(kernel, points, width), builder)
-    supported = ", ".join(known.__name__ for known in (*PROFILES, cov.Constant))
-    raise TypeError(
-        f"GPHyperPrior does not support the kernel {kind.__name__}. Use {supported} from "
-        "pm.gp.cov, or their sums and products, and pass white noise as `sigma`."
+def _plus(a: Any, b: Any) -> Any:
+    return b if a is None else a if b is None else a + b
+
+
+def _times(a: Any, b: Any) -> Any:
+    return None if a is None or b is None else a * b
+
+
+def _diagonal(part: Part, builder: Builder) -> Any:
+    return None if part.pairs is None else builder.diagonal(part.pairs)
+
+
+def _add(a: Part, b: Part) -> Part:
+    return Part(_plus(a.pairs, b.pairs), _plus(a.white, b.white))
+
+
+def _multiply(a: Part, b: Part, builder: Builder) -> Part:
+    white = _times(a.white, b.white)
+    for one, other in ((a, b), (b, a)):
+        if one.white is not None:
+            white = _plus(white, _times(one.white, _diagonal(other, builder)))
+    return Part(_times(a.pairs, b.pairs), white)
+
+
+def _factors(kernel: Any, points: Any, builder: Builder) -> list[Part]:
+    return [
+        _part(factor, points, builder)
+        if isinstance(factor, cov.BaseCovariance) or callable(factor)
+        else Part(builder.scalar(factor, "A factor or summand of the kernel"))
+        for factor in factors_of(kernel)
+    ]
+
+
+def _product(parts: list[Part], builder: Builder) -> Part:
+    return reduce(lambda a, b: _multiply(a, b, builder), parts)
+
+
+def _kron(kernel: Any, points: Any, builder: Builder) -> Part:
+    columns, ends = active_columns(kernel, points), np.cumsum(kernel.input_dims).tolist()
+    blocks = zip(factors_of(kernel), [0, *ends], ends, strict=False)
+    return _product([_part(factor, columns[:, a:b], builder) for factor, a, b in blocks], builder)
+
+
+def _exponentiated(kernel: Any, points: Any, builder: Builder) -> Part:
+    base, exponent = _part(kernel.kernel, points, builder), number(kernel, "power")
+    if base.pairs is None:
+        return Part(None, base.white**exponent)
+    pairs = builder.power(base.pairs, exponent)
+    if base.white is None:
+        return Part(pairs)
+    diagonal = _diagonal(base, builder)
+    return Part(pairs, (diagonal + base.white) ** exponent - diagonal**exponent)
+
+
+def _warped(kernel: Any, points: Any, builder: Builder) -> Part:
+    name, columns = label(kernel, "warped X"), active_columns(kernel, points)
+    warped = as_float_tensor(kernel.w(columns, kernel.args), name)
+    warped = warped[:, None] if warped.ndim == 1 else warped
+    shape, n = known_shape(warped, name), known_shape(points, "X")[0]
+    if len(shape) != 2 or shape[0] != n:
+        raise ValueError(f"{name} has shape {shape}. It needs one row for each of X's {n} rows.")
+    return _part(kernel.cov_func, warped, builder)
+
+
+def _scaled(kernel: Any, points: Any, builder: Builder) -> Part:
+    columns = active_columns(kernel, points)
+    is_chebyshev = type(kernel) is ChebyshevScale
+    scales = kernel.scale(points) if is_chebyshev else kernel.scaling_func(columns, kernel.args)
+    left, right = builder.feature(builder.per_point(scales, label(kernel, "scale")))
+    return _multiply(Part(left * right), _part(kernel.cov_func, columns, builder), builder)
+
+
+def _wrapped(kernel: Any, points: Any, builder: Builder) -> Part:
+    if type(kernel.cov_func) not in stationary.PROFILES:
+        raise _unsupported(kernel.cov_func)
+    return _on_columns(stationary.periodic)(kernel, points, builder)
+
+
+def _constant(kernel: Any, points: Any, builder: Builder) -> Part:
+    return Part(builder.leaf(number(kernel, "c")))
+
+
+def _white_noise(kernel: Any, points: Any, builder: Builder) -> Part:
+    return Part(None, builder.per_point(kernel.sigma, label(kernel, "sigma")) ** 2)
+
+
+Rule = Callable[[Any, Any, Builder], Part]
+
+
+def _on_columns(expression: Callable[[Any, Any, Builder], Expr]) -> Rule:
+    return lambda kernel, points, builder: Part(
+        expression(kernel, active_columns(kernel, points), builder)
     )
 
 
-def translate(kernel: Any, points: Any, width: int) -> Translation:
-    """Translate a covariance object on `points`, a tensor of shape (N, width)."""
-    builder = Builder()
-    return Translation(*builder.finish(_expression(kernel, points, width, builder), points))
+#: Keyed by exact type: a subclass may have changed the formula.
+RULES: dict[type, Rule] = {
+    **dict.fromkeys(stationary.PROFILES, _on_columns(stationary.stationary)),
+    cov.Periodic: _on_columns(stationary.periodic),
+    cov.WrappedPeriodic: _wrapped,
+    cov.Circular: _on_columns(stationary.circular),
+    cov.Linear: _on_columns(nonstationary.linear),
+    cov.Polynomial: _on_columns(nonstationary.polynomial),
+    cov.Gibbs: _on_columns(nonstationary.gibbs),
+    cov.Coregion: _on_columns(nonstationary.coregion),
+    cov.Constant: _constant,
+    cov.WhiteNoise: _white_noise,
+    cov.Add: lambda *args: reduce(_add, _factors(*args)),
+    cov.Prod: lambda kernel, points, builder: _product(_factors(kernel, points, builder), builder),
+    cov.Kron: _kron,
+    cov.Exponentiated: _exponentiated,
+    cov.WarpedInput: _warped,
+    cov.ScaledCov: _scaled,
+    ChebyshevScale: _scaled,
+    PairKernel: _on_columns(pair_expression),
+}
+
+
+def _unsupported(kernel: Any) -> TypeError:
+    parent = next((kind for kind in type(kernel).__mro__ if kind in RULES), None)
+    reason = f", whose formula may differ from that of {parent.__name__}" if parent else ""
+    return TypeError(
+        f"GPHyperPrior cannot translate the kernel {type(kernel).__name__}{reason}. Use the "
+        "classes of pm.gp.cov themselves, or write the formula as a PairKernel."
+    )
+
+
+def _part(kernel: Any, points: Any, builder: Builder) -> Part:
+    if type(kernel) not in RULES:
+        raise _unsupported(kernel)
+    return RULES[type(kernel)](kernel, points, builder)
+
+
+def translate(kernel: Any, points: Any, noise_kernel: Any = None) -> Translation:
+    """Translate a covariance object, plus any for the noise, on a tensor of shape (N, d)."""
+    builder = Builder(points)
+    total = _part(kernel, points, builder)
+    if noise_kernel is not None:
+        total = _add(total, _part(noise_kernel, points, builder))
+    return Translation(*builder.finish(total.pairs or as_expr(0)), total.white)

@@ -58,7 +58,7 @@ def significant_tiles(
     """
     features, scalars, noise = covariance
     n, width = len(noise), _tile_width(len(noise) + -len(noise) % LANES)
-    if n < _SMALLEST_SORTED or not formula.geometry:
+    if n < _SMALLEST_SORTED:
         return None, every_tile(n)
     order = spatial_order(features[list(formula.geometry)], width)
     low, high = bounding_boxes(features[:, order], width)

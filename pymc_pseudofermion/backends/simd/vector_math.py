@@ -1,6 +1,6 @@
 """Arithmetic and elementary functions on vectors of eight doubles, as LLVM IR.
 
-Calls to libm would be scalar, so exp, log, sin and cos are branch-free polynomials. Nothing here
+Calls to libm would be scalar, so elementary functions are branch-free polynomials. Nothing here
 is specific to a processor: LLVM splits the vectors where registers are narrower.
 """
 
@@ -152,6 +152,21 @@ def _sine(x: Vector, half_turns: float) -> Vector:
     return x.from_bits(x.builder.xor(result.bits(), sign))
 
 
+def atan(x: Vector) -> Vector:
+    """Return atan(x) as ±(0, π/4 or π/2, plus atan(r)), with |r| ≤ tan(π/8)."""
+    t = x.select("<", 0.0, -x, x)
+
+    def by_size(small: Any, middling: Any, large: Any) -> Vector:
+        above = t.select(">", math.sqrt(2) + 1, large, middling)
+        return t.select(">", math.sqrt(2) - 1, above, small)
+
+    r = by_size(t, t - 1.0, -1.0) / by_size(1.0, t + 1.0, t)
+    taylor = [(-1) ** k / (2 * k + 1) for k in range(1, 26)]
+    series = (r * r).polynomial([1, *_economise(taylor, (0, 0.1716), 10)])
+    angle = r * series + by_size(0.0, math.pi / 4, math.pi / 2)
+    return x.select("<", 0.0, -angle, angle)
+
+
 OPERATIONS: dict[str, Callable[..., Vector]] = {
     "add": operator.add,
     "sub": operator.sub,
@@ -164,6 +179,7 @@ OPERATIONS: dict[str, Callable[..., Vector]] = {
     "sqrt": sqrt,
     "sin": lambda x: _sine(x, 0.0),
     "cos": lambda x: _sine(x, 0.5),
+    "atan": atan,
     "round": lambda x: x + _ROUNDER - _ROUNDER,
     "where": lambda condition, a, b: condition.select(">=", 0.0, a, b),
 }

@@ -1,0 +1,63 @@
+"""Checked access to a covariance object's columns and parameters."""
+
+import warnings
+from typing import Any
+
+from ..tensors import as_float_tensor, check_finite, check_positive, known_shape
+from .builder import checked_scalar
+
+
+def label(kernel: Any, attribute: str) -> str:
+    return f"{type(kernel).__name__}'s {attribute}"
+
+
+def active_columns(kernel: Any, points: Any) -> Any:
+    """Return the columns that the kernel reads, shape (N, len(active_dims))."""
+    name, dims, width = type(kernel).__name__, kernel.active_dims, known_shape(points, "X")[1]
+    if kernel.input_dim > width or dims.max() >= width or dims.min() < -width:
+        raise ValueError(
+            f"{name} has input_dim={kernel.input_dim} and active_dims={dims.tolist()}, but X has "
+            f"{width} columns. Set input_dim to {width}, and count active_dims from 0."
+        )
+    if kernel.input_dim < width:
+        warnings.warn(
+            f"{name} has input_dim={kernel.input_dim}, but X has {width} columns, so some go "
+            f"unused. Set input_dim to {width}, and choose columns with active_dims.",
+            stacklevel=2,
+        )
+    return points if dims.tolist() == list(range(width)) else points[:, dims]
+
+
+def only_column(kernel: Any, columns: Any) -> Any:
+    if len(kernel.active_dims) != 1:
+        raise ValueError(
+            f"{type(kernel).__name__} takes one column, but has {len(kernel.active_dims)} active "
+            "ones. Choose one with active_dims, and multiply kernels to cover several."
+        )
+    return columns[:, 0]
+
+
+def per_column(kernel: Any, attribute: str, positive: bool = True) -> Any:
+    """Return a parameter that has one value, or one for each active column."""
+    name = label(kernel, attribute)
+    tensor = as_float_tensor(getattr(kernel, attribute), name)
+    shape, count = known_shape(tensor, name), len(kernel.active_dims)
+    if shape not in ((), (1,), (count,), (1, 1), (1, count)):
+        raise ValueError(
+            f"{name} has shape {shape}, but the kernel has {count} active columns. "
+            "Give one value, or one for each column."
+        )
+    if positive:
+        check_positive(tensor, name)
+    else:
+        check_finite(tensor, name, "Use finite numbers.")
+    tensor = tensor[0] if len(shape) == 2 else tensor
+    return tensor[0] if shape[-1:] == (1,) else tensor
+
+
+def number(kernel: Any, attribute: str, positive: bool = False) -> Any:
+    """Return a parameter that has one value."""
+    tensor = checked_scalar(getattr(kernel, attribute), label(kernel, attribute))
+    if positive:
+        check_positive(tensor, label(kernel, attribute))
+    return tensor
