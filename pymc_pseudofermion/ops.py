@@ -110,10 +110,9 @@ class DenseActionOp(_Action):
 
     def _evaluate(self, values: GPValues, *rest: Any) -> tuple[float, Sequence[np.ndarray]]:
         try:
-            value, gradients = dense_action(self.formula, *values, self.with_gradient)
+            return dense_action(self.formula, *values, self.with_gradient)
         except SolveError:
             return math.inf, ()
-        return value + 0.5 * len(values.residual) * math.log(2 * math.pi), gradients
 
     def _gradients(self, inputs: Sequence[Any], outputs: Sequence[Any]) -> Sequence[Any]:
         return DenseActionOp(self.formula, with_gradient=True)(*inputs)[1:]

@@ -52,22 +52,26 @@ class PseudofermionGibbsHMC(NutsProgressBar, BlockedStep):
     ----------
     vars : list of variables, optional
         The default is all continuous variables.
-    proposal : {"auto", "guided", "nuts", "leapfrog"}
+    proposal : {"auto", "guided", "nuts", "leapfrog", "implicit", "random_walk"}
         ``"guided"`` moves on a cheap surrogate and corrects exactly, with one solve per draw.
-        ``"nuts"`` and ``"leapfrog"`` use exact forces, with one solve per step. ``"auto"`` is
-        guided unless too few proposals would be accepted; it then uses NUTS and says so.
+        ``"nuts"`` uses exact forces, with one solve per step. ``"auto"`` is guided unless too few
+        proposals would be accepted; it then uses NUTS and says so. The other three are the
+        paper's: HMC by leapfrog or by the implicit midpoint rule, and random-walk Metropolis.
+    determinant : {"pseudofermion", "exact"}
+        ``"exact"`` is the paper's baseline: Cholesky, in N² memory, with no auxiliary field.
     step_size : float, optional
         With `adapt`, the step size that tuning starts from.
     n_steps : int, optional
-        Steps per trajectory, for ``"leapfrog"``. By default it follows the step size, or is 3
-        without `adapt`.
+        Steps per trajectory, for ``"leapfrog"`` and ``"implicit"``. By default it follows the
+        step size, or is 3 without `adapt`.
     adapt : bool, default True
         Find a start, and tune the step size, a dense mass matrix and the preconditioner. If
         False, use the given start and step size, and the identity as mass matrix.
     target_accept : float, default 0.8
-        The mean acceptance that the step size is tuned for.
+        The mean acceptance that the step size is tuned for. About 0.3 suits a random walk.
     preconditioner : {"auto", "vecchia", "nystrom", "none"}, Vecchia or Nystrom
-        ``"auto"`` is ``"vecchia"``, with sizes that warm-up picks.
+        ``"auto"`` is ``"vecchia"``, with sizes that warm-up picks. With ``"none"``, implicit
+        steps use the paper's rescaling.
     tol : float, default 1e-6
         The relative residual of each solve, in the preconditioner's norm. Solves go further if
         the error in the energy would otherwise exceed about 1e-4.
@@ -95,6 +99,7 @@ class PseudofermionGibbsHMC(NutsProgressBar, BlockedStep):
         vars: Sequence[Any] | None = None,
         *,
         proposal: str = "auto",
+        determinant: str = "pseudofermion",
         step_size: float | None = None,
         n_steps: int | None = None,
         adapt: bool = True,
@@ -110,6 +115,7 @@ class PseudofermionGibbsHMC(NutsProgressBar, BlockedStep):
         check_count("threads", threads, 1, optional=True)
         self._options = Options(
             proposal=proposal,
+            determinant=determinant,
             step_size=step_size,
             n_steps=n_steps,
             adapt=adapt,

@@ -26,8 +26,10 @@ PRECONDITIONERS = [None, Nystrom(rank=30), Vecchia()]
 def prepare(model, preconditioner, sizes=(8, 4)):
     target = ModelTarget(model, model.value_vars)
     position, _ = target.read(model.initial_point())
-    features = target.values(position)[1][0].covariance.features
-    patterns = [order_points(target.terms[0].formula, features).pattern(*sizes)]
+    patterns = [
+        order_points(term.formula, values.covariance.features).pattern(*sizes)
+        for term, values in zip(target.terms, target.values(position)[1], strict=True)
+    ]
     forces = ExactForces(target, preconditioner, Accuracy(), Work())
     density = forces.refresh(position, patterns, np.random.default_rng(0))
     return position, density, Surrogate(target, patterns, Work())
@@ -47,7 +49,7 @@ def exact_parts(position):
 @pytest.mark.parametrize("preconditioner", PRECONDITIONERS)
 def test_action_and_force_match_dense_algebra(backend_name, preconditioner):
     position, density, _ = prepare(matern_model(X, y, backend=backend_name), preconditioner)
-    phi = np.asarray(density.keywords["actions"][0].phi.tolist())
+    phi = np.asarray(density.actions[0].phi.tolist())
 
     def logp(x):
         matrix, log_prior = exact_parts(x)

@@ -11,7 +11,7 @@ from pymc_pseudofermion.linalg.cg import Work, conjugate_gradients
 from pymc_pseudofermion.linalg.multishift import multishift_cg, run_together
 from pymc_pseudofermion.linalg.nystrom import NystromSketch
 from pymc_pseudofermion.linalg.poles import inverse_sqrt_poles
-from pymc_pseudofermion.linalg.solvers import Accuracy, NystromSolver, Solver, VecchiaSolver
+from pymc_pseudofermion.linalg.solvers import Accuracy, NystromSolver, PlainSolver, VecchiaSolver
 from pymc_pseudofermion.linalg.vecchia import VecchiaFactor, order_points
 
 from .problems import matern_problem, translated
@@ -23,7 +23,7 @@ def make_solver(kind, formula, covariance, backend="numba", sizes=(8, 5), **accu
     operator, work = check_backend(backend).operator(formula, covariance), Work()
     settings = operator, Accuracy(**accuracy), work
     if kind == "none":
-        return Solver(*settings)
+        return PlainSolver(*settings)
     if kind == "nystrom":
         sketch = NystromSketch.draw(operator, 20, np.random.default_rng(0), work)
         return NystromSolver(*settings, sketch)

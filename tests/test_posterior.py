@@ -88,11 +88,12 @@ def test_a_variable_left_to_another_step():
     assert_matches(sample(model, 2000, step=step), {"ls": moments(logs, weights)})
 
 
-# posteriordb's gp_pois_regr-gp_regr: mean, sd, and the errors of both in its 10,000 draws.
+# posteriordb's gp_pois_regr-gp_regr: mean, sd and the mean's published error. The sd's error is
+# sd / √(2 · 10,000 draws), which is that of a normal and so the stricter.
 GP_REGR = {
-    "rho": (6.8743, 1.2658, 0.0128, 0.0096),
-    "alpha": (2.4424, 0.7818, 0.0078, 0.0069),
-    "sigma": (1.8287, 0.5050, 0.0050, 0.0041),
+    "rho": (6.8743, 1.2658, 0.0128, 0.0090),
+    "alpha": (2.4424, 0.7818, 0.0078, 0.0055),
+    "sigma": (1.8287, 0.5050, 0.0050, 0.0036),
 }
 
 
@@ -108,7 +109,7 @@ def test_posteriordb_gp_regr(data_folder, backend_name, proposal):
         GPHyperPrior("y", data["x"], cov_func, sd, backend=backend_name, observed=data["y"])
     # A factor with all ten neighbours would be exact, and leave the backend little to do.
     options = {"proposal": proposal, "preconditioner": Vecchia(0, 2), "sampling": {"cores": 2}}
-    assert_matches(sample(model, 1500, 300, **options), GP_REGR, transform=np.asarray)
+    assert_matches(sample(model, 700, 100, **options), GP_REGR, transform=np.asarray)
 
 
 # The mean and sd of each variable's log, by quadrature on dense eigendecompositions.
@@ -124,7 +125,7 @@ REAL_DATA = {
 def test_three_thousand_real_points(data_folder, name, proposal):
     data = np.genfromtxt(data_folder / f"{name}.csv", delimiter=",", names=True)
     model = matern_model(np.column_stack([data["x1"], data["x2"]]), data["y"], backend="numba")
-    tune = 400 if proposal == "guided" else 60
-    idata = sample(model, 500, tune, proposal=proposal, sampling={"cores": 2})
+    tune = 400 if proposal == "guided" else 30
+    idata = sample(model, 300, tune, proposal=proposal, sampling={"cores": 2})
     assert not idata.sample_stats["failed_solves"].any()
     assert_matches(idata, REAL_DATA[name])

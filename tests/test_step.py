@@ -183,6 +183,8 @@ def test_a_bad_start_is_explained():
         ({"proposal": "gibbs"}, "Unknown proposal"),
         ({"preconditioner": "jacobi"}, "Unknown preconditioner"),
         ({"proposal": "guided", "preconditioner": "nystrom"}, "built on the Vecchia"),
+        ({"determinant": "lanczos"}, "Unknown determinant"),
+        ({"proposal": "guided", "determinant": "exact"}, "corrects with a pseudofermion"),
         ({"n_steps": 3}, "use proposal='leapfrog'"),
         ({"step_size": -1}, "`step_size` must lie"),
         ({"tol": 1}, "`tol` must lie"),

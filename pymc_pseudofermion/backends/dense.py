@@ -9,8 +9,9 @@ from scipy.linalg import LinAlgError, cho_solve, cholesky, lapack
 
 from ..errors import not_positive_definite
 from ..formula import Formula
-from .array_formula import kernel_matrix, weighted_sum
+from .array_formula import check_symmetry, kernel_matrix, weighted_sum
 from .base import Backend, Block, Covariance, Operator
+from .simd.backend import rectangle, rectangle_gradient
 
 
 def available_memory() -> int:
@@ -22,44 +23,58 @@ def available_memory() -> int:
         return available
 
 
-def dense_matrix(formula: Formula, covariance: Covariance) -> np.ndarray:
-    """Return A, shape (N, N), or refuse if it and its gradient's weights would not fit."""
+def dense_matrix(formula: Formula, covariance: Covariance, simd: bool = False) -> np.ndarray:
+    """Return A, shape (N, N), or refuse if it and its gradient's weights would not fit.
+
+    With `simd`, here and below, entries come from generated code and not from NumPy.
+    """
     features, scalars, noise = covariance
     needed = 2 * 8 * len(noise) ** 2
     if needed > 2**26 and needed > (available := available_memory()):
         raise MemoryError(
             f"The dense covariance of {len(noise):,} points needs {needed / 1e9:,.1f} GB, and "
             f"{available / 1e9:,.1f} GB are available. Sample with "
-            "`pm.sample(step=PseudofermionGibbsHMC())` and any backend but 'dense': that step "
-            "needs linear memory and never evaluates the dense logp."
+            "`pm.sample(step=PseudofermionGibbsHMC())` and any backend but 'dense': that step, "
+            "without determinant='exact', needs linear memory and never evaluates the dense logp."
         )
-    matrix = kernel_matrix(formula, features, features, scalars)
+    check_symmetry(formula, features, scalars)
+    matrix = (rectangle if simd else kernel_matrix)(formula, features, features, scalars)
     matrix[np.diag_indices_from(matrix)] += noise
     return matrix
 
 
-def dense_cholesky(formula: Formula, covariance: Covariance) -> np.ndarray:
+def dense_cholesky(formula: Formula, covariance: Covariance, simd: bool = False) -> np.ndarray:
     """Return the lower Cholesky factor of A."""
+    matrix = dense_matrix(formula, covariance, simd)
     try:
-        return cholesky(dense_matrix(formula, covariance).T, lower=True, overwrite_a=True)
+        return cholesky(matrix.T, lower=True, overwrite_a=True)
     except (LinAlgError, ValueError):
         raise not_positive_definite() from None
 
 
 def dense_action(
-    formula: Formula, covariance: Covariance, residual: np.ndarray, with_gradient: bool
+    formula: Formula,
+    covariance: Covariance,
+    residual: np.ndarray,
+    with_gradient: bool,
+    simd: bool = False,
 ) -> tuple[float, tuple[np.ndarray, ...]]:
-    """Return ``½ rᵀA⁻¹r + ½ log det A``, and its gradients by the covariance's parts and r."""
-    factor = dense_cholesky(formula, covariance)
+    """Return minus the log density of r, and its gradients by the covariance's parts and r."""
+    factor = dense_cholesky(formula, covariance, simd)
     solution = cho_solve((factor, True), residual, check_finite=False)
-    value = float(0.5 * residual @ solution + np.log(np.diag(factor)).sum())
+    value = float(0.5 * residual @ solution + np.log(np.sqrt(2 * np.pi) * np.diag(factor)).sum())
     if not with_gradient:
         return value, ()
     # Only one triangle of the inverse is filled. K is symmetric, so it can count for both.
     weights = lapack.dpotri(factor, lower=True, overwrite_c=True)[0].T
     weights[np.diag_indices_from(weights)] *= 0.5
     weights -= np.outer(0.5 * solution, solution)
-    _, d_features, d_scalars = weighted_sum(formula, *covariance[:2], weights)
+    features, scalars, _ = covariance
+    if simd:
+        left, right, d_scalars = rectangle_gradient(formula, features, features, scalars, weights)
+        d_features = left + right
+    else:
+        _, d_features, d_scalars = weighted_sum(formula, features, scalars, weights)
     return value, (d_features, d_scalars, np.diag(weights).copy(), solution)
 
 

@@ -1,11 +1,13 @@
 """A with a preconditioner: solves, and draws with covariance A⁻¹, each accurate or refused."""
 
+from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
 from ..backends import Block, Operator
-from ..errors import SolveError, not_converged
+from ..errors import SolveError, not_converged, not_positive_definite
 from .cg import RowMap, Work, conjugate_gradients, stopping_level
 from .multishift import ShiftedSolution, Task, multishift_cg, run_together
 from .nystrom import NystromSketch
@@ -16,6 +18,7 @@ from .vecchia import VecchiaFactor
 ENERGY_TOLERANCE = 1e-4
 # A user's `n_poles` may miss `tol`, but not by so much that the draw is plainly wrong.
 _WORST_POLE_ERROR = 1e-3
+_POWER_ITERATIONS = 5
 
 
 @dataclass(frozen=True)
@@ -27,8 +30,8 @@ class Accuracy:
     max_iterations: int = 5000
 
 
-class Solver:
-    """Solves with no preconditioner, and the base of those with one.
+class Solver(ABC):
+    """What is common to all preconditioners.
 
     Vectors have shape (N,) and are on the operator's device. Methods raise `SolveError` rather
     than return an unconverged result.
@@ -43,10 +46,14 @@ class Solver:
         self.work.products += 1
         return self.operator.product(block)
 
+    @abstractmethod
     def _preconditioner(self) -> RowMap:
-        # With this scale, rᵀP⁻¹r bounds the energy's error rᵀA⁻¹r.
-        smallest = float(self.operator.covariance.noise.min())
-        return lambda block, rows: block / smallest
+        """Return P⁻¹, on the scale of A⁻¹ or above it."""
+
+    def approximate_inverse(self) -> Callable[[Block], Block]:
+        """Return a map R of vectors for which ``x + R (rhs - A x)`` approaches A⁻¹ rhs."""
+        precondition = self._preconditioner()
+        return lambda vector: precondition(vector[None], np.arange(1))[0]
 
     def solve(self, rhs: Block) -> Block:
         """Return A⁻¹ rhs."""
@@ -59,11 +66,16 @@ class Solver:
         self._check_rounding(solution, rhs)
         return solution
 
+    @abstractmethod
     def draw_field(self, white: Block) -> Block:
         """Map standard normal noise to a vector with covariance A⁻¹."""
-        poles = self._poles(*self.operator.spectral_bounds)
-        task = self._shifted(white, poles.shifts, poles.weights)
-        return run_together(self.product, [task], self.device)[0].vector
+
+    def _checked_root(self, field: Block, white: Block, poles: Poles) -> Block:
+        """Test ``φᵀAφ = |white|²``. The spectral bounds fail if the kernel is indefinite."""
+        ratio = float(field @ self.product(field[None])[0]) / float(white @ white)
+        if not abs(ratio - 1) <= max(1e-4, 100 * self.accuracy.tol, 4 * poles.error):
+            raise not_positive_definite()
+        return field
 
     def _block_solve(self, product: RowMap, precondition: RowMap, rhs: Block, cap: float) -> Block:
         return conjugate_gradients(
@@ -113,6 +125,29 @@ class Solver:
             raise not_converged(f"rounding leaves an error of up to {error:.1g} in the energy")
 
 
+class PlainSolver(Solver):
+    """Solves with no preconditioner."""
+
+    def _preconditioner(self) -> RowMap:
+        # With this scale, rᵀP⁻¹r bounds the energy's error rᵀA⁻¹r.
+        smallest = float(self.operator.covariance.noise.min())
+        return lambda block, rows: block / smallest
+
+    def approximate_inverse(self) -> Callable[[Block], Block]:
+        """Return the paper's rescaling by A's top eigenvalue, from the power method."""
+        block, top = self.device.put(np.linspace(1, 2, self.size)[None]), 1.0
+        for _ in range(_POWER_ITERATIONS):
+            block = self.product(block / top)
+            top = float((block * block).sum()) ** 0.5
+        return lambda vector: vector / top
+
+    def draw_field(self, white: Block) -> Block:
+        poles = self._poles(*self.operator.spectral_bounds)
+        task = self._shifted(white, poles.shifts, poles.weights)
+        [result] = run_together(self.product, [task], self.device)
+        return self._checked_root(result.vector, white, poles)
+
+
 class NystromSolver(Solver):
     """Reuses one sketch, which may stem from other hyperparameters, for A and for every shift."""
 
@@ -134,7 +169,7 @@ class NystromSolver(Solver):
             self.device.stack([white] * len(shifts)),
             cap=np.inf,
         )
-        return self.device.put(poles.weights) @ solutions
+        return self._checked_root(self.device.put(poles.weights) @ solutions, white, poles)
 
 
 class VecchiaSolver(Solver):

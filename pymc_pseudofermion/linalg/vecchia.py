@@ -12,8 +12,8 @@ from scipy.linalg import lapack
 from scipy.sparse import csr_array
 
 from ..backends import Block, Covariance, Device
-from ..backends.simd.backend import column, rectangle
-from ..backends.simd.compiler import aligned, callback, loops, padded, vecchia_loops
+from ..backends.simd.backend import rectangle, rectangle_gradient
+from ..backends.simd.compiler import aligned, callback, vecchia_loops
 from ..backends.threads import parallel_map, split
 from ..errors import SolveError, not_positive_definite
 from ..formula import Formula
@@ -25,7 +25,7 @@ _LANDMARK_NUGGET = 1e-9
 
 def order_points(formula: Formula, features: np.ndarray) -> Ordering:
     """Order points of shape (F, N) by nearness as the kernel measures it."""
-    return Ordering(features[list(formula.geometry)] if formula.geometry else 0 * features[:1])
+    return Ordering(features[list(formula.geometry)])
 
 
 def prepare_factor(formula: Formula) -> None:
@@ -168,13 +168,8 @@ class VecchiaFactor:
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Differentiate ``Σ weights · K[rows, L]`` by both sides' features and by the scalars."""
         features, scalars = self._inputs[:2]
-        left = np.array(features[:, rows], order="C")
-        right = padded(features[:, self._pattern.landmarks], repeat_last=True)
-        slopes = np.zeros(left.shape), np.zeros(right.shape), np.zeros((len(scalars), 1))
-        k = weights.shape[1]
-        full = weights if k == right.shape[1] else padded(weights)
-        loops(self._formula).rectangle_gradient(left, right, column(scalars), full, *slopes)
-        return slopes[0], slopes[1][:, :k], slopes[2][:, 0]
+        centres = features[:, self._pattern.landmarks]
+        return rectangle_gradient(self._formula, features[:, rows], centres, scalars, weights)
 
     def on(self, device: Device) -> "Whitener":
         """Return G as a map of blocks on `device`."""

@@ -18,6 +18,7 @@ class DualAveraging:
 
     initial: float
     target: float
+    largest: float = math.inf
     count: int = 0
     shortfall: float = 0.0
     log_average: float = 0.0
@@ -28,7 +29,7 @@ class DualAveraging:
         self.shortfall += (self.target - acceptance - self.shortfall) / (self.count + 10)
         # Searches begin near the answer, so this one is calmer than the original.
         log_step = math.log(self.initial) - math.sqrt(self.count) / 0.1 * self.shortfall
-        log_step = min(max(log_step, -50.0), 50.0)
+        log_step = min(max(log_step, -50.0), 50.0, math.log(self.largest))
         self.log_average += (log_step - self.log_average) * self.count**-0.75
         return math.exp(log_step)
 

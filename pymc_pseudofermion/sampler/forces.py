@@ -7,15 +7,16 @@ from functools import partial
 
 import numpy as np
 
-from ..backends import Block, Covariance
+from ..backends import Block, Covariance, Operator
+from ..backends.dense import dense_action
 from ..linalg.cg import Work
 from ..linalg.neighbours import Pattern
 from ..linalg.nystrom import NystromSketch
-from ..linalg.solvers import Accuracy, NystromSolver, Solver, VecchiaSolver
+from ..linalg.solvers import Accuracy, NystromSolver, PlainSolver, Solver, VecchiaSolver
 from ..linalg.vecchia import VecchiaFactor
 from .failures import counting_failures
 from .options import Nystrom, Preconditioner
-from .target import Density, GPValues, Target, Term
+from .target import GPValues, State, Target, Term, log_density
 
 
 def vecchia_solver(
@@ -29,23 +30,71 @@ def vecchia_solver(
 class PseudofermionAction:
     """``½ rᵀA⁻¹r + ½ φᵀAφ`` and its gradient, from one solve and one quadratic form."""
 
+    term: Term
     solver_at: Callable[[Covariance], Solver]
     phi: Block
     work: Work
 
+    def given(
+        self, operator: Operator, residual: np.ndarray, x: Block
+    ) -> tuple[float, Sequence[np.ndarray]]:
+        """Evaluate with `x` for A⁻¹r."""
+        form, gradient = operator.quadratic_form(
+            operator.device.stack([x, self.phi]), np.array([-0.5, 0.5])
+        )
+        x = operator.device.get(x)
+        # Written as rᵀx - ½ xᵀAx, the data term's error is of second order in the solve's.
+        return float(residual @ x) + form, (*gradient, x)
+
     def __call__(self, values: GPValues) -> tuple[float, Sequence[np.ndarray]]:
         with counting_failures(self.work):
             solver = self.solver_at(values.covariance)
-            device = solver.device
             # Solves start from zero: a warm start would make the trajectory irreversible.
-            x = solver.solve(device.put(values.residual))
-            form, gradient = solver.operator.quadratic_form(
-                device.stack([x, self.phi]), np.array([-0.5, 0.5])
-            )
-            x = device.get(x)
-            # Written as rᵀx - ½ xᵀAx, the data term's error is of second order in the solve's.
-            return float(values.residual @ x) + form, (*gradient, x)
+            x = solver.solve(solver.device.put(values.residual))
+            return self.given(solver.operator, values.residual, x)
         return math.inf, ()
+
+    def value(self, values: GPValues) -> float:
+        with counting_failures(self.work):
+            solver = self.solver_at(values.covariance)
+            residual = solver.device.put(values.residual)
+            x = solver.solve(residual)
+            of_x, of_phi = solver.product(solver.device.stack([x, self.phi]))
+            return float(x @ (residual - 0.5 * of_x) + 0.5 * self.phi @ of_phi)
+        return math.inf
+
+
+@dataclass(frozen=True)
+class CholeskyAction:
+    """Minus the true log density, in N² memory: the paper's baseline, which needs no field."""
+
+    term: Term
+    work: Work
+
+    def __call__(
+        self, values: GPValues, with_gradient: bool = True
+    ) -> tuple[float, Sequence[np.ndarray]]:
+        with counting_failures(self.work):
+            return dense_action(self.term.formula, *values, with_gradient, simd=True)
+        return math.inf, ()
+
+    def value(self, values: GPValues) -> float:
+        return self(values, with_gradient=False)[0]
+
+
+@dataclass(frozen=True)
+class Conditional:
+    """The `Density` of θ given the fields."""
+
+    target: Target
+    actions: Sequence[PseudofermionAction | CholeskyAction]
+
+    def __call__(self, position: np.ndarray) -> State:
+        return self.target.state(position, self.actions)
+
+    def without_gradient(self, position: np.ndarray) -> State:
+        values = [action.value for action in self.actions]
+        return State(position, log_density(self.target, position, values))
 
 
 @dataclass
@@ -62,14 +111,14 @@ class ExactForces:
     def _solver(self, index: int, pattern: Pattern, covariance: Covariance) -> Solver:
         term, settings = self.target.terms[index], (self.accuracy, self.work)
         if self.preconditioner is None:
-            return Solver(term.operator(covariance), *settings)
+            return PlainSolver(term.operator(covariance), *settings)
         if isinstance(self.preconditioner, Nystrom):
             return NystromSolver(term.operator(covariance), *settings, self.sketches[index])
         return vecchia_solver(term, pattern, *settings, covariance)
 
     def refresh(
         self, position: np.ndarray, patterns: Sequence[Pattern], rng: np.random.Generator
-    ) -> Density:
+    ) -> Conditional:
         """Draw φ given θ, and return the density of θ given φ. May raise `SolveError`."""
         covariances = [values.covariance for values in self.target.values(position)[1]]
         if isinstance(self.preconditioner, Nystrom):
@@ -85,5 +134,10 @@ class ExactForces:
             solver_at = partial(self._solver, index, patterns[index])
             solver = solver_at(covariance)
             phi = solver.draw_field(solver.device.put(rng.standard_normal(solver.size)))
-            actions.append(PseudofermionAction(solver_at, phi, self.work))
-        return partial(self.target.state, actions=actions)
+            actions.append(PseudofermionAction(self.target.terms[index], solver_at, phi, self.work))
+        return Conditional(self.target, actions)
+
+    def marginal(self) -> Conditional:
+        """Return the density of θ with its determinants, by Cholesky."""
+        actions = [CholeskyAction(term, self.work) for term in self.target.terms]
+        return Conditional(self.target, actions)

@@ -1,9 +1,10 @@
-"""Leapfrog HMC, as in the paper's Algorithm 1.
+"""HMC, as in the paper's Algorithm 1, and its random walk.
 
 The inverse mass matrix is ``scale @ scale.T``. Momenta are whitened, so they are standard normal.
 """
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -54,6 +55,18 @@ def leapfrog(
     return density(position), momentum
 
 
+def drift(
+    density: Density,
+    position: np.ndarray,
+    momentum: np.ndarray,
+    scale: np.ndarray,
+    step_size: float,
+    n_steps: int,
+) -> tuple[State, np.ndarray]:
+    """Move with no force. With this integrator, `hmc` is random-walk Metropolis."""
+    return density(position + n_steps * step_size * (scale @ momentum)), momentum
+
+
 def hmc(
     density: Density,
     start: State,
@@ -61,10 +74,11 @@ def hmc(
     step_size: float,
     n_steps: int,
     rng: np.random.Generator,
+    integrator: Callable[..., tuple[State, np.ndarray]] = leapfrog,
 ) -> Transition:
     """Propose the end of one trajectory, and accept it or stay."""
     momentum = rng.standard_normal(len(start.position))
-    end, end_momentum = leapfrog(density, start.position, momentum, scale, step_size, n_steps)
+    end, end_momentum = integrator(density, start.position, momentum, scale, step_size, n_steps)
     error = start.logp - end.logp + kinetic(end_momentum) - kinetic(momentum)
     acceptance = acceptance_probability(error)
     accepted = rng.random() < acceptance

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -9,12 +10,13 @@ import numpy as np
 from .correction import Anchor, draw_fields, evaluate_remainder
 from .failures import counting_failures
 from .forces import ExactForces
-from .hamiltonian import Transition, acceptance_probability, hmc
+from .hamiltonian import Transition, acceptance_probability, drift, hmc, leapfrog
+from .implicit import implicit_midpoint
 from .independence import Independence
 from .nuts import nuts
 from .options import Options
 from .surrogate import Surrogate
-from .target import State
+from .target import Density, State
 
 #: Mixed into independence moves, so that a tail which the fit missed is still explored.
 NUTS_SHARE = 0.05
@@ -51,10 +53,11 @@ class Kernel:
         self._surrogate: Surrogate | None = None
         self._state: State | None = None
         self._anchor: Anchor | None = None
+        self._marginal: State | None = None
 
     def forget(self) -> None:
         """Drop what was computed, because the model's other variables have moved."""
-        self._state = self._anchor = None
+        self._state = self._anchor = self._marginal = None
 
     def _current(self, surrogate: Surrogate, position: np.ndarray) -> State:
         known = self._state
@@ -116,18 +119,36 @@ class Kernel:
         return Draw(move, move.state.logp, acceptance, delta)
 
     def _with_forces(self, tuning: Tuning, position: np.ndarray) -> Draw:
-        density = self.forces.refresh(position, tuning.surrogate.patterns, self.rng)
-        start = density(position)
+        by_cholesky = self.options.determinant == "exact"
+        if by_cholesky:
+            conditional = self.forces.marginal()
+        else:
+            conditional = self.forces.refresh(position, tuning.surrogate.patterns, self.rng)
+        density = conditional.without_gradient if tuning.proposal == "random_walk" else conditional
+        start = self._marginal
+        if start is None or (start.position != position).any():
+            start = density(position)
         if not math.isfinite(start.logp):
             return self.stay(tuning, position, stuck=True)
-        if tuning.proposal == "nuts":
-            depth = self.options.max_treedepth
-            move = nuts(density, start, tuning.scale, tuning.step_size, depth, self.rng)
-        else:
-            move = hmc(density, start, tuning.scale, *self._path(tuning.step_size), self.rng)
+        move = self._move(tuning, density, start)
+        if by_cholesky:
+            self._marginal = move.state
+            return Draw(move, move.state.logp)
         # The density given φ lacks the determinant and carries φ's noise, so it says nothing
         # about how the chain explores the posterior's energies.
         return Draw(move, self._current(tuning.surrogate, move.state.position).logp)
+
+    def _move(self, tuning: Tuning, density: Density, start: State) -> Transition:
+        settings = density, start, tuning.scale
+        if tuning.proposal == "nuts":
+            return nuts(*settings, tuning.step_size, self.options.max_treedepth, self.rng)
+        if tuning.proposal == "random_walk":
+            move = hmc(*settings, tuning.step_size, 1, self.rng, drift)
+            # A jump to a far worse point is an ordinary rejection.
+            return move._replace(diverging=False)
+        implicit = partial(implicit_midpoint, accuracy=self.options.accuracy, work=self.forces.work)
+        integrator = implicit if tuning.proposal == "implicit" else leapfrog
+        return hmc(*settings, *self._path(tuning.step_size), self.rng, integrator)
 
     def _path(self, step_size: float) -> tuple[float, int]:
         """Return the step size and the number of steps, varied so that no orbit closes."""

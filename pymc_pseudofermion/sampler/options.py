@@ -5,7 +5,8 @@ from numbers import Integral, Real
 
 from ..linalg.solvers import Accuracy
 
-PROPOSALS = ("auto", "guided", "nuts", "leapfrog")
+PROPOSALS = ("auto", "guided", "nuts", "leapfrog", "implicit", "random_walk")
+DETERMINANTS = ("pseudofermion", "exact")
 
 
 def check_count(name: str, value: object, least: int, optional: bool = False) -> None:
@@ -83,6 +84,7 @@ class Options:
     """The arguments of `PseudofermionGibbsHMC`, which documents them."""
 
     proposal: str
+    determinant: str
     step_size: float | None
     n_steps: int | None
     adapt: bool
@@ -94,12 +96,21 @@ class Options:
     def __post_init__(self) -> None:
         if self.proposal not in PROPOSALS:
             raise ValueError(f"Unknown proposal {self.proposal!r}. Use one of {list(PROPOSALS)}.")
+        if self.determinant not in DETERMINANTS:
+            raise ValueError(
+                f"Unknown determinant {self.determinant!r}. Use one of {list(DETERMINANTS)}."
+            )
+        if self.proposal == "guided" and self.determinant == "exact":
+            raise ValueError(
+                "proposal='guided' corrects with a pseudofermion. Drop `determinant`, or use "
+                "proposal='nuts'."
+            )
         if self.proposal == "guided" and not isinstance(self.preconditioner, Vecchia):
             raise ValueError(
                 "proposal='guided' is built on the Vecchia preconditioner. Leave `preconditioner` "
                 "at 'auto', or use proposal='nuts'."
             )
-        if self.n_steps is not None and self.proposal != "leapfrog":
+        if self.n_steps is not None and self.proposal not in ("leapfrog", "implicit"):
             raise ValueError(
                 f"proposal={self.proposal!r} chooses its own number of steps. Drop `n_steps`, or "
                 "use proposal='leapfrog'."
@@ -118,4 +129,13 @@ class Options:
         """The proposal that a chain starts with."""
         if self.proposal != "auto":
             return self.proposal
-        return "guided" if isinstance(self.preconditioner, Vecchia) else "nuts"
+        return "guided" if self.uses_vecchia else "nuts"
+
+    @property
+    def uses_vecchia(self) -> bool:
+        return isinstance(self.preconditioner, Vecchia) and self.determinant == "pseudofermion"
+
+    @property
+    def largest_step(self) -> float:
+        """The limit of adaptation. Implicit steps are accepted right up to where they fail."""
+        return 0.5 if self.proposal == "implicit" else float("inf")

@@ -11,7 +11,7 @@ from ..linalg.cg import Work
 from ..linalg.neighbours import Pattern
 from ..linalg.vecchia import VecchiaFactor
 from .failures import counting_failures
-from .target import GPValues, State, Target
+from .target import GPValues, State, Target, log_density
 from .tilt import Tilt
 
 
@@ -35,15 +35,15 @@ class Surrogate:
             return factor.action(values.residual) + constant, gradients
         return math.inf, ()
 
+    def _value(self, index: int, values: GPValues) -> float:
+        return self._action(index, False, values)[0]
+
     def tilt_at(self, position: np.ndarray) -> tuple[float, np.ndarray]:
         return (0.0, np.zeros_like(position)) if self.tilt is None else self.tilt(position)
 
     def logp(self, position: np.ndarray) -> float:
-        logp, all_values = self.target.values(position)
-        if not (math.isfinite(logp) and all(values.is_valid() for values in all_values)):
-            return -math.inf
-        logp -= sum(self._action(i, False, values)[0] for i, values in enumerate(all_values))
-        return logp - self.tilt_at(position)[0]
+        actions = [partial(self._value, index) for index in range(len(self.patterns))]
+        return log_density(self.target, position, actions) - self.tilt_at(position)[0]
 
     def state(self, position: np.ndarray) -> State:
         actions = [partial(self._action, index, True) for index in range(len(self.patterns))]

@@ -1,5 +1,6 @@
 """What the sampler needs to know about a model."""
 
+import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple, Protocol
 
@@ -59,3 +60,13 @@ class Target(Protocol):
 
     def state(self, position: np.ndarray, actions: Sequence[Action]) -> State:
         """Return that log density minus one action for each term, with the gradient."""
+
+
+def log_density(
+    target: Target, position: np.ndarray, actions: Sequence[Callable[[GPValues], float]]
+) -> float:
+    """Return what `Target.state` does without the gradient, given the actions' values alone."""
+    logp, all_values = target.values(position)
+    if not (math.isfinite(logp) and all(values.is_valid() for values in all_values)):
+        return -math.inf
+    return logp - sum(action(values) for action, values in zip(actions, all_values, strict=True))

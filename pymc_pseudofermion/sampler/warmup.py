@@ -14,7 +14,6 @@ from .adaptation import DualAveraging, estimate_scale, window_ends
 from .calibration import Calibration, tilt_points
 from .independence import Independence
 from .kernel import NUTS_SHARE, Draw, Kernel, Tuning
-from .options import Vecchia
 from .start import climb, jitter, laplace_scale
 from .surrogate import Surrogate
 from .target import State
@@ -32,9 +31,11 @@ _FITS_TO_SETTLE = 3
 class Adapter:
     """Adapts a tuning's step size and mass matrix over `length` iterations."""
 
-    def __init__(self, length: int, step_size: float, target_accept: float) -> None:
+    def __init__(
+        self, length: int, step_size: float, target_accept: float, largest: float = math.inf
+    ) -> None:
         self.ends, self.count = window_ends(length), 0
-        self.averaging = DualAveraging(step_size, target_accept)
+        self.averaging = DualAveraging(step_size, target_accept, largest)
         self.window: list[State] = []
 
     def observe(self, tuning: Tuning, draw: Draw) -> tuple[Tuning, list[State]]:
@@ -56,7 +57,8 @@ class Adapter:
         return self.restart(replace(tuning, scale=scale), step_size), window
 
     def restart(self, tuning: Tuning, step_size: float) -> Tuning:
-        self.averaging = DualAveraging(step_size, self.averaging.target)
+        step_size = min(step_size, self.averaging.largest)
+        self.averaging = DualAveraging(step_size, self.averaging.target, self.averaging.largest)
         return replace(tuning, step_size=step_size)
 
 
@@ -87,10 +89,10 @@ class Warmup:
         draws = self._calibrate(draws, final=self._recalibrate_at is None)
         if self.tuning.proposal != "guided":
             self.tuning = replace(self.tuning, step_size=_STEP_WITH_FORCES * self.tuning.step_size)
-        self.tuning = replace(
-            self.tuning, step_size=self.options.step_size or self.tuning.step_size
-        )
-        self.adapter = Adapter(self.n_tune, self.tuning.step_size, self.options.target_accept)
+        largest = self.options.largest_step
+        step_size = self.options.step_size or min(self.tuning.step_size, largest)
+        self.tuning = replace(self.tuning, step_size=step_size)
+        self.adapter = Adapter(self.n_tune, step_size, self.options.target_accept, largest)
         return draws[-1]
 
     def _find_mode(
@@ -124,7 +126,7 @@ class Warmup:
 
     def _calibrate(self, draws: np.ndarray, final: bool, thorough: bool = False) -> np.ndarray:
         """Refit the surrogate, and return draws from where the posterior then lies."""
-        if not isinstance(self.options.preconditioner, Vecchia):
+        if not self.options.uses_vecchia:
             return draws
         guided = self.tuning.proposal == "guided"
         surrogate = self.calibration.resized(

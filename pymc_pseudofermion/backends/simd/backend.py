@@ -28,6 +28,17 @@ def rectangle(
     return out[:, : right.shape[1]]
 
 
+def rectangle_gradient(
+    formula: Formula, left: np.ndarray, right: np.ndarray, scalars: np.ndarray, weights: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Differentiate ``Σ weights · K(left, right)`` by both sides' features and by the scalars."""
+    width, left, right = right.shape[1], np.array(left, order="C"), padded(right, repeat_last=True)
+    slopes = np.zeros(left.shape), np.zeros(right.shape), np.zeros((len(scalars), 1))
+    full = np.ascontiguousarray(weights) if width == right.shape[1] else padded(weights)
+    loops(formula).rectangle_gradient(left, right, column(scalars), full, *slopes)
+    return slopes[0], slopes[1][:, :width], slopes[2][:, 0]
+
+
 def column(scalars: np.ndarray) -> np.ndarray:
     return np.array(scalars, dtype=float).reshape(-1, 1)
 
