@@ -96,8 +96,8 @@ class Builder:
     def on_tensors(self, value: Expr, left: Callable, right: Callable) -> Any:
         """Evaluate in PyTensor, on what `left` and `right` make of each feature, shape (N,)."""
         rows = [block[i] for block in self._features for i in range(block.type.shape[0])]
-        sides = ([side(row) for row in rows] for side in (left, right))
-        return interpret(flatten([value]), _ON_TENSORS, *sides, self._scalars)[0]
+        lefts, rights = list(map(left, rows)), list(map(right, rows))
+        return interpret(flatten([value]), _ON_TENSORS, lefts, rights, self._scalars)[0]
 
     def diagonal(self, value: Expr) -> Any:
         return self.on_tensors(value, lambda row: row, lambda row: row)

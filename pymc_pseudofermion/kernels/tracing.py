@@ -65,7 +65,8 @@ class _Tracer:
         self.x, self.y = (pytensor.shared(np.ones(count), shape=(count,)) for _ in range(2))
         self._columns, self._builder = pt.specify_shape(columns, (None, count)), builder
         self._features: list[tuple[Any, list[tuple[Expr, Expr]]]] = []
-        self.sides, self._gap, self.entries = map(cache, (self._sides, self._as_gap, self._entries))
+        self.sides, self._gap = cache(self._sides), cache(self._as_gap)
+        self.entries = cache(self._entries)
 
     def _sides(self, variable: Any) -> set[Any]:
         return {self.x, self.y}.intersection(ancestors([variable]))

@@ -1,0 +1,48 @@
+"""The time of one force with 100 hyperparameters, as a multiple of that with 3, at N = 3,000."""
+
+from functools import partial
+
+import numpy as np
+import pymc as pm
+from harness import best_time, isolated, report
+from problems import load
+
+from pymc_pseudofermion import ChebyshevScale, GPHyperPrior, Vecchia
+from pymc_pseudofermion.backends.threads import thread_limit, usable_cores
+from pymc_pseudofermion.linalg.cg import Work
+from pymc_pseudofermion.linalg.solvers import Accuracy
+from pymc_pseudofermion.linalg.vecchia import order_points
+from pymc_pseudofermion.model_target import ModelTarget
+from pymc_pseudofermion.sampler.forces import ExactForces
+
+
+def force(shape):
+    """Return a function that computes one force, and its counts. A is the same for any shape."""
+    X, y = load("elevation", 3000, None)
+    with pm.Model() as model:
+        matern = pm.gp.cov.Matern32(2, pm.LogNormal("ls", -3, 0.1))
+        kernel = ChebyshevScale(2, matern, pm.Normal("theta", shape=shape))
+        GPHyperPrior("y", X, kernel, pm.LogNormal("sigma", -3, 0.1), observed=y)
+    target, work = ModelTarget(model, model.value_vars), Work()
+    position, _ = target.read(model.initial_point())
+    features = target.values(position)[1][0].covariance.features
+    patterns = [order_points(target.terms[0].formula, features).pattern(0, 23)]
+    forces = ExactForces(target, Vecchia(), Accuracy(), work)
+    density = forces.refresh(position, patterns, np.random.default_rng(0))
+    before = work.cg_iterations
+    density(position)
+    counts = {"hyperparameters": len(position), "cg_iterations": work.cg_iterations - before}
+    return partial(density, position), counts
+
+
+def measure():
+    with thread_limit(usable_cores()):
+        forces = [force((1, 1)), force((14, 7))]
+        # In turns, so that a change in the machine's speed meets both.
+        seconds = np.min([[best_time(f, 3) for f, _ in forces] for _ in range(10)], axis=0)
+    for (_, counts), time in zip(forces, seconds, strict=True):
+        report({**counts, "seconds": time, "ratio": time / seconds[0]})
+
+
+if __name__ == "__main__":
+    isolated(measure)

@@ -1,0 +1,100 @@
+"""The paper's third experiment: satellite CO₂, with an amplitude that varies in space."""
+
+import argparse
+import time
+
+import arviz as az
+import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
+import pymc as pm
+
+from pymc_pseudofermion import ChebyshevScale, GPHyperPrior, Nystrom, PseudofermionGibbsHMC
+
+FLOOR = 1e-3
+
+
+def load(path, n_points):
+    """Return longitudes and latitudes in the paper's box, and the CO₂ there in ppm."""
+    table = pd.read_csv(path).rename(columns={"co2avgret": "xco2"})
+    if missing := {"lon", "lat", "xco2"} - set(table):
+        raise SystemExit(f"{path} lacks the columns {sorted(missing)}. Give an OCO-2 or AIRS file.")
+    table = table[["lon", "lat", "xco2"]].apply(pd.to_numeric, errors="coerce").dropna()
+    table = table[table["lon"].between(-125, -65) & table["lat"].between(20, 50)]
+    if len(table) < n_points:
+        raise SystemExit(f"{path} has {len(table)} complete rows in the box. Lower --points.")
+    table = table.sample(n_points, random_state=0)
+    return table[["lon", "lat"]].to_numpy(), table["xco2"].to_numpy()
+
+
+def build(degrees, ppm, order):
+    X = degrees - degrees.mean(axis=0)
+    X /= np.abs(X).max(axis=0)
+    with pm.Model() as model:
+        # The paper's flat priors give no proper posterior: the likelihood levels off as the
+        # amplitude goes to zero.
+        theta = pm.Normal("theta", 0, 1, shape=(order, order))
+        sigma = pm.Deterministic("sigma", pm.LogNormal("excess_sigma", 0, 2) + FLOOR)
+        ls = pm.Deterministic("ls", pm.math.sqrt((pm.LogNormal("width", -2, 2) + FLOOR) / 2))
+        kernel = ChebyshevScale(2, pm.gp.cov.ExpQuad(2, ls), theta, domain=(-1, 1))
+        GPHyperPrior("co2", X, kernel, sigma, observed=ppm - ppm.mean())
+    return model
+
+
+def sample_as_in_the_paper():
+    """Run ten chains of leapfrog HMC, first with short steps and then with longer ones."""
+    options = {"proposal": "leapfrog", "adapt": False, "preconditioner": Nystrom(500, 5)}
+    step = PseudofermionGibbsHMC(step_size=0.01, **options)
+    posterior = pm.sample(1, tune=299, chains=10, step=step, random_seed=1).posterior
+    names = ["theta", "excess_sigma", "width"]
+    starts = [{name: posterior[name].values[chain, 0] for name in names} for chain in range(10)]
+    step = PseudofermionGibbsHMC(step_size=0.03, **options)
+    return pm.sample(12_500, tune=12_500, chains=10, step=step, initvals=starts, random_seed=2)
+
+
+def summarise(order, idata, seconds):
+    table = az.summary(idata, var_names=["theta", "sigma", "ls"], round_to=4).astype(float)
+    stats = idata.sample_stats
+    acceptance = stats["correction_acceptance"].fillna(stats["acceptance_rate"]).mean()
+    sigma, ls = (f"{table['mean'][x]:.3f} ± {table['sd'][x]:.3f}" for x in ("sigma", "ls"))
+    print(
+        f"order {order}: sigma {sigma}, ls {ls}, acceptance {float(acceptance):.2f}, "
+        f"least ESS {table['ess_bulk'].min():.0f}, largest R-hat {table['r_hat'].max():.2f}, "
+        f"divergences {int(stats['diverging'].sum())}, {seconds:.0f} s"
+    )
+
+
+def plot_amplitude(axes, degrees, theta):
+    """Show the posterior median of the amplitude exp(C(x)) at the data."""
+    unit = degrees - degrees.mean(axis=0)
+    unit /= np.abs(unit).max(axis=0)
+    coefficients = np.moveaxis(theta.reshape(-1, *theta.shape[2:]), 0, -1)[..., ::5]
+    logs = np.polynomial.chebyshev.chebval2d(*unit.T, coefficients)
+    return axes.scatter(*degrees.T, c=np.exp(np.median(logs, axis=0)), s=6, vmin=0, vmax=3)
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("data", help="a CSV file with lon, lat, and xco2 or co2avgret")
+    parser.add_argument("--full", action="store_true", help="the paper's sampler and run length")
+    parser.add_argument("--points", type=int, default=3000)
+    parser.add_argument("--plot", default="satellite.png")
+    args = parser.parse_args()
+
+    degrees, ppm = load(args.data, args.points)
+    figure, panels = plt.subplots(1, 5, figsize=(16, 3), sharey=True, layout="constrained")
+    figure.colorbar(panels[0].scatter(*degrees.T, c=ppm, s=6, cmap="magma"), label="ppm")
+    panels[0].set(title="CO₂", xlabel="longitude", ylabel="latitude")
+    for order, axes in enumerate(panels[1:], start=1):
+        start = time.perf_counter()
+        with build(degrees, ppm, order):
+            if args.full:
+                idata = sample_as_in_the_paper()
+            else:
+                step = PseudofermionGibbsHMC()
+                idata = pm.sample(150, tune=100, chains=2, step=step, random_seed=1)
+        summarise(order, idata, time.perf_counter() - start)
+        dots = plot_amplitude(axes, degrees, idata.posterior["theta"].values)
+        axes.set(title=f"Amplitude, order {order}", xlabel="longitude")
+    figure.colorbar(dots, label="ppm", extend="max")
+    figure.savefig(args.plot, dpi=75)
