@@ -55,7 +55,7 @@ def measure(data, proposal, draws):
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__ + " For Linux.")
     parser.add_argument("data", help="the folder of data files")
-    parser.add_argument("--sizes", nargs="+", type=int, default=[1000, 3000, 10**4, 30000, 10**5])
+    parser.add_argument("--sizes", nargs="+", type=int, default=[1000, 3000, 10**4, 50000, 10**5])
     parser.add_argument("--proposal", default="auto")
     parser.add_argument("--draws", type=int, default=30)
     parser.add_argument("--out", help="a file to append the results to")

@@ -96,12 +96,20 @@ if __name__ == "__main__":
     parser.add_argument("--draws", type=int, default=500)
     parser.add_argument("--out", help="a file to append the results to")
     args = parser.parse_args()
+    # A gradient's time depends on the data's shape alone.
+    gradient_times = {}
     for n in args.sizes:
         for name in args.sets:
             data = load(name, n, args.data)
             row = isolated(ours, data, args.sampler, args.tune, args.draws)
             row["per_effective_draw"] = row["seconds"] / row["ess"]
-            peer = peer_in_full if n <= LARGEST_FULL_PEER else peer_by_gradient
-            row |= isolated(peer, data, environment=PEER_SETTINGS)
+            shape = data[0].shape
+            if n <= LARGEST_FULL_PEER:
+                row |= isolated(peer_in_full, data, environment=PEER_SETTINGS)
+            else:
+                if shape not in gradient_times:
+                    timed = isolated(peer_by_gradient, data, environment=PEER_SETTINGS)
+                    gradient_times[shape] = timed
+                row |= gradient_times[shape]
             row["ahead"] = row["peer_per_effective_draw"] / row["per_effective_draw"]
             report({"set": name, "n": len(data[1]), "sampler": args.sampler, **row}, args.out)

@@ -109,7 +109,9 @@ def test_posteriordb_gp_regr(data_folder, backend_name, proposal):
         GPHyperPrior("y", data["x"], cov_func, sd, backend=backend_name, observed=data["y"])
     # A factor with all ten neighbours would be exact, and leave the backend little to do.
     options = {"proposal": proposal, "preconditioner": Vecchia(0, 2), "sampling": {"cores": 2}}
-    assert_matches(sample(model, 700, 100, **options), GP_REGR, transform=np.asarray)
+    # Short trajectories are slow to reach sigma's long tail, which its sd depends on.
+    draws = 2000 if proposal == "leapfrog" else 700
+    assert_matches(sample(model, draws, 100, **options), GP_REGR, transform=np.asarray)
 
 
 # The mean and sd of each variable's log, by quadrature on dense eigendecompositions.

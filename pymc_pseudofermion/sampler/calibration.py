@@ -56,6 +56,13 @@ class Calibration:
         ]
         return None if larger == sizes else self.at(position, larger)
 
+    def improved(self, surrogate: Surrogate, draws: np.ndarray, scale: np.ndarray) -> Surrogate:
+        """Replace sizes that have proved poor: by those that suit `draws`, or by larger ones."""
+        resized = self.resized(surrogate, draws, scale, guided=True)
+        if [p.sizes for p in resized.patterns] != [p.sizes for p in surrogate.patterns]:
+            return resized
+        return self.enlarged(surrogate, draws[-1]) or resized
+
     def resized(
         self, surrogate: Surrogate, draws: np.ndarray, scale: np.ndarray, guided: bool
     ) -> Surrogate:

@@ -26,6 +26,7 @@ LOW_ACCEPTANCE = 0.25
 _STEP_WITH_FORCES = 0.7
 # Warm-up has settled once independence moves have won in this many windows in a row.
 _FITS_TO_SETTLE = 3
+_TILT_ROUNDS = 5
 
 
 class Adapter:
@@ -151,21 +152,25 @@ class Warmup:
         self, surrogate: Surrogate, draws: np.ndarray, thorough: bool
     ) -> tuple[np.ndarray, float]:
         """Fit the tilt; if that moves the surrogate far from the draws, go there and fit again."""
-        scale = self.tuning.scale
-        if thorough:
-            # These draws are from a tilted surrogate, so they already lie where the posterior does.
-            surrogate, acceptance = self.calibration.tilted(surrogate, draws, scale, thorough)
-            self.tuning = replace(self.tuning, surrogate=surrogate)
-            return draws, acceptance
-        for _ in range(4):
+        last_distance = math.inf
+        for remaining in reversed(range(_TILT_ROUNDS)):
+            scale = self.tuning.scale
             surrogate, acceptance = self.calibration.tilted(surrogate, draws, scale, thorough)
             self.tuning = replace(self.tuning, surrogate=surrogate)
             moved = self._pilot(draws[-1], 0)
-            shift = np.linalg.solve(scale, moved.mean(axis=0) - draws.mean(axis=0))
-            draws = moved
-            if shift @ shift < 4 + len(shift):
+            shift = moved.mean(axis=0) - draws.mean(axis=0)
+            distance = float(np.linalg.norm(np.linalg.solve(scale, shift)))
+            if distance**2 < 4 + len(shift) or not remaining:
                 break
-        return draws, acceptance
+            self.tuning, self._n_fits = replace(self.tuning, independence=None), 0
+            if distance < last_distance / 2:
+                draws, last_distance = moved, distance
+                continue
+            # The rounds overshoot, so the surrogate's error is far from linear. The posterior
+            # lies between, and needs a better factor and a curved tilt.
+            draws, last_distance, thorough = draws + shift / 2, distance / 2, True
+            surrogate = self.calibration.improved(surrogate, draws, scale)
+        return moved, acceptance
 
     def _fall_back_if_low(self, acceptance: float) -> None:
         if acceptance >= LOW_ACCEPTANCE or self.options.proposal != "auto":
