@@ -1,6 +1,7 @@
 """The paper's third experiment: satellite CO₂, with an amplitude that varies in space."""
 
 import argparse
+import csv
 import time
 
 import arviz as az
@@ -16,10 +17,18 @@ FLOOR = 1e-3
 
 def load(path, n_points):
     """Return longitudes and latitudes in the paper's box, and the CO₂ there in ppm."""
-    table = pd.read_csv(path).rename(columns={"co2avgret": "xco2"})
-    if missing := {"lon", "lat", "xco2"} - set(table):
-        raise SystemExit(f"{path} lacks the columns {sorted(missing)}. Give an OCO-2 or AIRS file.")
-    table = table[["lon", "lat", "xco2"]].apply(pd.to_numeric, errors="coerce").dropna()
+    try:
+        table = pd.read_csv(path, sep=None, engine="python", index_col=False)
+        table.columns = table.columns.str.strip().str.lower().str.replace("co2avgret", "xco2")
+        table = table[["lon", "lat", "xco2"]].astype(float)
+    except (OSError, KeyError, ValueError, csv.Error) as error:
+        raise SystemExit(
+            f"Cannot read {path}: {error}. It must be a UTF-8 table, with a header in its "
+            "first line, and plain numbers in the columns lon, lat, and xco2 or co2avgret."
+        ) from None
+    if incomplete := table.isna().any(axis=1).sum():
+        print(f"Dropped {incomplete} rows with a missing value.")
+    table = table.dropna()
     table = table[table["lon"].between(-125, -65) & table["lat"].between(20, 50)]
     if len(table) < n_points:
         raise SystemExit(f"{path} has {len(table)} complete rows in the box. Lower --points.")

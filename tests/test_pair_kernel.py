@@ -100,6 +100,20 @@ def test_elementwise_operations(name):
     assert_allclose(ours, [[formula(np, x, y) for y in X] for x in X], rtol=1e-10, atol=1e-14)
 
 
+def test_operations_against_pytensor_itself():
+    def formula(x, y):
+        table = pt.outer(x, y) + pt.outer(y, x)
+        rounded = pt.round(3 * table.ravel()[1]) + pt.reciprocal(9 + table.T[0].min())
+        either = pt.eq(x[2], y[2]) | pt.neq(x[0] > 0, y[0] > 0)
+        return pt.sigmoid(x @ y) + pt.softplus(table[:1].squeeze()[1]) * either + rounded
+
+    points = pt.as_tensor(X)
+    expected = pt.vectorize(formula, "(d),(d)->()")(points[:, None], points).eval(
+        mode="FAST_COMPILE"
+    )
+    assert_allclose(PairKernel(3, formula)(X).eval(mode="FAST_COMPILE"), expected, rtol=1e-12)
+
+
 def matern(x, y, ls):
     r = pt.sqrt(3 * (pt.sum(((x - y) / ls) ** 2) + 1e-12))
     return (1 + r) * pt.exp(-r)

@@ -62,9 +62,9 @@ def test_quadrature(proposal, determinant):
 @pytest.mark.slow
 def test_quadrature_fails_with_a_field_that_is_too_large(monkeypatch):
     original = NystromSolver.draw_field
-    monkeypatch.setattr(NystromSolver, "draw_field", lambda *args: 1.8 * original(*args))
+    monkeypatch.setattr(NystromSolver, "draw_field", lambda *args: 1.3 * original(*args))
     with pytest.raises(AssertionError, match="off the reference"):
-        assert_matches(as_in_the_paper("leapfrog", 600), REFERENCE, np.asarray)
+        assert_matches(as_in_the_paper("leapfrog", 1500), REFERENCE, np.asarray)
 
 
 @pytest.mark.parametrize("proposal", ["random_walk", "implicit"])

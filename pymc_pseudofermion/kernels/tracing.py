@@ -27,7 +27,8 @@ from .elementwise import LOGICAL_RULES, RULES
 _NAME = "PairKernel's formula"
 # Operations that only move entries about. All but the joining ones read them from the first input.
 _JOINING = ("Join", "MakeVector")
-_MOVING = ("DimShuffle", "Reshape", "SpecifyShape", "Alloc", "Subtensor", "AdvancedSubtensor")
+_RESHAPING = ("DimShuffle", "Reshape", "JoinDims", "SplitDims", "SpecifyShape")
+_MOVING = (*_RESHAPING, "Alloc", "Subtensor", "AdvancedSubtensor")
 
 
 def _kind(op: Any) -> str:
