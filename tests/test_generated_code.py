@@ -37,7 +37,10 @@ def test_elementary_functions_are_accurate_to_rounding(name, function, x, atol):
     formula = Formula(flatten([call(name, Expr("right"))]), 1, 1, ())
     [result] = rectangle(formula, np.zeros((1, 1)), x[None], np.ones(1))
     with np.errstate(all="ignore"):
-        assert_allclose(result, function(x), rtol=1e-15, atol=atol)
+        expected = function(x)
+        # `decay` may be off by as much as one more rounding of x would cause.
+        slack = np.nan_to_num(2.0**-52 * x * expected) if name == "decay" else 0
+        assert np.isclose(result, expected, 1e-15, atol + slack, equal_nan=True).all()
 
 
 LEAVES = st.sampled_from([Expr("left"), Expr("right"), Expr("scalar"), Expr("const", value=0.7)])

@@ -74,6 +74,19 @@ class Formula:
         return flatten([weight * result, *slopes])
 
     @cached_property
+    def factored(self) -> tuple[list[int], Program]:
+        """The scalars that multiply the whole formula, and the program for the rest."""
+        steps, [output] = self.value
+        factors = []
+        while steps[output].op == "mul":
+            one, other = sorted(steps[output].args, key=lambda arg: steps[arg].op != "scalar")
+            if steps[one].op != "scalar":
+                break
+            factors.append(int(steps[one].value))
+            output = other
+        return factors, Program(steps, (output,))
+
+    @cached_property
     def cost(self) -> int:
         """Count the instructions in one evaluation, for choices that must not read a clock."""
         return sum(_INSTRUCTIONS.get(step.op, 1) for step in self.value.steps if step.args)

@@ -107,7 +107,7 @@ class SimdOperator(Operator):
         _shelf.owner = self._token
         for other in others:
             total += other
-        total = total[:, : block.shape[1]]
+        total = total[:, : block.shape[1]] * scalars[self.formula.factored[0]].prod()
         if order is not None:
             total[:, order] = total.copy()
         return total

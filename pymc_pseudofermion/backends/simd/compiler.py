@@ -26,7 +26,9 @@ def load_cached(source: str) -> ModuleType:
 
     Numba checks only a function's own file, so it would miss a change to the intrinsics.
     """
-    intrinsics = b"".join((_HERE / name).read_bytes() for name in ("packs.py", "vector_math.py"))
+    intrinsics = b"".join(
+        (_HERE / name).read_bytes() for name in ("packs.py", "lockstep.py", "vector_math.py")
+    )
     name = "pseudofermion_" + hashlib.sha256(intrinsics + source.encode()).hexdigest()[:32]
     if name in sys.modules:
         return sys.modules[name]
@@ -44,10 +46,10 @@ def load_cached(source: str) -> ModuleType:
 @cache
 def loops(formula: Formula, n_vectors: int = 1) -> ModuleType:
     """Return `template` specialised to `formula`. Each function compiles on its first call."""
-    programs = json.dumps(formula.value), json.dumps(formula.gradient)
+    programs = map(json.dumps, (formula.factored[1], formula.value, formula.gradient))
     numbers = (*programs, formula.n_features, formula.n_scalars, n_vectors)
     template = (_HERE / "template.py").read_text(encoding="utf-8")
-    pattern = r"(?m)^(VALUE, GRADIENT, F, P, C = ).*$"
+    pattern = r"(?m)^(SHAPE, VALUE, GRADIENT, F, P, C = ).*$"
     return load_cached(re.sub(pattern, lambda match: match[1] + repr(numbers), template))
 
 

@@ -38,13 +38,13 @@ def _broadcast(builder: Any, number: Any) -> Vector:
     return vector.shuffle(vector, [0] * LANES)
 
 
-def _unpack(builder: Any, value: Any) -> list[Vector]:
+def unpack(builder: Any, value: Any) -> list[Vector]:
     if isinstance(value.type, ir.DoubleType):
         return [_broadcast(builder, value)]
     return [Vector(builder, builder.extract_value(value, i)) for i in range(value.type.count)]
 
 
-def _pack(builder: Any, vectors: Sequence[Vector]) -> Any:
+def pack_of(builder: Any, vectors: Sequence[Vector]) -> Any:
     return cgutils.pack_array(builder, [vector.value for vector in vectors])
 
 
@@ -74,7 +74,7 @@ def _loader(read: Callable[[Any, Any], Vector], along_row: bool = False) -> Any:
     def load(typing: Any, array: Any, offset: Any, rows: Any) -> Any:
         def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
             addresses = _addresses(context, builder, signature, args, rows.literal_value, along_row)
-            return _pack(builder, [read(builder, address) for address in addresses])
+            return pack_of(builder, [read(builder, address) for address in addresses])
 
         if isinstance(rows, types.IntegerLiteral):
             return Pack(rows.literal_value)(array, offset, rows), emit
@@ -86,7 +86,7 @@ def _storer(write: Callable[[Any, Any, Vector], None], along_row: bool = False) 
     def store(typing: Any, array: Any, offset: Any, pack: Any) -> Any:
         def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
             addresses = _addresses(context, builder, signature, args, pack.size, along_row)
-            for address, vector in zip(addresses, _unpack(builder, args[2]), strict=True):
+            for address, vector in zip(addresses, unpack(builder, args[2]), strict=True):
                 write(builder, address, vector)
 
         return types.none(array, offset, pack), emit
@@ -123,7 +123,7 @@ def zeros(typing: Any, size: Any) -> Any:
     """Return a pack of `size` zero vectors."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return _pack(builder, [Vector(builder, 0.0)] * size.literal_value)
+        return pack_of(builder, [Vector(builder, 0.0)] * size.literal_value)
 
     if isinstance(size, types.IntegerLiteral):
         return Pack(size.literal_value)(size), emit
@@ -132,7 +132,7 @@ def zeros(typing: Any, size: Any) -> Any:
 def _binary(combine: Callable[[list[Vector], list[Vector]], list[Vector]], size: Any) -> Any:
     def function(typing: Any, a: Any, b: Any) -> Any:
         def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-            return _pack(builder, combine(*(_unpack(builder, arg) for arg in args)))
+            return pack_of(builder, combine(*(unpack(builder, arg) for arg in args)))
 
         return Pack(size(getattr(a, "size", 1), getattr(b, "size", 1)))(a, b), emit
 
@@ -161,7 +161,7 @@ def transpose(typing: Any, pack: Any) -> Any:
     """Swap vectors and lanes in a pack of eight."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        vectors = _unpack(builder, args[0])
+        vectors = unpack(builder, args[0])
         for bit in (1, 2, 4):
             low = [(lane & ~bit) + LANES * bool(lane & bit) for lane in range(LANES)]
             high = [lane | bit for lane in low]
@@ -169,7 +169,7 @@ def transpose(typing: Any, pack: Any) -> Any:
                 vectors[i & ~bit].shuffle(vectors[i | bit], high if i & bit else low)
                 for i in range(LANES)
             ]
-        return _pack(builder, vectors)
+        return pack_of(builder, vectors)
 
     return pack(pack), emit
 
@@ -201,8 +201,8 @@ def formula_intrinsic(program_json: str, sizes: Sequence[int]) -> Any:
     def formula(typing: Any, left: Any, right: Any, scalars: Any) -> Any:
         def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
             operations: dict[str, Any] = {**OPERATIONS, "const": partial(Vector, builder)}
-            outputs = iter(interpret(program, operations, *(_unpack(builder, a) for a in args)))
-            packs = [_pack(builder, [next(outputs) for _ in range(size)]) for size in sizes]
+            outputs = iter(interpret(program, operations, *(unpack(builder, a) for a in args)))
+            packs = [pack_of(builder, [next(outputs) for _ in range(size)]) for size in sizes]
             return context.make_tuple(builder, result, packs)
 
         return result(left, right, scalars), emit

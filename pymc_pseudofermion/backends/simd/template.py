@@ -8,8 +8,9 @@ only the columns left of a row's diagonal 8 × 8 block, unless it is `halved`: t
 from typing import Any
 
 from numba import carray, njit
-from numpy import ndarray
+from numpy import empty, ndarray
 
+from pymc_pseudofermion.backends.simd.lockstep import lockstep_intrinsics
 from pymc_pseudofermion.backends.simd.packs import (
     add_sums,
     add_to,
@@ -24,8 +25,11 @@ from pymc_pseudofermion.backends.simd.packs import (
 )
 
 # Replaced by the compiler: the programs, then the numbers of features, scalars and vectors.
-VALUE, GRADIENT, F, P, C = "[[], []]", "[[], []]", 1, 1, 1
+SHAPE, VALUE, GRADIENT, F, P, C = "[[], []]", "[[], []]", "[[], []]", 1, 1, 1
 
+# Square roots in flight take up registers, and leave room for fewer rows.
+ROWS = 2 if "sqrt" in SHAPE else 4
+splat_rows, roots, shapes = lockstep_intrinsics(SHAPE, ROWS, F)
 kernel = formula_intrinsic(VALUE, [1])
 kernel_slopes = formula_intrinsic(GRADIENT, [1, F, F, P])
 compiled = njit(nogil=True, cache=True, error_model="numpy")
@@ -41,30 +45,35 @@ def symmetric_product(
     replay: bool,
     out: ndarray,
 ) -> None:
-    """Add these tiles' share of ``vectors @ K`` to `out`; both have shape (C, n).
+    """Add these tiles' share of ``vectors @ K``, without its amplitude, to `out`; both are (C, n).
 
     Unless `kept` is empty, the entries of K are written to it or, with `replay`, read from it.
     """
     p, at = splat(scalars, 0, P), 0
+    if not len(tiles):
+        return
+    strip = kept if len(kept) else empty(4 * (tiles[:, 3] - tiles[:, 2]).max())
     for t in range(len(tiles)):
-        share = 0.5 if tiles[t, 4] else 1.0
-        # Four rows at a time hide the formula's latency and share the column's loads and stores.
+        share, first = 0.5 if tiles[t, 4] else 1.0, tiles[t, 2]
+        # Four rows at a time share the column's loads and stores.
         for i in range(tiles[t, 0], tiles[t, 1], 4):
-            u0, v0, sum0 = splat(features, i, F), splat(vectors, i, C) * share, zeros(C)
-            u1, v1, sum1 = splat(features, i + 1, F), splat(vectors, i + 1, C) * share, zeros(C)
-            u2, v2, sum2 = splat(features, i + 2, F), splat(vectors, i + 2, C) * share, zeros(C)
-            u3, v3, sum3 = splat(features, i + 3, F), splat(vectors, i + 3, C) * share, zeros(C)
             stop = tiles[t, 3] if tiles[t, 4] else min(tiles[t, 3], i & -8)
-            for j in range(tiles[t, 2], stop, 8):
-                if replay:
-                    k0, k1 = load(kept, at, 1), load(kept, at + 8, 1)
-                    k2, k3 = load(kept, at + 16, 1), load(kept, at + 24, 1)
-                else:
-                    u = load(features, j, F)
-                    k0, k1 = kernel(u0, u, p)[0], kernel(u1, u, p)[0]
-                    k2, k3 = kernel(u2, u, p)[0], kernel(u3, u, p)[0]
-                    if len(kept):
-                        store_run(kept, at, join(join(k0, k1), join(k2, k3)))
+            at = at if len(kept) else 0
+            # The formula has a loop of its own, in which all registers are free for it.
+            for row in range(0, 0 if replay or stop == first else 4, ROWS):
+                rows = splat_rows(features, i + row)
+                ahead = roots(rows, load(features, first, F), p)
+                for j in range(first, stop, 8):
+                    known, ahead = ahead, roots(rows, load(features, min(j + 8, stop - 8), F), p)
+                    values = shapes(rows, load(features, j, F), p, known)
+                    store_run(strip, at + 4 * (j - first) + 8 * row, values)
+            v0, sum0 = splat(vectors, i, C) * share, zeros(C)
+            v1, sum1 = splat(vectors, i + 1, C) * share, zeros(C)
+            v2, sum2 = splat(vectors, i + 2, C) * share, zeros(C)
+            v3, sum3 = splat(vectors, i + 3, C) * share, zeros(C)
+            for j in range(first, stop, 8):
+                k0, k1 = load(strip, at, 1), load(strip, at + 8, 1)
+                k2, k3 = load(strip, at + 16, 1), load(strip, at + 24, 1)
                 v, at = load(vectors, j, C), at + 32
                 sum0, sum1, sum2, sum3 = sum0 + k0 * v, sum1 + k1 * v, sum2 + k2 * v, sum3 + k3 * v
                 store(out, j, load(out, j, C) + k0 * v0 + k1 * v1 + k2 * v2 + k3 * v3)

@@ -18,7 +18,6 @@ from numpy.polynomial import Chebyshev, Polynomial
 
 LANES = 8
 DOUBLES = ir.VectorType(ir.DoubleType(), LANES)
-INTEGERS = ir.VectorType(ir.IntType(64), LANES)
 
 # Adding this rounds to an integer, which is left in the sum's lowest bits.
 _ROUNDER = 1.5 * 2.0**52
@@ -39,20 +38,19 @@ def _bits_of(value: float) -> int:
     return int(np.float64(value).view(np.int64))
 
 
-def _integers(value: int) -> ir.Constant:
-    return ir.Constant(INTEGERS, [value] * LANES)
-
-
 class Vector:
-    """An IR value of type `DOUBLES`, with operators that emit instructions."""
+    """An IR vector of doubles, with operators that emit instructions."""
 
-    def __init__(self, builder: ir.IRBuilder, value: ir.Value | float) -> None:
-        self.builder = builder
-        is_number = isinstance(value, int | float)
-        self.value = ir.Constant(DOUBLES, [float(value)] * LANES) if is_number else value
+    def __init__(self, builder: ir.IRBuilder, value: Any, lanes: int = LANES) -> None:
+        if isinstance(value, int | float):
+            value = ir.Constant(ir.VectorType(ir.DoubleType(), lanes), [float(value)] * lanes)
+        self.builder, self.value, self.lanes = builder, value, value.type.count
 
     def like(self, value: Any) -> Vector:
-        return value if isinstance(value, Vector) else Vector(self.builder, value)
+        return value if isinstance(value, Vector) else Vector(self.builder, value, self.lanes)
+
+    def integers(self, value: int) -> ir.Constant:
+        return ir.Constant(ir.VectorType(ir.IntType(64), self.lanes), [value] * self.lanes)
 
     def _binary(self, name: str, other: Any) -> Vector:
         # `contract` allows fused multiply-add and nothing else: the rounding tricks need order.
@@ -81,10 +79,10 @@ class Vector:
         return self.like(self.builder.select(mask, *choices))
 
     def bits(self) -> ir.Value:
-        return self.builder.bitcast(self.value, INTEGERS)
+        return self.builder.bitcast(self.value, self.integers(0).type)
 
     def from_bits(self, bits: ir.Value) -> Vector:
-        return self.like(self.builder.bitcast(bits, DOUBLES))
+        return self.like(self.builder.bitcast(bits, self.value.type))
 
     def polynomial(self, coefficients: Sequence[float]) -> Vector:
         result = self.like(float(coefficients[-1]))
@@ -93,43 +91,51 @@ class Vector:
         return result
 
     def shuffle(self, other: Vector, lanes: Sequence[int]) -> Vector:
-        mask = ir.Constant(ir.VectorType(ir.IntType(32), LANES), list(lanes))
+        mask = ir.Constant(ir.VectorType(ir.IntType(32), len(lanes)), list(lanes))
         return self.like(self.builder.shuffle_vector(self.value, other.value, mask))
 
 
 def sqrt(x: Vector) -> Vector:
-    signature = ir.FunctionType(DOUBLES, [DOUBLES])
-    function = cgutils.get_or_insert_function(x.builder.module, signature, "llvm.sqrt.v8f64")
+    signature = ir.FunctionType(x.value.type, [x.value.type])
+    name = f"llvm.sqrt.v{x.lanes}f64"
+    function = cgutils.get_or_insert_function(x.builder.module, signature, name)
     return x.like(x.builder.call(function, [x.value]))
 
 
-def _exp_in_range(x: Vector, sign: int) -> Vector:
-    """Return exp(sign·x) as 2ⁿ exp(r), for results that are normal numbers."""
-    rounded = x * (sign / math.log(2)) + _ROUNDER
-    n = rounded - _ROUNDER
-    r = n * (-sign * _LN2_HIGH) + x + n * (-sign * _LN2_LOW)
-    taylor = [sign**k / math.factorial(k) for k in range(2, 18)]
-    mantissa = r.polynomial([1, sign, *_economise(taylor, (-0.347, 0.347), 9)])
-    exponent = x.builder.shl(rounded.bits(), _integers(52))
-    return x.from_bits(x.builder.add(mantissa.bits(), exponent))
+def _times_power_of_two(mantissa: Vector, rounded: Vector) -> Vector:
+    """Return ``mantissa · 2ⁿ`` for ``rounded = n + _ROUNDER``, if that is a normal number."""
+    exponent = mantissa.builder.shl(rounded.bits(), rounded.integers(52))
+    return mantissa.from_bits(mantissa.builder.add(mantissa.bits(), exponent))
 
 
 def exp(x: Vector) -> Vector:
-    return x.select("<", -708.0, 0.0, x.select(">", 709.0, math.inf, _exp_in_range(x, 1)))
+    """Return exp(x) as 2ⁿ exp(r)."""
+    rounded = x * (1 / math.log(2)) + _ROUNDER
+    n = rounded - _ROUNDER
+    r = n * -_LN2_HIGH + x + n * -_LN2_LOW
+    taylor = [1 / math.factorial(k) for k in range(2, 18)]
+    mantissa = r.polynomial([1, 1, *_economise(taylor, (-0.347, 0.347), 9)])
+    result = _times_power_of_two(mantissa, rounded)
+    return x.select("<", -708.0, 0.0, x.select(">", 709.0, math.inf, result))
 
 
 def decay(x: Vector) -> Vector:
+    """Return exp(-x) as 2ⁿ 2ᶠ. Its error is as if x had been rounded once more."""
+    power = x * (-1 / math.log(2))
+    rounded = power + _ROUNDER
+    taylor = [math.log(2) ** k / math.factorial(k) for k in range(1, 18)]
+    mantissa = (power - (rounded - _ROUNDER)).polynomial([1, *_economise(taylor, (-0.5, 0.5), 9)])
     # The early cut keeps later products clear of subnormal numbers, which are slow.
-    return x.select(">", 600.0, 0.0, _exp_in_range(x, -1))
+    return x.select(">", 600.0, 0.0, _times_power_of_two(mantissa, rounded))
 
 
 def log(x: Vector) -> Vector:
     """Return log(x) as n log 2 + 2 atanh(s), where x = 2ⁿ (1 + s)/(1 - s)."""
     builder = x.builder
-    shifted = builder.add(x.bits(), _integers(_bits_of(1.0) - _bits_of(math.sqrt(0.5))))
-    biased = builder.lshr(shifted, _integers(52))
-    n = x.from_bits(builder.or_(biased, _integers(_bits_of(2.0**52)))) - (2.0**52 + 1023)
-    exponent = builder.shl(builder.sub(biased, _integers(1023)), _integers(52))
+    shifted = builder.add(x.bits(), x.integers(_bits_of(1.0) - _bits_of(math.sqrt(0.5))))
+    biased = builder.lshr(shifted, x.integers(52))
+    n = x.from_bits(builder.or_(biased, x.integers(_bits_of(2.0**52)))) - (2.0**52 + 1023)
+    exponent = builder.shl(builder.sub(biased, x.integers(1023)), x.integers(52))
     mantissa = x.from_bits(builder.sub(x.bits(), exponent))
     s = (mantissa - 1.0) / (mantissa + 1.0)
     series = [2, *_economise([2 / (2 * k + 1) for k in range(1, 14)], (0, 0.0295), 6)]
@@ -148,7 +154,7 @@ def _sine(x: Vector, half_turns: float) -> Vector:
         r = n * -part + r
     taylor = [(-1) ** k / math.factorial(2 * k + 1) for k in range(1, 14)]
     result = r * (r * r).polynomial([1, *_economise(taylor, (0, 2.47), 7)])
-    sign = x.builder.shl(rounded.bits(), _integers(63))
+    sign = x.builder.shl(rounded.bits(), x.integers(63))
     return x.from_bits(x.builder.xor(result.bits(), sign))
 
 
