@@ -11,7 +11,7 @@ from pymc_pseudofermion import ChebyshevScale, GPHyperPrior, Vecchia
 from pymc_pseudofermion.backends.threads import thread_limit, usable_cores
 from pymc_pseudofermion.linalg.cg import Work
 from pymc_pseudofermion.linalg.solvers import Accuracy
-from pymc_pseudofermion.linalg.vecchia import order_points
+from pymc_pseudofermion.linalg.vecchia import KernelOrdering
 from pymc_pseudofermion.model_target import ModelTarget
 from pymc_pseudofermion.sampler.forces import ExactForces
 
@@ -25,8 +25,8 @@ def force(shape):
         GPHyperPrior("y", X, kernel, pm.LogNormal("sigma", -3, 0.1), observed=y)
     target, work = ModelTarget(model, model.value_vars), Work()
     position, _ = target.read(model.initial_point())
-    features = target.values(position)[1][0].covariance.features
-    patterns = [order_points(target.terms[0].formula, features).pattern(0, 23)]
+    covariance = target.values(position)[1][0].covariance
+    patterns = [KernelOrdering(target.terms[0].formula, covariance).pattern(0, 23)]
     forces = ExactForces(target, Vecchia(), Accuracy(), work)
     density = forces.refresh(position, patterns, np.random.default_rng(0))
     before = work.cg_iterations

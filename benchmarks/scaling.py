@@ -16,7 +16,7 @@ from pymc_pseudofermion.sampler.correction import draw_fields, evaluate_remainde
 
 def energy_error(step, here, there):
     """Return how much Δ′ - Δ changes when the tolerance is 1e-10 in place of the default."""
-    surrogate, changes = step._chain._tuning.surrogate, []
+    surrogate, changes = step._chain.tuning.surrogate, []
     for accuracy in (Accuracy(), Accuracy(tol=1e-10)):
         anchor, _ = evaluate_remainder(surrogate, accuracy, here, [], None)
         [fields] = draw_fields(anchor, 1, np.random.default_rng(0))

@@ -5,14 +5,14 @@ from harness import best_time, isolated, report
 from products import bound
 
 from pymc_pseudofermion.backends.threads import thread_limit
-from pymc_pseudofermion.linalg.vecchia import VecchiaFactor, order_points
+from pymc_pseudofermion.linalg.vecchia import KernelOrdering, VecchiaFactor
 from pymc_pseudofermion.sampler.costs import factor_cost
 from pymc_pseudofermion.sampler.target import Term
 
 
 def measure(n, sizes):
     formula, covariance = bound("Matern32", n)
-    pattern, residual = order_points(formula, covariance.features).pattern(*sizes), np.ones(n)
+    pattern, residual = KernelOrdering(formula, covariance).pattern(*sizes), np.ones(n)
 
     def factor():
         return VecchiaFactor(formula, covariance, pattern)

@@ -1,6 +1,6 @@
 """Exact posteriors over Gaussian-process hyperparameters, in linear memory, for PyMC."""
 
-from .backends import KeOpsBackend, NumbaBackend
+from .backends import DaskBackend, KeOpsBackend, NumbaBackend
 from .distribution import GPHyperPrior
 from .errors import SolveError
 from .kernels import ChebyshevScale, PairKernel
@@ -9,6 +9,7 @@ from .step import PseudofermionGibbsHMC
 
 __all__ = [
     "ChebyshevScale",
+    "DaskBackend",
     "GPHyperPrior",
     "KeOpsBackend",
     "NumbaBackend",

@@ -1,12 +1,17 @@
 """Checks and conversions of the data, noise and mean that `GPHyperPrior` is given."""
 
+import warnings
+from itertools import compress
 from typing import Any
 
 import numpy as np
-from pytensor.graph.basic import Variable
+import pymc as pm
+from pymc.gp.cov import BaseCovariance
+from pytensor.graph.basic import Constant, Variable
 
 from .backends.array_formula import check_symmetry
 from .formula import Formula
+from .kernels import columns_read
 from .tensors import as_float_tensor, check_finite, known_shape, known_value, per_point
 
 
@@ -24,18 +29,68 @@ def input_points(X: Any) -> tuple[Any, int]:
     return points, shape[0]
 
 
-def observations(y: Any, n: int) -> Any:
-    """Return y in the form that PyMC registers: an array of shape (N,), or the user's tensor."""
+def observations(y: Any, n: int) -> tuple[Any, np.ndarray | None]:
+    """Return y in the form that PyMC registers, and which rows have a value if not all do."""
     tensor = as_float_tensor(y, "observed")
     shape = known_shape(tensor, "observed")
     if shape not in ((n,), (n, 1)):
         raise ValueError(
             f"observed has shape {shape}, but X has {n} rows. Give one value for each row of X."
         )
-    check_finite(tensor, "observed", "Drop those rows from X and y; that loses nothing.")
     if isinstance(y, Variable):
-        return y if len(shape) == 1 else y[:, 0]
-    return tensor.data.ravel()
+        check_finite(tensor, "observed", "Drop those rows, or pass an array, which does so.")
+        return (y if len(shape) == 1 else y[:, 0]), None
+    values = tensor.data.ravel()
+    present = ~np.isnan(values)
+    cure = "Mark a missing value as NaN."
+    check_finite(as_float_tensor(np.where(present, values, 0), "observed"), "observed", cure)
+    if not present.any():
+        raise ValueError("Every value of observed is missing. Give at least one.")
+    return values[present], None if present.all() else present
+
+
+def observed_dims(dims: Any, n: int, present: np.ndarray | None, name: str) -> Any:
+    """Check the observations' dimension; if rows were dropped, make one that lacks them."""
+    if dims is None:
+        return None
+    model, dims = pm.modelcontext(None), (dims,) if isinstance(dims, str) else tuple(dims)
+    length = model.dim_lengths.get(dims[-1])
+    if length is not None and int(length.eval(mode="FAST_COMPILE")) != n:
+        raise ValueError(
+            f"X has {n} rows, but the dimension '{dims[-1]}' has another length. Give it one "
+            "coordinate for each row of X."
+        )
+    if present is None or dims[-1] is None:
+        return dims
+    labels, shorter = model.coords.get(dims[-1]) or range(n), f"{dims[-1]}_{name}_observed"
+    model.add_coord(shorter, list(compress(labels, present)))
+    return (*dims[:-1], shorter)
+
+
+def filled(value: Any, name: str, present: np.ndarray | None) -> Any:
+    """Let a vector of numbers have anything in the rows that are dropped."""
+    if present is None or value is None or callable(value):
+        return value
+    tensor = as_float_tensor(value, name)
+    if isinstance(tensor, Constant) and tensor.data.shape in (present.shape, (len(present), 1)):
+        return np.where(present, tensor.data.ravel(), 1.0)
+    return value
+
+
+def warn_of_unused_columns(points: Any, *readers: Any) -> None:
+    """Warn if none of the kernel, the noise and the mean reads some column of X."""
+    width, used = known_shape(points, "X")[1], set[int]()
+    for reader in readers:
+        if isinstance(reader, BaseCovariance):
+            used |= {column % width for column in columns_read(reader)}
+        elif callable(reader) and not isinstance(reader, pm.gp.mean.Zero | pm.gp.mean.Constant):
+            return
+    if used and (unused := sorted(set(range(width)) - used)):
+        warnings.warn(
+            f"Nothing reads the columns {unused} of X. Drop them, or add them to active_dims, "
+            "which takes indices and not a boolean mask.",
+            stacklevel=2,
+        )
 
 
 def check_kernel(formula: Formula, features: Any, scalars: Any) -> None:

@@ -1,7 +1,9 @@
 """The distribution of a GP's observations, with the function itself integrated out."""
 
+import warnings
 from typing import Any
 
+import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.dist_math import check_parameters
@@ -17,6 +19,8 @@ from .kernels import translate
 from .ops import DenseActionOp, RootOp
 from .pymc_internals import register_logp, register_support_point
 from .sampler.target import Term
+from .source import Source
+from .tensors import known_value
 
 
 def _full_shape(size: Any, mean: Any) -> tuple[Any, ...]:
@@ -30,22 +34,25 @@ class GPHyperPriorRV(SymbolicRandomVariable):
     extended_signature = "[rng],[size],(n),(f,n),(p),(n)->[rng],(n)"
     _print_name = ("GPHyperPrior", "\\operatorname{GPHyperPrior}")
 
-    def __init__(self, *args: Any, term: Term, **kwargs: Any) -> None:
-        self.term = term
+    def __init__(self, *args: Any, term: Term, source: Source, **kwargs: Any) -> None:
+        self.term, self.source = term, source
         super().__init__(*args, **kwargs)
 
     @classmethod
-    def rv_op(cls, *params: Any, term: Term, size: Any = None, rng: Any = None) -> Any:
+    def rv_op(
+        cls, *params: Any, term: Term, source: Source, size: Any = None, rng: Any = None
+    ) -> Any:
         outer = [normalize_rng_param(rng), normalize_size_param(size), *params]
         inner = [variable.type() for variable in outer]
         inner_rng, inner_size, mean, *covariance = inner
         shape = _full_shape(inner_size, mean)
         white = pm.Normal.dist(size=shape, rng=inner_rng, dtype="float64")
         draws = mean + RootOp(term)(*covariance, white)
-        return cls(inputs=inner, outputs=[white.owner.outputs[0], draws], term=term)(*outer)
+        outputs = [white.owner.outputs[0], draws]
+        return cls(inputs=inner, outputs=outputs, term=term, source=source)(*outer)
 
     def rebuild_rv(self, *params: Any, **kwargs: Any) -> Any:
-        return self.rv_op(*params, term=self.term, **kwargs)
+        return self.rv_op(*params, term=self.term, source=self.source, **kwargs)
 
 
 @register_support_point(GPHyperPriorRV)
@@ -87,10 +94,12 @@ class GPHyperPrior(Continuous):
         The default is zero.
     jitter : float, default 0
         A variance to add to the diagonal. ``pm.gp.Marginal`` adds 1e-6 by default.
-    backend : {"auto", "numba", "keops", "dense"} or a backend object
+    backend : {"auto", "numba", "keops", "grid", "dense"} or a backend object
         What multiplies by the matrix. ``"auto"`` stores it if it is tiny, and otherwise takes
-        KeOps if there is a GPU and Numba if there is none.
+        KeOps if there is a GPU and Numba if there is none. ``"grid"`` is far faster for a
+        stationary kernel on a regular grid.
     observed : array_like or tensor, shape (N,), optional
+        Rows whose value is missing are dropped, with a warning.
     dims : str, optional
         The name of the observations' dimension.
     """
@@ -102,18 +111,19 @@ class GPHyperPrior(Continuous):
         cls, name: str, X: Any, cov_func: Any, sigma: Any, *, observed: Any = None, **kwargs: Any
     ) -> Any:
         points, n = arguments.input_points(X)
+        present = None
         if observed is not None:
-            observed = arguments.observations(observed, n)
-        dims = kwargs.get("dims")
-        if dims is not None:
-            dims = (dims,) if isinstance(dims, str) else tuple(dims)
-            length = pm.modelcontext(None).dim_lengths.get(dims[-1])
-            if length is not None and int(length.eval(mode="FAST_COMPILE")) != n:
-                raise ValueError(
-                    f"X has {n} rows, but the dimension '{dims[-1]}' has another length. Give it "
-                    "one coordinate for each row of X."
-                )
-        return super().__new__(cls, name, points, cov_func, sigma, observed=observed, **kwargs)
+            observed, present = arguments.observations(observed, n)
+        kwargs["dims"] = arguments.observed_dims(kwargs.get("dims"), n, present, name)
+        if present is not None:
+            warnings.warn(
+                f"Dropped {n - len(observed)} of the {n} rows of '{name}', whose observed value is "
+                "missing. That does not change the posterior; `predict` gives estimates for them.",
+                stacklevel=2,
+            )
+        return super().__new__(
+            cls, name, points, cov_func, sigma, observed=observed, _present=present, **kwargs
+        )
 
     @classmethod
     def dist(
@@ -125,14 +135,23 @@ class GPHyperPrior(Continuous):
         mean_func: Any = None,
         jitter: float = 0.0,
         backend: str | Backend = "auto",
+        _present: np.ndarray | None = None,
         **kwargs: Any,
     ) -> Any:
         """Make the distribution outside a model. The arguments are those of the class."""
-        points, _ = arguments.input_points(X)
+        points, n = arguments.input_points(X)
         sd, noise_kernel = (0.0, sigma) if isinstance(sigma, BaseCovariance) else (sigma, None)
         formula, features, scalars, white = translate(cov_func, points, noise_kernel)
-        mean = arguments.mean_vector(mean_func, points)
+        mean = arguments.mean_vector(arguments.filled(mean_func, "The mean", _present), points)
+        sd = arguments.filled(sd, "sigma", _present)
         noise = arguments.noise_variances(sd, white, jitter, points)
         arguments.check_kernel(formula, features, scalars)
-        term = Term(formula, check_backend(backend))
-        return super().dist([mean, features, scalars, noise], term=term, **kwargs)
+        arguments.warn_of_unused_columns(points, cov_func, sigma, mean_func)
+        if _present is not None:
+            # Rows go only now, so that vectors inside the kernel need no care.
+            rows, features = np.flatnonzero(_present), pt.specify_shape(features, (None, n))
+            points, features, mean, noise = points[rows], features[:, rows], mean[rows], noise[rows]
+        chosen = check_backend(backend)
+        term = Term(formula, None if chosen is None else chosen.on(known_value(points)))
+        source = Source(points, cov_func, sigma, mean_func, jitter)
+        return super().dist([mean, features, scalars, noise], term=term, source=source, **kwargs)

@@ -11,14 +11,14 @@ from pymc.pytensorf import rewrite_pregrad
 from pytensor.link.c.type import Generic
 
 from .backends import Covariance
-from .distribution import GPHyperPriorRV
+from .model_graph import all_gps
 from .ops import ActionOp, check_lengths
 from .sampler.target import Action, GPValues, State
 from .tensors import known_shape
 
 
-def _observed_gps(model: Any) -> list[Any]:
-    gps = [rv for rv in dict.fromkeys(model.basic_RVs) if isinstance(rv.owner.op, GPHyperPriorRV)]
+def _sampled_gps(model: Any) -> list[Any]:
+    gps = all_gps(model)
     if not gps:
         raise ValueError(
             "PseudofermionGibbsHMC needs a GPHyperPrior in the model. Replace "
@@ -41,7 +41,7 @@ class ModelTarget:
     """
 
     def __init__(self, model: Any, variables: Sequence[Any]) -> None:
-        gps = _observed_gps(model)
+        gps = _sampled_gps(model)
         self.terms = [rv.owner.op.term for rv in gps]
         self.names = [rv.name for rv in gps]
         self.sizes = [known_shape(model.rvs_to_values[rv], rv.name)[0] for rv in gps]

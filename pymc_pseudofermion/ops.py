@@ -10,17 +10,16 @@ from pytensor.gradient import DisconnectedType
 from pytensor.graph.basic import Apply
 from pytensor.graph.op import Op
 
-from .backends import Covariance, DenseBackend, choose_backend
-from .backends.dense import dense_action, dense_cholesky
-from .backends.threads import allowed_threads, thread_limit
+from .backends import Covariance
+from .backends.dense import dense_action
 from .errors import SolveError
-from .linalg.cg import Work
 from .linalg.solvers import Accuracy
-from .linalg.vecchia import order_points
 from .pymc_internals import run_in_python
-from .sampler.forces import vecchia_solver
-from .sampler.sizes import first_sizes, ladders
+from .sampler.forward import draw_normal
 from .sampler.target import GPValues, Term
+
+# Landmarks and neighbours that serve smooth and rough draws from a prior alike.
+_FORWARD_SIZES = (128, 31)
 
 
 def _as_inputs(*tensors: Any) -> list[Any]:
@@ -141,17 +140,6 @@ class RootOp(_PythonOp):
                 "GPHyperPrior cannot draw where its noise is not positive or its inputs are not "
                 "finite. Check the priors and the data."
             )
-        draws = self._draw(covariance, white.reshape(-1, white.shape[-1]))
+        rows = white.reshape(-1, white.shape[-1])
+        draws = draw_normal(self.term, covariance, rows, Accuracy(), _FORWARD_SIZES)
         storage[0][0] = np.ascontiguousarray(draws).reshape(white.shape)
-
-    def _draw(self, covariance: Covariance, white: np.ndarray) -> np.ndarray:
-        formula, n = self.term.formula, white.shape[1]
-        if isinstance(choose_backend(self.term.backend, n), DenseBackend):
-            return white @ dense_cholesky(formula, covariance).T
-        with thread_limit(allowed_threads()):
-            ordering = order_points(formula, covariance.features)
-            pattern = ordering.pattern(*first_sizes(ladders(None, n)))
-            solver = vecchia_solver(self.term, pattern, Accuracy(), Work(), covariance)
-            # A field with covariance A⁻¹, times A, has covariance A.
-            fields = [solver.draw_field(solver.device.put(vector)) for vector in white]
-            return solver.device.get(solver.product(solver.device.stack(fields)))

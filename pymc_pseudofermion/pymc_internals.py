@@ -47,6 +47,11 @@ def planned_iterations() -> tuple[int, int] | None:
     return None
 
 
+def mark_tuning(trace: Any, n_tune: int, n_draws: int) -> None:
+    """Tell a MultiTrace how many of its iterations were tuning, for `pm.to_inference_data`."""
+    trace.report._n_tune, trace.report._n_draws = n_tune, n_draws
+
+
 def factors_of(kernel: Any) -> list[Any]:
     """Return the kernels and the plain numbers that a sum or a product is made of."""
     return list(kernel._factor_list)

@@ -1,6 +1,5 @@
 """The PyMC step method."""
 
-import time
 import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any, ClassVar
@@ -12,13 +11,15 @@ from pymc.step_methods.compound import BlockedStep
 from pymc.util import get_random_generator, get_value_vars_from_user_vars
 
 from .backends import choose_backend
-from .backends.threads import thread_limit
+from .checksums import NAMES as CHECKSUMS
+from .checksums import checksums
 from .core_sharing import CoreShare
 from .linalg.solvers import Accuracy
 from .linalg.vecchia import prepare_factor
 from .model_target import ModelTarget
 from .pymc_internals import NutsProgressBar, planned_iterations
 from .sampler.chain import STATS, Chain
+from .sampler.footprint import require_chain_memory
 from .sampler.options import Nystrom, Options, Vecchia, check_count, check_preconditioner
 
 # Warm-up's plan when the step is driven by hand. It may be stopped at any time all the same.
@@ -90,7 +91,7 @@ class PseudofermionGibbsHMC(NutsProgressBar, BlockedStep):
     name = "pseudofermion_gibbs_hmc"
     stats_dtypes_shapes: ClassVar[dict[str, Any]] = {
         **{name: (dtype, []) for name, dtype in STATS.items()},
-        "perf_counter_diff": (np.float64, []),
+        **{name: (np.float64, []) for name in CHECKSUMS},
         "warning": (SamplerWarning, None),
     }
 
@@ -124,9 +125,10 @@ class PseudofermionGibbsHMC(NutsProgressBar, BlockedStep):
             preconditioner=check_preconditioner(preconditioner),
             accuracy=Accuracy(tol, n_poles, max_cg_iterations),
         )
-        model = pm.modelcontext(model)
+        self._model = model = pm.modelcontext(model)
         self.vars = _value_variables(model, vars)
         self._target, self._threads = ModelTarget(model, self.vars), threads
+        require_chain_memory(self._target.terms, self._target.sizes, self._options)
         for term, n_points in zip(self._target.terms, self._target.sizes, strict=True):
             choose_backend(term.backend, n_points).prepare(term.formula)
             prepare_factor(term.formula)
@@ -149,22 +151,19 @@ class PseudofermionGibbsHMC(NutsProgressBar, BlockedStep):
 
     def step(self, point: Mapping[str, Any]) -> tuple[dict[str, Any], list[dict[str, Any]]]:
         """Make one iteration from `point`, and return the new point and its statistics."""
-        started = time.perf_counter()
         if self._chain is None:
             self._chain = Chain(self._target, self._options, self.rng, self._n_tune)
-            self._share = CoreShare(self._threads)
+            self._share, self._checksums = CoreShare(self._threads), checksums(self._model)
         position, others_moved = self._target.read(point)
         if others_moved:
             self._chain.kernel.forget()
         if not self.tune:
             self._chain.stop_tuning()
-        # Trajectories may overflow. That is a divergence, and is reported as one.
-        with thread_limit(self._share.threads()), np.errstate(all="ignore"):
-            position, stats = self._chain.advance(position)
+        position, stats = self._chain.advance(position, self._share.threads())
         if self._remaining is not None:
             self._remaining -= 1
-        messages = self._chain.take_messages(is_last=self._remaining == 0)
+        messages = self._chain.take_messages()
+        messages += self._chain.summary() if self._remaining == 0 else []
         warning = SamplerWarning(WarningType.BAD_PARAMS, "\n".join(messages), "warn")
-        stats["warning"] = warning if messages else None
-        stats["perf_counter_diff"] = time.perf_counter() - started
+        stats |= {**self._checksums, "warning": warning if messages else None}
         return self._target.write(point, position), [stats]

@@ -1,8 +1,11 @@
 """What can be known about a user's argument while the model is being built."""
 
+from decimal import Decimal
+from numbers import Real
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import pytensor.tensor as pt
 from pytensor.compile import SharedVariable
 from pytensor.graph.basic import Constant, Variable
@@ -18,15 +21,34 @@ def as_float_tensor(value: Any, name: str) -> Any:
     if isinstance(value, list | tuple) and any(isinstance(item, Variable) for item in value):
         return pt.stack([as_float_tensor(item, name) for item in value])
     try:
-        if np.asarray(value).dtype.kind in "MmcSU" or value is None:
-            raise TypeError
-        array: np.ndarray = np.ma.filled(np.ma.array(value, dtype="float64"), np.nan)
+        return pt.constant(_as_float_array(value), dtype="float64")
     except (TypeError, ValueError):
         raise TypeError(
             f"{name} must hold real numbers, in rows of equal length. Convert dates to a unit of "
             "your choice, as in `(t - t.min()) / np.timedelta64(1, 'D')`, and text to codes."
         ) from None
-    return pt.constant(np.array(array, order="C"), dtype="float64")
+
+
+def _as_float(entry: Any) -> float:
+    if entry is None or entry is pd.NA or entry is np.ma.masked:
+        return np.nan
+    # float() would also read text and dates.
+    if isinstance(entry, np.timedelta64) or not isinstance(entry, Real | Decimal | np.bool_):
+        raise TypeError
+    return float(entry)
+
+
+def _as_float_array(value: Any) -> np.ndarray:
+    """Return a contiguous copy, with NaN for whatever is missing."""
+    array = np.asarray(value)
+    if value is None or array.dtype.kind not in "biufO":
+        raise TypeError
+    if array.dtype.kind == "O":
+        array = np.reshape([_as_float(entry) for entry in array.flat], array.shape)
+    array = np.array(array, dtype="float64", order="C")
+    if np.ma.is_masked(value):
+        array[np.ma.getmaskarray(value)] = np.nan
+    return array
 
 
 def known_value(tensor: Any, data: bool = True) -> np.ndarray | None:

@@ -115,19 +115,19 @@ def test_skipped_tiles_are_below_rounding():
 
 
 def test_auto_is_dense_then_numba_or_keops(monkeypatch):
-    monkeypatch.setattr(backends, "gpu_is_available", lambda: False)
+    monkeypatch.setattr(backends, "gpu_count", lambda: 0)
     assert isinstance(choose_backend(None, backends.DENSE_BELOW - 1), backends.DenseBackend)
     assert isinstance(choose_backend(None, backends.DENSE_BELOW), NumbaBackend)
-    monkeypatch.setattr(backends, "gpu_is_available", lambda: True)
-    monkeypatch.setattr(backends.keops, "keops_is_installed", lambda: True)
+    monkeypatch.setattr(backends, "gpu_count", lambda: 1)
+    monkeypatch.setattr(backends.cuda, "keops_is_installed", lambda: True)
     assert isinstance(choose_backend(None, 10**4), backends.KeOpsBackend)
 
 
 def test_keops_says_what_is_missing(monkeypatch):
-    monkeypatch.setattr(backends.keops, "keops_is_installed", lambda: False)
+    monkeypatch.setattr(backends.cuda, "keops_is_installed", lambda: False)
     with pytest.raises(ImportError, match="`keops` extra"):
         backends.KeOpsBackend()
-    monkeypatch.setattr(backends.keops, "keops_is_installed", lambda: True)
-    monkeypatch.setattr(backends.keops, "gpu_is_available", lambda: False)
+    monkeypatch.setattr(backends.cuda, "keops_is_installed", lambda: True)
+    monkeypatch.setattr(backends.cuda, "gpu_count", lambda: 0)
     with pytest.raises(ValueError, match="no CUDA device"):
         backends.KeOpsBackend("cuda")

@@ -119,7 +119,7 @@ def with_nan(array):
     [
         ({"observed": y[:-1]}, ValueError, r"shape \(11,\), but X has 12 rows"),
         ({"observed": np.array([y, y])}, ValueError, r"shape \(2, 12\)"),
-        ({"observed": with_nan(y)}, ValueError, "row 3. Drop those rows"),
+        ({"observed": np.nan * y}, ValueError, "Every value of observed is missing"),
         ({"X": with_nan(X)}, ValueError, "X has 2 NaN or infinite values, the first in row 3"),
         ({"X": X[:0]}, ValueError, "at least one"),
         ({"X": X[:, :1]}, ValueError, "input_dim=2.*X has 1 columns"),

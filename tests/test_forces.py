@@ -8,7 +8,7 @@ from pymc_pseudofermion import Nystrom, Vecchia
 from pymc_pseudofermion.backends import Operator
 from pymc_pseudofermion.linalg.cg import Work
 from pymc_pseudofermion.linalg.solvers import Accuracy, Solver
-from pymc_pseudofermion.linalg.vecchia import order_points
+from pymc_pseudofermion.linalg.vecchia import KernelOrdering
 from pymc_pseudofermion.model_target import ModelTarget
 from pymc_pseudofermion.sampler.correction import draw_fields, evaluate_remainder
 from pymc_pseudofermion.sampler.forces import ExactForces
@@ -27,7 +27,7 @@ def prepare(model, preconditioner, sizes=(8, 4)):
     target = ModelTarget(model, model.value_vars)
     position, _ = target.read(model.initial_point())
     patterns = [
-        order_points(term.formula, values.covariance.features).pattern(*sizes)
+        KernelOrdering(term.formula, values.covariance).pattern(*sizes)
         for term, values in zip(target.terms, target.values(position)[1], strict=True)
     ]
     forces = ExactForces(target, preconditioner, Accuracy(), Work())

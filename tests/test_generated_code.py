@@ -92,7 +92,7 @@ import re
 import numpy as np
 from pymc_pseudofermion.backends import NumbaBackend
 from pymc_pseudofermion.backends.simd.compiler import loops
-from pymc_pseudofermion.linalg.vecchia import VecchiaFactor, order_points
+from pymc_pseudofermion.linalg.vecchia import VecchiaFactor, KernelOrdering
 from tests.problems import matern_problem
 
 rng = np.random.default_rng(0)
@@ -112,7 +112,7 @@ for loop in (loops(formula).symmetric_product, loops(formula).symmetric_form):
     print(*set(re.findall(r"sqrtpd\s.*%(.mm)\d+\n", code)))
 """
 FACTOR = """
-factor = VecchiaFactor(formula, covariance, order_points(formula, covariance[0]).pattern(9, 60))
+factor = VecchiaFactor(formula, covariance, KernelOrdering(formula, covariance).pattern(9, 60))
 assert np.allclose(factor.log_det, -0.5 * np.linalg.slogdet(matrix)[1], rtol=1e-7)
 """
 

@@ -12,7 +12,7 @@ from pymc_pseudofermion.linalg.multishift import multishift_cg, run_together
 from pymc_pseudofermion.linalg.nystrom import NystromSketch
 from pymc_pseudofermion.linalg.poles import inverse_sqrt_poles
 from pymc_pseudofermion.linalg.solvers import Accuracy, NystromSolver, PlainSolver, VecchiaSolver
-from pymc_pseudofermion.linalg.vecchia import VecchiaFactor, order_points
+from pymc_pseudofermion.linalg.vecchia import KernelOrdering, VecchiaFactor
 
 from .problems import matern_problem, translated
 
@@ -27,7 +27,7 @@ def make_solver(kind, formula, covariance, backend="numba", sizes=(8, 5), **accu
     if kind == "nystrom":
         sketch = NystromSketch.draw(operator, 20, np.random.default_rng(0), work)
         return NystromSolver(*settings, sketch)
-    pattern = order_points(formula, covariance.features).pattern(*sizes)
+    pattern = KernelOrdering(formula, covariance).pattern(*sizes)
     return VecchiaSolver(*settings, VecchiaFactor(formula, covariance, pattern))
 
 

@@ -9,7 +9,7 @@ from scipy.spatial.distance import cdist
 from pymc_pseudofermion import SolveError
 from pymc_pseudofermion.backends import Covariance, Device
 from pymc_pseudofermion.linalg.neighbours import Ordering
-from pymc_pseudofermion.linalg.vecchia import VecchiaFactor, order_points
+from pymc_pseudofermion.linalg.vecchia import KernelOrdering, VecchiaFactor
 
 from .problems import matern_problem, translated
 
@@ -42,7 +42,7 @@ def problem(n, k, m):
     X = rng.random((n, 2))
     X[: n // 4] = X[n - n // 4 :]
     formula, covariance, matrix = matern_problem(X, rng.uniform(0.02, 0.2, n))
-    pattern = order_points(formula, covariance.features).pattern(k, m)
+    pattern = KernelOrdering(formula, covariance).pattern(k, m)
     return rng, formula, covariance, matrix, pattern
 
 
@@ -107,7 +107,7 @@ def test_a_smooth_kernel_on_repeated_points_with_tiny_noise_still_factors(sizes,
     X = np.repeat(np.random.default_rng(0).random((400, 2)), 3, axis=0)
     formula, features, scalars = translated(pm.gp.cov.ExpQuad(2, ls), X)
     covariance = Covariance(features, scalars, np.full(len(X), 1e-20))
-    factor = VecchiaFactor(formula, covariance, order_points(formula, features).pattern(*sizes))
+    factor = VecchiaFactor(formula, covariance, KernelOrdering(formula, covariance).pattern(*sizes))
     assert np.isfinite(factor.action(np.ones(len(X))))
 
 
@@ -116,3 +116,13 @@ def test_a_negative_pivot_is_an_error(k):
     _, formula, covariance, _, pattern = problem(50, k, 5)
     with pytest.raises(SolveError, match="not positive definite"):
         VecchiaFactor(formula, covariance._replace(scalars=-covariance.scalars), pattern)
+
+
+def test_landmarks_follow_the_data_and_are_distinct():
+    rng = np.random.default_rng(0)
+    clusters = rng.random((5, 2)).repeat(60, axis=0) + 1e-3 * rng.standard_normal((300, 2))
+    X = np.concatenate([clusters, rng.random((200, 2))])
+    formula, covariance, _ = matern_problem(X, 1.0, ls=0.02)
+    ordering = KernelOrdering(formula, covariance)
+    assert sorted(ordering.landmarks(5) // 60) == [0, 1, 2, 3, 4]
+    assert sorted(ordering.landmarks(500)) == list(range(500))

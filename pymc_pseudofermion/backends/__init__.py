@@ -1,14 +1,20 @@
 """Backends turn a pair formula into products and quadratic-form gradients."""
 
+import numpy as np
+
 from .base import Backend, Block, Covariance, Device, Operator
+from .cluster import DaskBackend
+from .cuda import gpu_count
 from .dense import DenseBackend
-from .keops import KeOpsBackend, gpu_is_available
+from .grid import GridBackend
+from .keops import KeOpsBackend
 from .simd.backend import NumbaBackend
 
 __all__ = [
     "Backend",
     "Block",
     "Covariance",
+    "DaskBackend",
     "DenseBackend",
     "Device",
     "KeOpsBackend",
@@ -30,10 +36,13 @@ def check_backend(backend: str | Backend) -> Backend | None:
         return backend
     if backend == "auto":
         return None
+    if backend == "grid":
+        return GridBackend(np.zeros((1, 1), dtype=np.int64))
     if isinstance(backend, str) and backend in _BY_NAME:
         return _BY_NAME[backend]()
     raise ValueError(
-        f"Unknown backend {backend!r}. Use 'auto', 'numba', 'keops', 'dense' or a backend object."
+        f"Unknown backend {backend!r}. Use 'auto', 'numba', 'keops', 'grid', 'dense' or a backend "
+        "object."
     )
 
 
@@ -43,4 +52,4 @@ def choose_backend(backend: Backend | None, n_points: int) -> Backend:
         return backend
     if n_points < DENSE_BELOW:
         return DenseBackend()
-    return KeOpsBackend() if gpu_is_available() else NumbaBackend()
+    return KeOpsBackend() if gpu_count() else NumbaBackend()

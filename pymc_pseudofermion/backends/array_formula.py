@@ -49,6 +49,12 @@ def kernel_matrix(
     return matrix
 
 
+def kernel_diagonal(formula: Formula, features: np.ndarray, scalars: np.ndarray) -> np.ndarray:
+    """Return each point's variance, shape (N,)."""
+    [diagonal] = evaluate(formula.value, features, features, scalars)
+    return np.broadcast_to(diagonal, features.shape[1])
+
+
 def check_symmetry(formula: Formula, features: np.ndarray, scalars: np.ndarray) -> None:
     """Try a user's formula on a few points. Backends would silently use half of its matrix."""
     if formula.mirrored:

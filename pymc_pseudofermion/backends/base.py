@@ -9,7 +9,7 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from ..formula import Formula
-from .array_formula import check_symmetry, evaluate
+from .array_formula import check_symmetry, kernel_diagonal
 
 #: A block of C vectors, shape (C, N), of the backend's own array type.
 Block = Any
@@ -50,6 +50,11 @@ class Operator(ABC):
         self.formula = formula
         self.covariance = covariance
 
+    @property
+    def precise(self) -> "Operator":
+        """The same matrix in float64, if `product` rounds more coarsely; otherwise this one."""
+        return self
+
     @abstractmethod
     def product(self, block: Block) -> Block:
         """Multiply each row of `block`, shape (C, N), by A. Both stay on the device."""
@@ -76,8 +81,7 @@ class Operator(ABC):
     def spectral_bounds(self) -> tuple[float, float]:
         """True bounds on A's eigenvalues, given that K is positive semidefinite."""
         features, scalars, noise = self.covariance
-        [diagonal] = evaluate(self.formula.value, features, features, scalars)
-        trace = np.broadcast_to(np.abs(diagonal), noise.shape).sum()
+        trace = np.abs(kernel_diagonal(self.formula, features, scalars)).sum()
         return float(noise.min()), float(trace + noise.max())
 
 
@@ -87,6 +91,17 @@ class Backend(ABC):
     @abstractmethod
     def operator(self, formula: Formula, covariance: Covariance) -> Operator:
         """Bind `formula` to its numbers."""
+
+    def on(self, points: np.ndarray | None) -> "Backend":
+        """Return the backend for this X, shape (N, d), which is None if it is random."""
+        return self
+
+    def in_float64(self) -> "Backend":
+        return self
+
+    @property
+    def uses_gpu(self) -> bool:
+        return False
 
     def product_cost(self, formula: Formula, n_points: int) -> float:
         """Count the vector-lane instructions of one product within a solve."""

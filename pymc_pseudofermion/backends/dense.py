@@ -1,26 +1,26 @@
 """The stored matrix: the oracle for the other backends, and the true log density."""
 
 from dataclasses import dataclass
-from pathlib import Path
 
 import numpy as np
-import psutil
 from scipy.linalg import LinAlgError, cho_solve, cholesky, lapack
 
 from ..errors import not_positive_definite
 from ..formula import Formula
 from .array_formula import check_symmetry, kernel_matrix, weighted_sum
 from .base import Backend, Block, Covariance, Operator
+from .memory import require_memory
 from .simd.backend import rectangle, rectangle_gradient
 
 
-def available_memory() -> int:
-    """Count the bytes that can be allocated, within the container's limit if there is one."""
-    available = int(psutil.virtual_memory().available)
-    try:
-        return min(available, int(Path("/sys/fs/cgroup/memory.max").read_text()))
-    except (OSError, ValueError):
-        return available
+def require_dense_memory(n: int) -> None:
+    require_memory(
+        2 * 8 * n**2,
+        f"The dense covariance of {n:,} points",
+        "Sample with `pm.sample(step=PseudofermionGibbsHMC())` and any backend but 'dense': that "
+        "step, without determinant='exact', needs linear memory and never evaluates the dense "
+        "logp.",
+    )
 
 
 def dense_matrix(formula: Formula, covariance: Covariance, simd: bool = False) -> np.ndarray:
@@ -29,14 +29,7 @@ def dense_matrix(formula: Formula, covariance: Covariance, simd: bool = False) -
     With `simd`, here and below, entries come from generated code and not from NumPy.
     """
     features, scalars, noise = covariance
-    needed = 2 * 8 * len(noise) ** 2
-    if needed > 2**26 and needed > (available := available_memory()):
-        raise MemoryError(
-            f"The dense covariance of {len(noise):,} points needs {needed / 1e9:,.1f} GB, and "
-            f"{available / 1e9:,.1f} GB are available. Sample with "
-            "`pm.sample(step=PseudofermionGibbsHMC())` and any backend but 'dense': that step, "
-            "without determinant='exact', needs linear memory and never evaluates the dense logp."
-        )
+    require_dense_memory(len(noise))
     check_symmetry(formula, features, scalars)
     matrix = (rectangle if simd else kernel_matrix)(formula, features, features, scalars)
     matrix[np.diag_indices_from(matrix)] += noise

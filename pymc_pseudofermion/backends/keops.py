@@ -1,24 +1,25 @@
 """The GPU path: KeOps reductions on torch tensors. Both are imported on first use."""
 
-import importlib.util
+import atexit
 import multiprocessing
 import os
+import re
 import warnings
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from dataclasses import dataclass
-from functools import cache
-from pathlib import Path
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass, replace
+from functools import cache, cached_property
 from typing import Any
 
 import numpy as np
-from filelock import FileLock
+from filelock import FileLock, Timeout
 from scipy.sparse import csr_array
 
 from ..formula import Formula, Program, interpret
+from . import cuda
 from .base import Backend, Block, Covariance, Device, Operator
 from .cache import cache_folder
-from .threads import allowed_threads
+from .threads import allowed_threads, is_forked
 
 # KeOps compiles for seconds for each width of block, so blocks are padded to one of these.
 _WIDTHS = (2, 16)
@@ -39,20 +40,6 @@ _SYNTAX = {
     "round": "Round({},0)",
     "where": "IfElse({},{},{})",
 }
-
-
-def keops_is_installed() -> bool:
-    return all(importlib.util.find_spec(name) for name in ("torch", "pykeops"))
-
-
-def gpu_is_available() -> bool:
-    """Look for a CUDA device without starting CUDA, which would break forked chains."""
-    has_driver = any(Path(name).exists() for name in ("/dev/nvidiactl", "/dev/dxg"))
-    if not (has_driver and keops_is_installed()):
-        return False
-    import torch
-
-    return torch.cuda.device_count() > 0
 
 
 class TorchDevice(Device):
@@ -86,9 +73,9 @@ class _Reduction:
     KeOps formulas hold no floats, so constants travel behind the scalars.
     """
 
-    def __init__(self, formula: Formula, width: int, gradient: bool) -> None:
+    def __init__(self, formula: Formula, width: int, gradient: bool, precision: str) -> None:
         self.constants: list[float] = []
-        self._formula, self._compiled = formula, False
+        self._formula, self._compiled = formula, set[str]()
         n_features = formula.n_features
         if gradient:
             value, *slopes = self._text(formula.gradient)
@@ -106,7 +93,8 @@ class _Reduction:
         n_scalars = formula.n_scalars + len(self.constants)
         aliases = [f"x=Vi({n_features})", f"y=Vj({n_features})", f"p=Pm({n_scalars})"]
         aliases += [f"v=Vj({width})", *([f"w=Vi({width})"] if gradient else [])]
-        self._reduce = _import_keops().Genred(text, aliases, reduction_op="Sum", axis=1)
+        sums = {"dtype_acc": "float64", "use_fast_math": False} if precision == "float32" else {}
+        self.reduce = _import_keops().Genred(text, aliases, reduction_op="Sum", axis=1, **sums)
 
     def _text(self, program: Program, sides: str = "xy") -> list[str]:
         def constant(value: float) -> str:
@@ -121,12 +109,11 @@ class _Reduction:
 
     def __call__(self, *tensors: Any) -> Any:
         backend = "GPU" if tensors[0].is_cuda else "CPU"
-        if self._compiled:
-            return self._reduce(*tensors, backend=backend)
-        # KeOps does not guard its own cache against other processes.
-        with FileLock(cache_folder() / "keops.lock"), _quiet():
-            result = self._reduce(*tensors, backend=backend)
-        self._compiled = True
+        if backend in self._compiled:
+            return self.reduce(*tensors, backend=backend)
+        with _compiling():
+            result = self.reduce(*tensors, backend=backend)
+        self._compiled.add(backend)
         return result
 
 
@@ -134,40 +121,72 @@ _reduction = cache(_Reduction)
 
 
 @contextmanager
-def _quiet() -> Iterator[None]:
-    """Silence KeOps, unless the user has chosen otherwise."""
+def _compiling() -> Iterator[None]:
+    """Guard KeOps's cache, which it does not; silence it; and explain its failures."""
     unset = [name for name in ("KEOPS_VERBOSE", "PYKEOPS_VERBOSE") if name not in os.environ]
     os.environ.update(dict.fromkeys(unset, "0"))
     try:
-        yield
+        with FileLock(cache_folder() / "keops.lock"):
+            yield
+    except (ImportError, KeyError, OSError, TypeError, ValueError) as error:
+        raise RuntimeError(
+            f"KeOps could not compile its code ({error!r}). It needs g++ and, for a GPU, CUDA's "
+            "libraries and headers; KEOPS_VERBOSE=1 shows what it finds. backend='numba' needs "
+            "no compiler."
+        ) from error
     finally:
         for name in unset:
             del os.environ[name]
 
 
+def _lock_until_exit(lock: FileLock) -> None:
+    with suppress(Timeout, OSError):
+        lock.acquire(timeout=60)
+
+
+@cache
 def _import_keops() -> Any:
-    with FileLock(cache_folder() / "keops.lock"), _quiet():
+    lock = FileLock(cache_folder() / "keops.lock")
+    # KeOps rewrites its index at exit, where another process could read half of it. Exit
+    # handlers run in reverse, so these two enclose those that its import registers.
+    atexit.register(lock.release)
+    with _compiling():
         import pykeops.torch
+    atexit.register(_lock_until_exit, lock)
     return pykeops.torch
 
 
 class KeOpsOperator(Operator):
-    def __init__(self, formula: Formula, covariance: Covariance, device: TorchDevice) -> None:
+    def __init__(
+        self, formula: Formula, covariance: Covariance, device: TorchDevice, precision: str
+    ) -> None:
         super().__init__(formula, covariance)
-        self.device, self._torch = device, device.torch
-        self._points = device.put(covariance.features.T)
+        self.device, self._torch, self._precision = device, device.torch, precision
+        self._points = self._rounded(device.put(covariance.features.T))
         self._noise = device.put(covariance.noise)
         self._scalars: dict[_Reduction, Any] = {}
         if multiprocessing.parent_process() is not None:
             # OpenMP hangs in a forked child that asks for threads which its parent had started.
-            forked = type(multiprocessing.current_process()).__name__ in ("Process", "ForkProcess")
-            self._torch.set_num_threads(1 if forked else allowed_threads())
+            self._torch.set_num_threads(1 if is_forked() else allowed_threads())
+
+    @cached_property
+    def _in_float64(self) -> "KeOpsOperator":
+        assert isinstance(self.device, TorchDevice)
+        return KeOpsOperator(self.formula, self.covariance, self.device, "float64")
+
+    @property
+    def precise(self) -> "KeOpsOperator":
+        return self if self._precision == "float64" else self._in_float64
+
+    def _rounded(self, tensor: Any) -> Any:
+        return tensor.to(getattr(self._torch, self._precision))
 
     def _sum(self, reduction: _Reduction, left: Any, *columns: Any) -> Any:
         if reduction not in self._scalars:
             scalars = np.concatenate([self.covariance.scalars, reduction.constants])
             self._scalars[reduction] = self.device.put(scalars)
-        return reduction(left, self._points, self._scalars[reduction], *columns)
+        tensors = left, self._points, self._scalars[reduction], *columns
+        return reduction(*map(self._rounded, tensors)).double()
 
     def _columns(self, block: Block, width: int) -> list[Any]:
         """Cut a (C, N) block into contiguous (N, width) tensors, padded with zeros."""
@@ -176,7 +195,7 @@ class KeOpsOperator(Operator):
 
     def _kernel_product(self, left: Any, block: Block) -> Block:
         width = _WIDTHS[len(block) > 2 * _WIDTHS[0]]
-        reduction = _reduction(self.formula, width, False)
+        reduction = _reduction(self.formula, width, False, self._precision)
         parts = [self._sum(reduction, left, part).T for part in self._columns(block, width)]
         return self._torch.cat(parts)[: len(block)]
 
@@ -184,12 +203,14 @@ class KeOpsOperator(Operator):
         return self._kernel_product(self._points, block) + self._noise * block
 
     def cross_product(self, features: np.ndarray, block: Block) -> Block:
-        return self._kernel_product(self.device.put(features.T), block)
+        return self.precise._kernel_product(self.device.put(features.T), block)
 
     def _kernel_form(
         self, vectors: np.ndarray, weights: np.ndarray
     ) -> tuple[float, np.ndarray, np.ndarray]:
-        reduction = _reduction(self.formula, _WIDTHS[0], True)
+        if self.precise is not self:
+            return self.precise._kernel_form(vectors, weights)
+        reduction = _reduction(self.formula, _WIDTHS[0], True, self._precision)
         sides = (vectors, weights[:, None] * vectors)
         pairs = zip(*(self._columns(self.device.put(s), _WIDTHS[0]) for s in sides), strict=True)
         rows = self.device.get(sum(self._sum(reduction, self._points, *pair) for pair in pairs)).T
@@ -199,36 +220,59 @@ class KeOpsOperator(Operator):
 
 @dataclass(frozen=True)
 class KeOpsBackend(Backend):
-    """KeOps through torch, in float64 and linear memory.
+    """KeOps through torch, in linear memory.
 
     Parameters
     ----------
     device : str, optional
-        A torch device, such as ``"cuda:1"`` or ``"cpu"``. The default is the first GPU if there
-        is one, and otherwise the CPU.
+        ``"cpu"``, one GPU such as ``"cuda:1"``, or ``"cuda"``, which spreads parallel chains
+        over all GPUs. The default is ``"cuda"`` if there is a GPU, and otherwise ``"cpu"``.
+    precision : {"float64", "float32"}
+        With ``"float32"``, the products inside a solve compute their entries in float32 and sum
+        them in float64. Each result is then checked by one float64 product, and fails if it is
+        too far off. Energies, gradients and predictions stay in float64.
     """
 
     device: str | None = None
+    precision: str = "float64"
 
     def __post_init__(self) -> None:
-        if not keops_is_installed():
+        if not cuda.keops_is_installed():
             raise ImportError(
                 "The KeOps backend needs pykeops and torch. Install this package with its "
                 "`keops` extra, or use backend='numba'."
             )
-        if self._device_name() != "cpu" and not gpu_is_available():
+        if self.precision not in ("float64", "float32"):
+            raise ValueError(f"precision must be 'float64' or 'float32', not {self.precision!r}.")
+        if self.device is None:
+            return
+        if not (named := re.fullmatch(r"cpu|cuda(?::(\d+))?", str(self.device))):
+            raise ValueError(f"Unknown device {self.device!r}. Use 'cpu', 'cuda' or 'cuda:0'.")
+        if self.uses_gpu and int(named[1] or 0) >= (count := cuda.gpu_count()):
             raise ValueError(
-                f"device={self.device!r} was asked for, but torch finds no CUDA device. "
-                "Use backend='numba', which is the fast choice on a CPU."
+                f"device={self.device!r} was asked for, but torch finds {count or 'no'} CUDA "
+                "devices. Without a GPU, use backend='numba', which is the fast choice on a CPU."
             )
 
-    def _device_name(self) -> str:
-        return self.device or ("cuda" if gpu_is_available() else "cpu")
+    @property
+    def uses_gpu(self) -> bool:
+        return cuda.gpu_count() > 0 if self.device is None else str(self.device) != "cpu"
+
+    def device_name(self) -> str:
+        """Return the device on which this process works."""
+        if not self.uses_gpu:
+            return "cpu"
+        return cuda.own_gpu() if str(self.device or "cuda") == "cuda" else str(self.device)
+
+    def in_float64(self) -> Backend:
+        return replace(self, precision="float64")
 
     def operator(self, formula: Formula, covariance: Covariance) -> Operator:
-        return KeOpsOperator(formula, covariance, TorchDevice(self._device_name()))
+        if self.uses_gpu:
+            cuda.refuse_inherited_cuda(os.getpid())
+        return KeOpsOperator(formula, covariance, TorchDevice(self.device_name()), self.precision)
 
     def prepare(self, formula: Formula) -> None:
         # A GPU is left alone here: CUDA, once started, does not survive a fork.
-        if self._device_name() == "cpu":
+        if not self.uses_gpu:
             super().prepare(formula)

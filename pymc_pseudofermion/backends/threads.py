@@ -4,6 +4,7 @@ Callers cut work into pieces by its size alone and combine the pieces in order, 
 threads never changes a result.
 """
 
+import multiprocessing
 import os
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
@@ -26,6 +27,14 @@ def usable_cores() -> int:
     cores = len(affinity(0)) if affinity else os.cpu_count() or 1
     limits = (os.environ.get(name, "") for name in ("OMP_NUM_THREADS", "NUMBA_NUM_THREADS"))
     return max(1, min([cores, *(int(limit) for limit in limits if limit.isdigit())]))
+
+
+def is_forked() -> bool:
+    """Say whether this is a worker process that may hold a copy of its parent's state."""
+    process = multiprocessing.current_process()
+    method = multiprocessing.get_start_method(allow_none=True)
+    is_plain = type(process) is multiprocessing.Process
+    return type(process).__name__ == "ForkProcess" or (is_plain and method in ("fork", None))
 
 
 def allowed_threads() -> int:

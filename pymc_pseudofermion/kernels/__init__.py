@@ -2,6 +2,14 @@
 
 from .chebyshev import ChebyshevScale
 from .pair_kernel import PairKernel
-from .translate import Translation, translate
+from .translate import Translation, columns_read, summands, translate, translate_sum
 
-__all__ = ["ChebyshevScale", "PairKernel", "Translation", "translate"]
+__all__ = [
+    "ChebyshevScale",
+    "PairKernel",
+    "Translation",
+    "columns_read",
+    "summands",
+    "translate",
+    "translate_sum",
+]

@@ -13,6 +13,9 @@ from ..formula.expression import as_expr, flatten
 from ..formula.functions import integer_power, magnitude_power, where
 from ..tensors import as_float_tensor, check_finite, constant_value, known_shape, per_point
 
+#: Limits on one kernel, which keep the time to compile it bounded; docs/kernels.md states them.
+MOST_KERNELS, MOST_FEATURES, MOST_OPERATIONS = 64, 128, 1000
+
 _ON_TENSORS: dict[str, Callable[..., Any]] = {
     "const": partial(pt.constant, dtype="float64"),
     "add": operator.add,
@@ -32,6 +35,14 @@ _ON_TENSORS: dict[str, Callable[..., Any]] = {
 }
 
 
+def _check_limit(count: int, limit: int, what: str) -> None:
+    if count > limit:
+        raise ValueError(
+            f"The kernel has more than {limit} {what}, which would take too long to compile. Use "
+            "fewer terms or fewer columns."
+        )
+
+
 class Builder:
     """Whatever costs O(N) stays in the PyTensor graph, and enters the formula as a leaf."""
 
@@ -42,6 +53,11 @@ class Builder:
         self._geometry: list[int] = []
         #: Cleared by a part that treats its left and right features differently.
         self.mirrored = True
+        self._n_kernels = 0
+
+    def count_kernel(self) -> None:
+        self._n_kernels += 1
+        _check_limit(self._n_kernels, MOST_KERNELS, "kernel objects, counting each use")
 
     def features(self, columns: Any, count: int, geometry: bool) -> list[tuple[Expr, Expr]]:
         """Add the `count` columns of an (N, count) tensor; return each one's left and right leaf.
@@ -49,6 +65,9 @@ class Builder:
         With `geometry`, the columns count in the distance by which neighbours are chosen.
         """
         first = sum(block.type.shape[0] for block in self._features)
+        _check_limit(
+            first + count, MOST_FEATURES, "features, about one for each column of each part"
+        )
         self._features.append(pt.specify_shape(columns.T.astype("float64"), (count, None)))
         indices = range(first, first + count)
         self._geometry += indices if geometry else []
@@ -111,6 +130,8 @@ class Builder:
         n_features = sum(block.type.shape[0] for block in self._features)
         geometry = tuple(self._geometry or range(n_features))
         formula = Formula(flatten([value]), n_features, len(self._scalars), geometry, self.mirrored)
+        n_operations = sum(bool(step.args) for step in formula.value.steps)
+        _check_limit(n_operations, MOST_OPERATIONS, "operations for a pair of points")
         return formula, pt.concatenate(self._features), pt.stack(self._scalars)
 
 

@@ -1,6 +1,6 @@
 """The walk over a tree of covariance objects."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import reduce
 from typing import Any, NamedTuple
 
@@ -61,13 +61,14 @@ def _multiply(a: Part, b: Part, builder: Builder) -> Part:
     return Part(_times(a.pairs, b.pairs), white)
 
 
+def _operand(operand: Any, points: Any, builder: Builder) -> Part:
+    if isinstance(operand, cov.BaseCovariance) or callable(operand):
+        return _part(operand, points, builder)
+    return Part(builder.scalar(operand, "A factor or summand of the kernel"))
+
+
 def _factors(kernel: Any, points: Any, builder: Builder) -> list[Part]:
-    return [
-        _part(factor, points, builder)
-        if isinstance(factor, cov.BaseCovariance) or callable(factor)
-        else Part(builder.scalar(factor, "A factor or summand of the kernel"))
-        for factor in factors_of(kernel)
-    ]
+    return [_operand(factor, points, builder) for factor in factors_of(kernel)]
 
 
 def _product(parts: list[Part], builder: Builder) -> Part:
@@ -167,13 +168,33 @@ def _unsupported(kernel: Any) -> TypeError:
 def _part(kernel: Any, points: Any, builder: Builder) -> Part:
     if type(kernel) not in RULES:
         raise _unsupported(kernel)
+    builder.count_kernel()
     return RULES[type(kernel)](kernel, points, builder)
+
+
+def summands(kernel: Any) -> list[Any]:
+    """List the kernels and plain numbers that add up to `kernel`."""
+    return factors_of(kernel) if type(kernel) is cov.Add else [kernel]
+
+
+def columns_read(kernel: Any) -> set[int]:
+    """Return the columns of X that a kernel reads; they may count from the end."""
+    if type(kernel) in (cov.Add, cov.Prod):
+        return set().union(*map(columns_read, factors_of(kernel)))
+    if type(kernel) is cov.Exponentiated:
+        return columns_read(kernel.kernel)
+    return set(map(int, kernel.active_dims)) if isinstance(kernel, cov.Covariance) else set()
+
+
+def translate_sum(operands: Sequence[Any], points: Any) -> Translation:
+    """Translate the sum of kernels and plain numbers on a tensor of shape (N, d)."""
+    builder = Builder(points)
+    total = reduce(_add, (_operand(operand, points, builder) for operand in operands), Part(None))
+    return Translation(*builder.finish(total.pairs or as_expr(0)), total.white)
 
 
 def translate(kernel: Any, points: Any, noise_kernel: Any = None) -> Translation:
     """Translate a covariance object, plus any for the noise, on a tensor of shape (N, d)."""
-    builder = Builder(points)
-    total = _part(kernel, points, builder)
-    if noise_kernel is not None:
-        total = _add(total, _part(noise_kernel, points, builder))
-    return Translation(*builder.finish(total.pairs or as_expr(0)), total.white)
+    if type(kernel) not in RULES:
+        raise _unsupported(kernel)
+    return translate_sum([kernel] if noise_kernel is None else [kernel, noise_kernel], points)

@@ -170,10 +170,12 @@ class Ordering:
         offsets = sorted_points - sorted_points.mean(axis=1, keepdims=True)
         self._ranks = _maximin_ranks(*self._tree, int(np.argmin((offsets**2).sum(axis=0))))
 
+    def landmarks(self, count: int) -> np.ndarray:
+        return self._order[np.argsort(self._ranks)[:count]]
+
     def pattern(self, n_landmarks: int, n_neighbors: int) -> Pattern:
         n = len(self._order)
         sets = np.repeat(np.arange(n)[:, None], min(n_neighbors, n - 1) + 1, axis=1)
         if sets.shape[1] > 1:
             _earlier_neighbours(*self._tree, self._ranks, sets)
-        landmarks = self._order[np.argsort(self._ranks)[:n_landmarks]]
-        return Pattern(landmarks, self._order[sets].astype(np.int32))
+        return Pattern(self.landmarks(n_landmarks), self._order[sets].astype(np.int32))

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..backends import Block, Operator
-from ..errors import SolveError, not_converged, not_positive_definite
+from ..errors import SolveError, not_converged, not_positive_definite, too_coarse
 from .cg import RowMap, Work, conjugate_gradients, stopping_level
 from .multishift import ShiftedSolution, Task, multishift_cg, run_together
 from .nystrom import NystromSketch
@@ -41,10 +41,16 @@ class Solver(ABC):
         self.operator, self.accuracy, self.work = operator, accuracy, work
         self.device = operator.device
         self.size = len(operator.covariance.noise)
+        self._is_coarse = operator.precise is not operator
 
     def product(self, block: Block) -> Block:
         self.work.products += 1
         return self.operator.product(block)
+
+    def precise_product(self, block: Block) -> Block:
+        """Multiply in float64, whatever precision `product` has."""
+        self.work.products += 1
+        return self.operator.precise.product(block)
 
     @abstractmethod
     def _preconditioner(self) -> RowMap:
@@ -57,14 +63,15 @@ class Solver(ABC):
 
     def solve(self, rhs: Block) -> Block:
         """Return A⁻¹ rhs."""
-        [solution] = self._block_solve(
-            lambda block, rows: self.product(block),
-            self._preconditioner(),
-            rhs[None],
-            cap=ENERGY_TOLERANCE,
-        )
+        [solution] = self.solve_block(rhs[None], cap=ENERGY_TOLERANCE)
         self._check_rounding(solution, rhs)
         return solution
+
+    def solve_block(self, rhs: Block, cap: float = np.inf) -> Block:
+        """Solve for each row of `rhs`, shape (C, N), to the relative tolerance."""
+        return self._block_solve(
+            lambda block, rows: self.product(block), self._preconditioner(), rhs, cap
+        )
 
     @abstractmethod
     def draw_field(self, white: Block) -> Block:
@@ -72,7 +79,10 @@ class Solver(ABC):
 
     def _checked_root(self, field: Block, white: Block, poles: Poles) -> Block:
         """Test ``φᵀAφ = |white|²``. The spectral bounds fail if the kernel is indefinite."""
-        ratio = float(field @ self.product(field[None])[0]) / float(white @ white)
+        image = self.product(field[None])[0]
+        if self._is_coarse:
+            self._check_coarse_field(field, image)
+        ratio = float(field @ image) / float(white @ white)
         if not abs(ratio - 1) <= max(1e-4, 100 * self.accuracy.tol, 4 * poles.error):
             raise not_positive_definite()
         return field
@@ -113,16 +123,37 @@ class Solver(ABC):
             )
         return poles
 
-    def _check_rounding(self, solution: Block, rhs: Block) -> None:
-        """Recompute the residual if CG's recurrence for it can have drifted by rounding."""
+    def _squared_norm(self, residual: Block) -> float:
+        """Return ``rᵀP⁻¹r``, which is about the error that a residual leaves in the energy."""
+        return float(residual @ self._preconditioner()(residual[None], np.arange(1))[0])
+
+    def _check_rounding(self, solution: Block, rhs: Block) -> float:
+        """Recompute the residual if CG's recurrence for it can have drifted by rounding.
+
+        Returns what ``rhsᵀ solution`` lacks to first order.
+        """
         lower, upper = self.operator.spectral_bounds
         drift = (np.finfo(float).eps * upper) ** 2 * float(solution @ solution) / lower
-        if drift <= ENERGY_TOLERANCE:
-            return
-        residual = rhs[None] - self.product(solution[None])
-        error = float((residual * self._preconditioner()(residual, np.arange(1))).sum())
+        if drift <= ENERGY_TOLERANCE and not self._is_coarse:
+            return 0.0
+        residual = rhs - self.precise_product(solution[None])[0]
+        error = self._squared_norm(residual)
+        if self._is_coarse and not error <= 10 * ENERGY_TOLERANCE:
+            raise too_coarse(error)
         if not error <= 100 * ENERGY_TOLERANCE:
             raise not_converged(f"rounding leaves an error of up to {error:.1g} in the energy")
+        return float(solution @ residual)
+
+    def _check_coarse_field(self, field: Block, image: Block) -> float:
+        """Return ``φᵀAφ`` for a φ drawn with coarse products, of which `image` is one.
+
+        The squared norm of that product's error estimates four times the Kullback-Leibler
+        divergence of φ's distribution from the right one.
+        """
+        precise = self.precise_product(field[None])[0]
+        if not (error := self._squared_norm(image - precise)) <= ENERGY_TOLERANCE:
+            raise too_coarse(error)
+        return float(field @ precise)
 
 
 class PlainSolver(Solver):
@@ -179,17 +210,21 @@ class VecchiaSolver(Solver):
         self, operator: Operator, accuracy: Accuracy, work: Work, factor: VecchiaFactor
     ) -> None:
         super().__init__(operator, accuracy, work)
-        self._g = factor.on(self.device)
+        self.whitener = factor.on(self.device)
 
     def _preconditioner(self) -> RowMap:
-        return lambda block, rows: self._g.transposed(self._g.forward(block))
+        return lambda block, rows: self.whitener.transposed(self.whitener.forward(block))
 
     def draw_field(self, white: Block) -> Block:
-        [(root, _)] = self.run([self.inverse_root(white)])
-        return self._g.transposed(root[None])[0]
+        return self.draw_fields(white[None])[0]
+
+    def draw_fields(self, white: Block) -> Block:
+        """Do what `draw_field` does for each row of a block, with shared products."""
+        roots = self.run([self.inverse_root(row) for row in white])
+        return self.whitener.transposed(self.device.stack([root for root, _ in roots]))
 
     def whitened_product(self, block: Block) -> Block:
-        return self._g.forward(self.product(self._g.transposed(block)))
+        return self.whitener.forward(self.product(self.whitener.transposed(block)))
 
     def run(self, tasks: list[Task]) -> list:
         return run_together(self.whitened_product, tasks, self.device)
@@ -210,17 +245,23 @@ class VecchiaSolver(Solver):
             if not least > 1e-15 * most:
                 raise not_converged("the preconditioned matrix is singular to rounding")
             lower, upper = min(lower, least / 100), max(upper, most * 100)
+        if self._is_coarse:
+            field = self.whitener.transposed(result.vector[None])
+            return result.vector, self._check_coarse_field(field[0], self.product(field)[0])
         if poles.error * self.size <= ENERGY_TOLERANCE:
             return result.vector, float(white @ white)
         return result.vector, (yield from self.quadratic(result.vector))
 
     def quadratic(self, vector: Block) -> Task[float]:
         """Return ``vectorᵀ B vector``."""
+        if self._is_coarse:
+            field = self.whitener.transposed(vector[None])
+            return float(field[0] @ self.precise_product(field)[0])
         return float(vector @ (yield vector))
 
     def data_remainder(self, residual: Block) -> Task[float]:
         """Return ``zᵀ(B⁻¹ - I) z`` for ``z = G residual``."""
-        z = self._g.forward(residual[None])[0]
+        z = self.whitener.forward(residual[None])[0]
         result = yield from self._shifted(z, np.zeros(1), np.ones(1), cap=ENERGY_TOLERANCE)
-        self._check_rounding(self._g.transposed(result.vector[None])[0], residual)
-        return float(z @ (result.vector - z))
+        missed = self._check_rounding(self.whitener.transposed(result.vector[None])[0], residual)
+        return float(z @ (result.vector - z)) + missed

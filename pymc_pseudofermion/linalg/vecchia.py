@@ -17,15 +17,23 @@ from ..backends.simd.compiler import aligned, callback, vecchia_loops
 from ..backends.threads import parallel_map, split
 from ..errors import SolveError, not_positive_definite
 from ..formula import Formula
+from .landmarks import GreedyLandmarks
 from .neighbours import Ordering, Pattern
 
 # Smooth kernels make K[L, L] singular. This changes the factor only, never the matrix A.
 _LANDMARK_NUGGET = 1e-9
 
 
-def order_points(formula: Formula, features: np.ndarray) -> Ordering:
-    """Order points of shape (F, N) by nearness as the kernel measures it."""
-    return Ordering(features[list(formula.geometry)])
+class KernelOrdering(Ordering):
+    """Neighbours by nearness as the kernel measures it, and landmarks that suit the kernel."""
+
+    def __init__(self, formula: Formula, covariance: Covariance) -> None:
+        super().__init__(covariance.features[list(formula.geometry)])
+        self._greedy = GreedyLandmarks(formula, covariance)
+
+    def landmarks(self, count: int) -> np.ndarray:
+        best, spread = self._greedy.first(count), super().landmarks(count)
+        return np.concatenate([best, spread[~np.isin(spread, best)]])[:count]
 
 
 def prepare_factor(formula: Formula) -> None:
@@ -55,7 +63,7 @@ class VecchiaFactor:
         self._formula, self._pattern = formula, pattern
         features, scalars, noise = (np.array(part, order="C") for part in covariance)
         n, (k, m) = len(noise), pattern.sizes
-        self._pieces = split(n, max(64, 2**16 // ((k + 16) * (m + 4))), 2 + n // 2048)
+        self._pieces = split(n, max(64, 2**16 // ((k + 16) * (m + 4))), min(64, 2 + n // 2048))
         # Columns beyond k are zero; they fill the last vector.
         low_rank, self._v = aligned(n, k), aligned(n, k)
         self._inputs = features, scalars, noise, low_rank

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..linalg.cg import Work
-from ..linalg.vecchia import order_points
+from ..linalg.vecchia import KernelOrdering
 from . import costs
 from .correction import draw_fields, evaluate_remainder
 from .costs import Sizes
@@ -42,7 +42,7 @@ class Calibration:
         """Order the points as the kernel sees them at `position`."""
         patterns = []
         for index, values in enumerate(self.target.values(position)[1]):
-            ordering = order_points(self.target.terms[index].formula, values.covariance.features)
+            ordering = KernelOrdering(self.target.terms[index].formula, values.covariance)
             choices = ladders(self.options.preconditioner, len(values.residual))
             patterns.append(ordering.pattern(*(sizes[index] if sizes else first_sizes(choices))))
         return Surrogate(self.target, patterns, self.work)
@@ -79,7 +79,7 @@ class Calibration:
             term, size = self.target.terms[index], len(values.residual)
             trials = SizeTrials(
                 term,
-                order_points(term.formula, values.covariance.features),
+                KernelOrdering(term.formula, values.covariance),
                 values.covariance,
                 [near[index].covariance for near in around if near[index].is_valid()],
                 n * len(surrogate.patterns) / 0.25**2,

@@ -1,15 +1,18 @@
 """One chain from its first iteration to its last, with its statistics and messages."""
 
 import math
+import time
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
+from ..backends.threads import thread_limit
 from ..errors import SolveError
 from ..linalg.cg import Work
 from .calibration import Calibration
 from .failures import failure_report
+from .footprint import require_chain_memory
 from .forces import ExactForces
 from .kernel import Draw, Kernel, Tuning
 from .options import Options
@@ -41,6 +44,7 @@ STATS = {
     "correction_spread": np.float64,
     "n_landmarks": np.int64,
     "n_neighbors": np.int64,
+    "perf_counter_diff": np.float64,
 }
 
 
@@ -83,16 +87,18 @@ class Chain:
         forces = ExactForces(target, options.preconditioner, options.accuracy, self.work)
         self.kernel = Kernel(options, forces, rng)
         self._calibration = Calibration(target, options, self.work, rng)
-        self._warmup = Warmup(self.kernel, self._calibration, n_tune) if options.adapt else None
-        self._tuning: Tuning | None = None
-        self._started, self._is_tuning, self._stuck_for = False, True, 0
-        self._messages: list[str] = self._warmup.messages if self._warmup else []
+        self.warmup = Warmup(self.kernel, self._calibration, n_tune) if options.adapt else None
+        self.tuning: Tuning | None = None
+        self.started, self.is_tuning, self.stuck_for = False, True, 0
+        self._messages: list[str] = self.warmup.messages if self.warmup else []
 
     def stop_tuning(self) -> None:
-        self._is_tuning = False
+        self.is_tuning = False
 
     def _first_surrogate(self, position: np.ndarray) -> Surrogate:
         logp, all_values = self.target.values(position)
+        sizes = [len(values.residual) for values in all_values]
+        require_chain_memory(self.target.terms, sizes, self.options)
         for name, values in zip(self.target.names, all_values, strict=True):
             if not values.is_valid():
                 raise ValueError(
@@ -112,32 +118,39 @@ class Chain:
 
     def _start(self, position: np.ndarray) -> np.ndarray:
         surrogate = self._first_surrogate(position)
-        self._started = True
-        if self._warmup is not None:
-            return self._warmup.start(surrogate, position)
+        self.started = True
+        if self.warmup is not None:
+            return self.warmup.start(surrogate, position)
         step_size = self.options.step_size or 0.25 / len(position) ** 0.25
         proposal = self.options.first_proposal
-        self._tuning = Tuning(proposal, surrogate, np.eye(len(position)), step_size)
+        self.tuning = Tuning(proposal, surrogate, np.eye(len(position)), step_size)
         return position
 
-    def advance(self, position: np.ndarray) -> tuple[np.ndarray, dict[str, Any]]:
+    def advance(self, position: np.ndarray, threads: int) -> tuple[np.ndarray, dict[str, Any]]:
         """Make one iteration, and return the new position and its `STATS`."""
+        started = time.perf_counter()
+        # Trajectories may overflow. That is a divergence, and is reported as one.
+        with thread_limit(threads), np.errstate(all="ignore"):
+            position, stats = self._iterate(position)
+        return position, {**stats, "perf_counter_diff": time.perf_counter() - started}
+
+    def _iterate(self, position: np.ndarray) -> tuple[np.ndarray, dict[str, Any]]:
         before = replace(self.work)
-        if not self._started:
+        if not self.started:
             position = self._start(position)
-        if self._warmup is not None and not self._is_tuning:
-            self._tuning, self._warmup = self._warmup.finish(), None
+        if self.warmup is not None and not self.is_tuning:
+            self.tuning, self.warmup = self.warmup.finish(), None
         # Failures in the search for a start belong to tuning, even if there is none.
-        in_search = 0 if self._is_tuning else self.work.failed_solves - before.failed_solves
-        if self._warmup is not None:
-            tuning, draw = self._warmup.tuning, self._warmup.advance(position)
+        in_search = 0 if self.is_tuning else self.work.failed_solves - before.failed_solves
+        if self.warmup is not None:
+            tuning, draw = self.warmup.tuning, self.warmup.advance(position)
         else:
-            assert self._tuning is not None
-            tuning, draw = self._tuning, self.kernel.exact(self._tuning, position)
-        self._stuck_for = self._stuck_for + 1 if draw.stuck else 0
-        if self._stuck_for == _MOST_STUCK_ITERATIONS:
+            assert self.tuning is not None
+            tuning, draw = self.tuning, self.kernel.exact(self.tuning, position)
+        self.stuck_for = self.stuck_for + 1 if draw.stuck else 0
+        if self.stuck_for == _MOST_STUCK_ITERATIONS:
             raise SolveError(
-                f"The chain cannot move: solves at its position failed {self._stuck_for} times in "
+                f"The chain cannot move: solves at its position failed {self.stuck_for} times in "
                 f"a row. {self.work.last_failure}"
             )
         self.totals.failed_in_tuning += in_search
@@ -147,7 +160,7 @@ class Chain:
     def _record(self, tuning: Tuning, draw: Draw, before: Work, failed: int) -> dict[str, Any]:
         move, totals = draw.transition, self.totals
         diverging = move.diverging or failed > 0
-        if self._is_tuning:
+        if self.is_tuning:
             totals.failed_in_tuning += failed
         else:
             if failed and not totals.failed_solves:
@@ -179,14 +192,19 @@ class Chain:
             "n_neighbors": sizes[1],
         }
 
-    def take_messages(self, is_last: bool) -> list[str]:
-        """Return what the user should be told now; after the last draw, with the totals."""
-        messages, totals = self._messages[:], self.totals
+    def take_messages(self) -> list[str]:
+        """Return what the user should be told now."""
+        messages = self._messages[:]
         self._messages.clear()
-        if is_last and (totals.failed_solves or totals.failed_in_tuning):
+        return messages
+
+    def summary(self) -> list[str]:
+        """Return what the user should be told after the last draw."""
+        messages, totals = [], self.totals
+        if totals.failed_solves or totals.failed_in_tuning:
             counts = totals.failed_in_tuning, totals.failed_solves
             messages.append(failure_report(*counts, self.work.last_failure))
-        if is_last and totals.acceptance_sum < LOW_ACCEPTANCE * (totals.corrections - 10):
+        if totals.acceptance_sum < LOW_ACCEPTANCE * (totals.corrections - 10):
             messages.append(
                 f"Only {totals.acceptance_sum / totals.corrections:.0%} of guided proposals were "
                 "accepted, so this chain mixes slowly. Tune for longer, use a larger "

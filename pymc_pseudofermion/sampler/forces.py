@@ -59,7 +59,7 @@ class PseudofermionAction:
             solver = self.solver_at(values.covariance)
             residual = solver.device.put(values.residual)
             x = solver.solve(residual)
-            of_x, of_phi = solver.product(solver.device.stack([x, self.phi]))
+            of_x, of_phi = solver.precise_product(solver.device.stack([x, self.phi]))
             return float(x @ (residual - 0.5 * of_x) + 0.5 * self.phi @ of_phi)
         return math.inf
 

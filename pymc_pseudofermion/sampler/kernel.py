@@ -50,20 +50,20 @@ class Kernel:
 
     def __init__(self, options: Options, forces: ExactForces, rng: np.random.Generator) -> None:
         self.options, self.forces, self.rng = options, forces, rng
-        self._surrogate: Surrogate | None = None
-        self._state: State | None = None
-        self._anchor: Anchor | None = None
-        self._marginal: State | None = None
+        self.surrogate: Surrogate | None = None
+        self.state: State | None = None
+        self.anchor: Anchor | None = None
+        self.marginal: State | None = None
 
     def forget(self) -> None:
         """Drop what was computed, because the model's other variables have moved."""
-        self._state = self._anchor = self._marginal = None
+        self.state = self.anchor = self.marginal = None
 
     def _current(self, surrogate: Surrogate, position: np.ndarray) -> State:
-        known = self._state
-        if known is None or surrogate is not self._surrogate or (known.position != position).any():
+        known = self.state
+        if known is None or surrogate is not self.surrogate or (known.position != position).any():
             known = State(position, surrogate.logp(position))
-            self._surrogate, self._state, self._anchor = surrogate, known, None
+            self.surrogate, self.state, self.anchor = surrogate, known, None
         return known
 
     def stay(self, tuning: Tuning, position: np.ndarray, stuck: bool = False) -> Draw:
@@ -83,7 +83,7 @@ class Kernel:
     def uncorrected(self, tuning: Tuning, position: np.ndarray) -> Draw:
         """Sample the surrogate alone. For warm-up only."""
         move = self._surrogate_move(tuning, self._current(tuning.surrogate, position), 0.0)
-        self._state, self._anchor = move.state, None
+        self.state, self.anchor = move.state, None
         return Draw(move, move.state.logp)
 
     def exact(self, tuning: Tuning, position: np.ndarray) -> Draw:
@@ -97,13 +97,13 @@ class Kernel:
     def _guided(self, tuning: Tuning, position: np.ndarray) -> Draw:
         surrogate, accuracy = tuning.surrogate, self.options.accuracy
         start = self._current(surrogate, position)
-        anchor = self._anchor or evaluate_remainder(surrogate, accuracy, position, [], self.rng)[0]
-        self._anchor = anchor
+        anchor = self.anchor or evaluate_remainder(surrogate, accuracy, position, [], self.rng)[0]
+        self.anchor = anchor
         move = self._surrogate_move(tuning, start, NUTS_SHARE)
         if np.array_equal(move.state.position, position):
             return Draw(move, start.logp)
         fields = anchor.fields or draw_fields(anchor, 1, self.rng)[0]
-        self._anchor = anchor._replace(fields=None)
+        self.anchor = anchor._replace(fields=None)
         delta = math.inf
         with counting_failures(surrogate.work):
             proposal, [remainder] = evaluate_remainder(
@@ -112,7 +112,7 @@ class Kernel:
             delta = remainder - anchor.remainder - 0.5 * sum(field.energy for field in fields)
         acceptance = acceptance_probability(delta)
         if self.rng.random() < acceptance:
-            self._state, self._anchor = move.state, proposal
+            self.state, self.anchor = move.state, proposal
         else:
             kinetic = 0.5 * self.rng.chisquare(len(position))
             move = move._replace(state=start, kinetic=kinetic, energy_error=0.0)
@@ -125,14 +125,14 @@ class Kernel:
         else:
             conditional = self.forces.refresh(position, tuning.surrogate.patterns, self.rng)
         density = conditional.without_gradient if tuning.proposal == "random_walk" else conditional
-        start = self._marginal
+        start = self.marginal
         if start is None or (start.position != position).any():
             start = density(position)
         if not math.isfinite(start.logp):
             return self.stay(tuning, position, stuck=True)
         move = self._move(tuning, density, start)
         if by_cholesky:
-            self._marginal = move.state
+            self.marginal = move.state
             return Draw(move, move.state.logp)
         # The density given φ lacks the determinant and carries φ's noise, so it says nothing
         # about how the chain explores the posterior's energies.

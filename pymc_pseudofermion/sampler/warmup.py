@@ -70,9 +70,9 @@ class Warmup:
         self.kernel, self.calibration, self.n_tune = kernel, calibration, n_tune
         self.options, self.rng = kernel.options, kernel.rng
         self.messages: list[str] = []
-        self._n_tries, self._n_fits = 1, 0
-        self._nuts_steps: list[int] = []
-        self._corrections: list[float] = []
+        self.n_tries, self.n_fits = 1, 0
+        self.nuts_steps: list[int] = []
+        self.corrections: list[float] = []
         ends = window_ends(n_tune)[:-1]
         #: The second calibration waits for a long window, and needs another one after it.
         self._recalibrate_at = next((end for end in ends if end >= 60), None)
@@ -162,7 +162,7 @@ class Warmup:
             distance = float(np.linalg.norm(np.linalg.solve(scale, shift)))
             if distance**2 < 4 + len(shift) or not remaining:
                 break
-            self.tuning, self._n_fits = replace(self.tuning, independence=None), 0
+            self.tuning, self.n_fits = replace(self.tuning, independence=None), 0
             if distance < last_distance / 2:
                 draws, last_distance = moved, distance
                 continue
@@ -186,19 +186,19 @@ class Warmup:
         guided = self.tuning.proposal == "guided"
         if not guided or self.adapter.count >= self._corrected_from:
             draw = self.kernel.exact(self.tuning, position)
-        elif self._n_fits >= _FITS_TO_SETTLE:
+        elif self.n_fits >= _FITS_TO_SETTLE:
             # More draws from the surrogate would teach nothing.
             draw = self.kernel.stay(self.tuning, position)
         else:
             draw = self.kernel.uncorrected(self.tuning, position)
         if draw.transition.n_steps:
-            self._nuts_steps.append(draw.transition.n_steps)
+            self.nuts_steps.append(draw.transition.n_steps)
         if not math.isnan(draw.correction_acceptance):
-            self._corrections.append(draw.correction_acceptance)
+            self.corrections.append(draw.correction_acceptance)
         self.tuning, window = self.adapter.observe(self.tuning, draw)
-        if window and guided and self._n_fits < _FITS_TO_SETTLE:
+        if window and guided and self.n_fits < _FITS_TO_SETTLE:
             self._choose_move(window)
-            self._n_fits = 0 if self.tuning.independence is None else self._n_fits + 1
+            self.n_fits = 0 if self.tuning.independence is None else self.n_fits + 1
         if self.adapter.count == self._recalibrate_at:
             draws = np.array([state.position for state in window])
             self._calibrate(draws, final=True, thorough=True)
@@ -221,7 +221,7 @@ class Warmup:
         ]
         factor = sum(costs.factor_cost(*shape) for shape in shapes)
         solve = 10 * sum(costs.iteration_cost(*shape) for shape in shapes) + factor
-        trajectory = costs.GRADIENT * factor * float(np.mean(self._nuts_steps[-50:] or [3]))
+        trajectory = costs.GRADIENT * factor * float(np.mean(self.nuts_steps[-50:] or [3]))
 
         def cost(tries: int) -> float:
             moved = 1 - (1 - acceptance) ** tries
@@ -229,17 +229,17 @@ class Warmup:
             worth = costs.effective_share(moved) ** 2
             return (solve + tries * factor + NUTS_SHARE * trajectory) / worth
 
-        self._n_tries = min(range(1, 9), key=cost)
+        self.n_tries = min(range(1, 9), key=cost)
         # NUTS would also take the rest of warm-up, which by default is as long as sampling.
-        if acceptance > 0.5 and cost(self._n_tries) < solve + 2 * trajectory:
+        if acceptance > 0.5 and cost(self.n_tries) < solve + 2 * trajectory:
             self.tuning = replace(self.tuning, independence=proposal)
 
     def finish(self) -> Tuning:
         """Return the tuning to keep."""
         step_size = self.adapter.averaging.average
-        if self.tuning.proposal == "guided" and len(self._corrections) >= 15:
-            self._fall_back_if_low(float(np.mean(self._corrections)))
+        if self.tuning.proposal == "guided" and len(self.corrections) >= 15:
+            self._fall_back_if_low(float(np.mean(self.corrections)))
             step_size *= 1.0 if self.tuning.proposal == "guided" else _STEP_WITH_FORCES
         move = self.tuning.independence
-        move = None if move is None else move._replace(n_tries=self._n_tries)
+        move = None if move is None else move._replace(n_tries=self.n_tries)
         return replace(self.tuning, step_size=step_size, independence=move)

@@ -11,7 +11,7 @@ from ...formula import Formula
 from ..base import Backend, Block, Covariance, Operator
 from ..threads import parallel_map, split
 from .compiler import aligned, loops, padded
-from .tiles import entries, every_tile, significant_tiles
+from .tiles import entries, every_tile, share_of, significant_tiles
 
 # The fused loop keeps this many vectors' sums in registers. Wider blocks go through BLAS.
 _MOST_FUSED = 4
@@ -57,9 +57,17 @@ _shelf = _Shelf()
 
 
 class SimdOperator(Operator):
-    def __init__(self, formula: Formula, covariance: Covariance, keep_bytes: int) -> None:
+    """With a `share` of (index, count), the symmetric loops cover only that share of the tiles."""
+
+    def __init__(
+        self,
+        formula: Formula,
+        covariance: Covariance,
+        keep_bytes: int,
+        share: tuple[int, int] = (0, 1),
+    ) -> None:
         super().__init__(formula, covariance)
-        self._keep_bytes, self._token = keep_bytes, object()
+        self._keep_bytes, self._share, self._token = keep_bytes, share, object()
 
     @cached_property
     def _kept_ends(self) -> np.ndarray:
@@ -73,6 +81,7 @@ class SimdOperator(Operator):
     def _layout(self) -> tuple[np.ndarray | None, np.ndarray, list[np.ndarray]]:
         order, runs = significant_tiles(self.formula, self.covariance)
         features = self.covariance.features
+        runs = share_of(runs, features.shape[1], *self._share)
         return order, padded(features if order is None else features[:, order], True), runs
 
     def product(self, block: Block) -> Block:
@@ -142,7 +151,7 @@ class SimdOperator(Operator):
             loop(features, scalars, plain, weighted, tiles, d_features, totals)
             return d_features, totals[:, 0]
 
-        shares = zip(*parallel_map(run, every_tile(n)), strict=True)
+        shares = zip(*parallel_map(run, share_of(every_tile(n), n, *self._share)), strict=True)
         d_features, totals = (np.sum(share, axis=0) for share in shares)
         return float(totals[0]), d_features[:, :n], totals[1:]
 

@@ -9,7 +9,6 @@ from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
-from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, register_jitable
 
@@ -38,7 +37,8 @@ def _run(program: Program, builder: Any, args: Any, sqrt: Callable[[Vector], Vec
         for packs in (lefts, [args[1]] * len(lefts), [args[2]] * len(lefts))
     ]
     constant = partial(Vector, builder, lanes=len(lefts) * LANES)
-    return interpret(program, {**OPERATIONS, "const": constant, "sqrt": sqrt}, *leaves)[0]
+    operations: dict[str, Any] = {**OPERATIONS, "const": constant, "sqrt": sqrt}
+    return interpret(program, operations, *leaves)[0]
 
 
 def lockstep_intrinsics(program_json: str, n_rows: int, n_features: int) -> tuple[Any, Any, Any]:

@@ -36,11 +36,24 @@ def entries(tiles: np.ndarray) -> np.ndarray:
     return np.where(is_triangle, height * (height - LANES) // 2, height * width)
 
 
+def _work(tiles: np.ndarray) -> np.ndarray:
+    return entries(tiles) + 16 * (tiles[:, 1] - tiles[:, 0])
+
+
+def _cut(tiles: np.ndarray, count: int) -> list[np.ndarray]:
+    work = _work(tiles)
+    return np.split(tiles, np.searchsorted(work.cumsum(), work.sum() * np.arange(1, count) / count))
+
+
 def _share_out(tiles: np.ndarray, n: int) -> list[np.ndarray]:
     """Cut the list into runs of equal work. Each run needs its own output, so there are few."""
-    work = np.cumsum(entries(tiles) + 16 * (tiles[:, 1] - tiles[:, 0]))
-    count = 1 if n < 768 else 2 ** int(np.clip(np.log2(work[-1] / n / 300), 1, 6))
-    return np.split(tiles, np.searchsorted(work, work[-1] * np.arange(1, count) / count))
+    wanted = np.clip(_work(tiles).sum() / n / 300, 2, 64)
+    return _cut(tiles, 1 if n < 768 else 2 ** int(np.log2(wanted)))
+
+
+def share_of(runs: list[np.ndarray], n: int, index: int, count: int) -> list[np.ndarray]:
+    """Return, in runs, one of `count` equal shares of the work."""
+    return runs if count == 1 else _share_out(_cut(np.concatenate(runs), count)[index], n)
 
 
 @lru_cache(maxsize=16)

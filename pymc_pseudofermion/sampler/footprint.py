@@ -1,0 +1,32 @@
+"""An estimate of a chain's memory, to refuse a problem before it starts."""
+
+from collections.abc import Sequence
+
+from ..backends import DenseBackend, NumbaBackend, choose_backend
+from ..backends.dense import require_dense_memory
+from ..backends.memory import require_memory
+from .options import Nystrom, Options
+from .sizes import first_sizes, ladders
+from .target import Term
+
+
+def _bytes(term: Term, n: int, options: Options) -> float:
+    k, m = first_sizes(ladders(options.preconditioner, n))
+    # Doubles for each point: the factor and its gradient, the pieces' sums, and the solves.
+    doubles = 6 * k + 10 * (m + 1) + 70 * term.formula.n_features + 500
+    if isinstance(options.preconditioner, Nystrom):
+        doubles += 6 * min(options.preconditioner.rank, n)
+    backend = choose_backend(term.backend, n)
+    if options.determinant == "exact" or isinstance(backend, DenseBackend):
+        require_dense_memory(n)
+    kept = min(backend.keep_bytes, 4 * n**2) if isinstance(backend, NumbaBackend) else 0
+    return 8 * n * doubles + kept
+
+
+def require_chain_memory(terms: Sequence[Term], sizes: Sequence[int], options: Options) -> None:
+    """Raise `MemoryError` if one chain on GPs of these sizes would not fit."""
+    require_memory(
+        sum(_bytes(term, n, options) for term, n in zip(terms, sizes, strict=True)),
+        f"One chain on {sum(sizes):,} points",
+        "Use fewer points, a smaller preconditioner, or a machine with more memory.",
+    )
