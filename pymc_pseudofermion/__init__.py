@@ -2,13 +2,23 @@
 
 from .backends import DaskBackend, KeOpsBackend, NumbaBackend
 from .distribution import GPHyperPrior
-from .errors import SolveError
+from .errors import CheckpointError, SolveError
 from .kernels import ChebyshevScale, PairKernel
+from .posterior import (
+    compute_loo_log_likelihood,
+    plot_band,
+    plot_health,
+    plot_maps,
+    predict,
+    sample_conditional,
+)
+from .runs import read_checkpoint, sample
 from .sampler.options import Nystrom, Vecchia
 from .step import PseudofermionGibbsHMC
 
 __all__ = [
     "ChebyshevScale",
+    "CheckpointError",
     "DaskBackend",
     "GPHyperPrior",
     "KeOpsBackend",
@@ -18,4 +28,12 @@ __all__ = [
     "PseudofermionGibbsHMC",
     "SolveError",
     "Vecchia",
+    "compute_loo_log_likelihood",
+    "plot_band",
+    "plot_health",
+    "plot_maps",
+    "predict",
+    "read_checkpoint",
+    "sample",
+    "sample_conditional",
 ]

@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
+import pymc as pm
 import pytensor
 from pytensor.graph.basic import Constant
 from pytensor.graph.replace import graph_replace
@@ -11,6 +12,12 @@ from pytensor.graph.traversal import walk
 from pytensor.tensor.random.op import RNGConsumerOp
 
 from .distribution import GPHyperPriorRV
+
+
+def current_model(model: Any) -> Any:
+    if model is None and pm.Model.get_context(error_if_none=False) is None:
+        raise TypeError("There is no model. Pass `model`, or make this call inside `with model:`.")
+    return pm.modelcontext(model)
 
 
 def all_gps(model: Any) -> list[Any]:

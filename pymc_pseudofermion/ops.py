@@ -18,9 +18,6 @@ from .pymc_internals import run_in_python
 from .sampler.forward import draw_normal
 from .sampler.target import GPValues, Term
 
-# Landmarks and neighbours that serve smooth and rough draws from a prior alike.
-_FORWARD_SIZES = (128, 31)
-
 
 def _as_inputs(*tensors: Any) -> list[Any]:
     return [pt.as_tensor_variable(tensor).astype("float64") for tensor in tensors]
@@ -141,5 +138,5 @@ class RootOp(_PythonOp):
                 "finite. Check the priors and the data."
             )
         rows = white.reshape(-1, white.shape[-1])
-        draws = draw_normal(self.term, covariance, rows, Accuracy(), _FORWARD_SIZES)
+        draws = draw_normal(self.term, covariance, rows, Accuracy())
         storage[0][0] = np.ascontiguousarray(draws).reshape(white.shape)

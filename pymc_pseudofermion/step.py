@@ -14,13 +14,19 @@ from .backends import choose_backend
 from .checksums import NAMES as CHECKSUMS
 from .checksums import checksums
 from .core_sharing import CoreShare
-from .linalg.solvers import Accuracy
 from .linalg.vecchia import prepare_factor
 from .model_target import ModelTarget
 from .pymc_internals import NutsProgressBar, planned_iterations
 from .sampler.chain import STATS, Chain
 from .sampler.footprint import require_chain_memory
-from .sampler.options import Nystrom, Options, Vecchia, check_count, check_preconditioner
+from .sampler.options import (
+    Nystrom,
+    Options,
+    Vecchia,
+    check_accuracy,
+    check_count,
+    check_preconditioner,
+)
 
 # Warm-up's plan when the step is driven by hand. It may be stopped at any time all the same.
 _ASSUMED_TUNE = 1000
@@ -123,7 +129,7 @@ class PseudofermionGibbsHMC(NutsProgressBar, BlockedStep):
             target_accept=target_accept,
             max_treedepth=max_treedepth,
             preconditioner=check_preconditioner(preconditioner),
-            accuracy=Accuracy(tol, n_poles, max_cg_iterations),
+            accuracy=check_accuracy(tol, n_poles, max_cg_iterations),
         )
         self._model = model = pm.modelcontext(model)
         self.vars = _value_variables(model, vars)
@@ -167,3 +173,8 @@ class PseudofermionGibbsHMC(NutsProgressBar, BlockedStep):
         warning = SamplerWarning(WarningType.BAD_PARAMS, "\n".join(messages), "warn")
         stats |= {**self._checksums, "warning": warning if messages else None}
         return self._target.write(point, position), [stats]
+
+
+def parts_of(step: PseudofermionGibbsHMC) -> tuple[ModelTarget, Options, int | None]:
+    """Return what it takes to run a step's chains without pm.sample; the last is `threads`."""
+    return step._target, step._options, step._threads

@@ -94,14 +94,14 @@ def check_positive(tensor: Any, name: str) -> None:
         raise ValueError(f"{name} must be positive, but its least value is {value.min():g}.")
 
 
-def per_point(value: Any, name: str, points: Any) -> Any:
+def per_point(value: Any, name: str, points: Any, of: str = "X") -> Any:
     """Broadcast a scalar, a vector or a function of `points` to shape (N,)."""
     tensor = as_float_tensor(value(points) if callable(value) else value, name)
     shape, n = known_shape(tensor, name), known_shape(points, "X")[0]
     if shape not in ((), (1,), (n,), (n, 1)):
         raise ValueError(
-            f"{name} has shape {shape}, but X has {n} rows. Give a scalar or one value for each "
-            "row of X."
+            f"{name} has shape {shape}, but {of} has {n} rows. Give a scalar or one value for "
+            f"each row of {of}."
         )
     check_finite(tensor, name, "Use finite numbers.")
     if shape == (1,) and n > 1:

@@ -99,6 +99,10 @@ class Backend(ABC):
     def in_float64(self) -> "Backend":
         return self
 
+    def vector_device(self) -> Device:
+        """Return the device of this backend's operators."""
+        return Device()
+
     @property
     def uses_gpu(self) -> bool:
         return False

@@ -267,10 +267,13 @@ class KeOpsBackend(Backend):
     def in_float64(self) -> Backend:
         return replace(self, precision="float64")
 
-    def operator(self, formula: Formula, covariance: Covariance) -> Operator:
+    def vector_device(self) -> TorchDevice:
         if self.uses_gpu:
             cuda.refuse_inherited_cuda(os.getpid())
-        return KeOpsOperator(formula, covariance, TorchDevice(self.device_name()), self.precision)
+        return TorchDevice(self.device_name())
+
+    def operator(self, formula: Formula, covariance: Covariance) -> Operator:
+        return KeOpsOperator(formula, covariance, self.vector_device(), self.precision)
 
     def prepare(self, formula: Formula) -> None:
         # A GPU is left alone here: CUDA, once started, does not survive a fork.

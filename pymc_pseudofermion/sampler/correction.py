@@ -24,7 +24,10 @@ class Field(NamedTuple):
 
 
 class Anchor(NamedTuple):
-    """What is known at one θ: each term's solver, Δ without its ψ part, and an unused ψ."""
+    """What is known at one θ: each term's solver, Δ without its ψ part, and an unused ψ.
+
+    One that was restored from a checkpoint has no solvers, until they are needed.
+    """
 
     solvers: list[VecchiaSolver]
     remainder: float
@@ -33,6 +36,18 @@ class Anchor(NamedTuple):
 
 def _root(solver: VecchiaSolver, rng: np.random.Generator) -> Task:
     return solver.inverse_root(solver.device.put(rng.standard_normal(solver.size)))
+
+
+def solvers_at(
+    surrogate: Surrogate, accuracy: Accuracy, position: np.ndarray
+) -> list[VecchiaSolver]:
+    """Return each term's solver. May raise `SolveError`."""
+    target = surrogate.target
+    terms = zip(target.terms, surrogate.patterns, target.values(position)[1], strict=True)
+    return [
+        vecchia_solver(term, pattern, accuracy, surrogate.work, values.covariance)
+        for term, pattern, values in terms
+    ]
 
 
 def draw_fields(anchor: Anchor, count: int, rng: np.random.Generator) -> list[list[Field]]:

@@ -23,10 +23,12 @@ def _bytes(term: Term, n: int, options: Options) -> float:
     return 8 * n * doubles + kept
 
 
-def require_chain_memory(terms: Sequence[Term], sizes: Sequence[int], options: Options) -> None:
-    """Raise `MemoryError` if one chain on GPs of these sizes would not fit."""
+def require_chain_memory(
+    terms: Sequence[Term], sizes: Sequence[int], options: Options, chains: int = 1
+) -> None:
+    """Raise `MemoryError` if so many chains at once, on GPs of these sizes, would not fit."""
     require_memory(
-        sum(_bytes(term, n, options) for term, n in zip(terms, sizes, strict=True)),
-        f"One chain on {sum(sizes):,} points",
-        "Use fewer points, a smaller preconditioner, or a machine with more memory.",
+        chains * sum(_bytes(term, n, options) for term, n in zip(terms, sizes, strict=True)),
+        f"Sampling {sum(sizes):,} points" + (f" in {chains} processes" if chains > 1 else ""),
+        "Use fewer points or `cores`, a smaller preconditioner, or a machine with more memory.",
     )

@@ -5,20 +5,29 @@ import numpy as np
 from ..backends import Covariance, DenseBackend, choose_backend
 from ..backends.dense import dense_cholesky
 from ..backends.threads import allowed_threads, thread_limit
+from ..formula import Formula
 from ..linalg.cg import Work
+from ..linalg.neighbours import Pattern
 from ..linalg.solvers import Accuracy
 from ..linalg.vecchia import KernelOrdering
-from .costs import Sizes
 from .forces import vecchia_solver
 from .options import Vecchia
 from .sizes import first_sizes, ladders
 from .target import Term
 
 _ROWS_AT_ONCE = 16
+# Landmarks and neighbours that serve smooth and rough fields alike.
+_ALL_PURPOSE_SIZES = (128, 31)
+
+
+def all_purpose_pattern(formula: Formula, covariance: Covariance) -> Pattern:
+    """Return a preconditioner's pattern for use where no warm-up has picked its sizes."""
+    sizes = first_sizes(ladders(Vecchia(), len(covariance.noise)), _ALL_PURPOSE_SIZES)
+    return KernelOrdering(formula, covariance).pattern(*sizes)
 
 
 def draw_normal(
-    term: Term, covariance: Covariance, white: np.ndarray, accuracy: Accuracy, sizes: Sizes
+    term: Term, covariance: Covariance, white: np.ndarray, accuracy: Accuracy
 ) -> np.ndarray:
     """Map rows of standard normal noise, shape (C, N), to rows with covariance A."""
     n = white.shape[1]
@@ -27,8 +36,7 @@ def draw_normal(
         return white @ dense_cholesky(term.formula, covariance).T
     draws = np.empty_like(white)
     with thread_limit(allowed_threads()):
-        ordering = KernelOrdering(term.formula, covariance)
-        pattern = ordering.pattern(*first_sizes(ladders(Vecchia(), n), sizes))
+        pattern = all_purpose_pattern(term.formula, covariance)
         solver = vecchia_solver(Term(term.formula, backend), pattern, accuracy, Work(), covariance)
         for start in range(0, len(white), _ROWS_AT_ONCE):
             rows = slice(start, start + _ROWS_AT_ONCE)

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .correction import Anchor, draw_fields, evaluate_remainder
+from .correction import Anchor, draw_fields, evaluate_remainder, solvers_at
 from .failures import counting_failures
 from .forces import ExactForces
 from .hamiltonian import Transition, acceptance_probability, drift, hmc, leapfrog
@@ -102,6 +102,8 @@ class Kernel:
         move = self._surrogate_move(tuning, start, NUTS_SHARE)
         if np.array_equal(move.state.position, position):
             return Draw(move, start.logp)
+        if not (anchor.fields or anchor.solvers):
+            anchor = anchor._replace(solvers=solvers_at(surrogate, accuracy, position))
         fields = anchor.fields or draw_fields(anchor, 1, self.rng)[0]
         self.anchor = anchor._replace(fields=None)
         delta = math.inf

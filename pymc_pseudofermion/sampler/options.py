@@ -19,6 +19,13 @@ def _check_between(name: str, value: object, low: float, high: float) -> None:
         raise ValueError(f"`{name}` must lie strictly between {low} and {high}, not {value!r}.")
 
 
+def check_accuracy(tol: float, n_poles: int | None, max_cg_iterations: int) -> Accuracy:
+    _check_between("tol", tol, 0, 0.01)
+    check_count("n_poles", n_poles, 1, optional=True)
+    check_count("max_cg_iterations", max_cg_iterations, 1)
+    return Accuracy(tol, n_poles, max_cg_iterations)
+
+
 @dataclass(frozen=True)
 class Vecchia:
     """The low-rank-plus-Vecchia preconditioner.
@@ -118,11 +125,8 @@ class Options:
         if self.step_size is not None:
             _check_between("step_size", self.step_size, 0, float("inf"))
         _check_between("target_accept", self.target_accept, 0, 1)
-        _check_between("tol", self.accuracy.tol, 0, 0.01)
         check_count("n_steps", self.n_steps, 1, optional=True)
         check_count("max_treedepth", self.max_treedepth, 1)
-        check_count("n_poles", self.accuracy.n_poles, 1, optional=True)
-        check_count("max_cg_iterations", self.accuracy.max_iterations, 1)
 
     @property
     def first_proposal(self) -> str:

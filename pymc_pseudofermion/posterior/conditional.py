@@ -1,0 +1,142 @@
+"""Joint draws at new points, by moving a draw from the prior onto the data."""
+
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from ..backends import Backend, NumbaBackend
+from ..backends.dense import dense_cholesky
+from ..backends.grid import GridBackend
+from ..backends.memory import require_memory
+from ..backends.threads import allowed_threads, thread_limit
+from ..errors import SolveError
+from ..linalg.solvers import Accuracy
+from ..model_graph import current_model
+from ..sampler.forward import draw_normal
+from ..sampler.options import check_accuracy
+from ..sampler.target import Term
+from ..tensors import known_value
+from .extension import Extended, Extension, Matrix
+from .inverse import Inverse, is_stored
+from .targets import NewPoints
+from .traces import checked_posterior, distinct_draws, thinned
+
+
+def _backend_on(backend: Backend | None, points: Any) -> Backend | None:
+    try:
+        return backend.on(known_value(points)) if isinstance(backend, GridBackend) else backend
+    except (ValueError, MemoryError):
+        # The new points leave the grid. The result is the same either way.
+        return NumbaBackend()
+
+
+class _Prior:
+    """Draws the observations and the new points together, before the data are seen."""
+
+    def __init__(self, gp: Extension, accuracy: Accuracy, jitter: float, seed: Any) -> None:
+        self._backend, self._accuracy, self._jitter = gp.term.backend, accuracy, jitter
+        self._joint_backend = _backend_on(gp.term.backend, gp.all_points)
+        self._rng = np.random.default_rng(seed)
+
+    def _draw(self, matrix: Matrix, diagonal: np.ndarray, backend: Any, count: int) -> np.ndarray:
+        covariance = matrix.covariance._replace(noise=diagonal)
+        white = self._rng.standard_normal((count, len(diagonal)))
+        try:
+            if is_stored(backend, len(diagonal)):
+                return white @ dense_cholesky(matrix.formula, covariance, simd=True).T
+            return draw_normal(Term(matrix.formula, backend), covariance, white, self._accuracy)
+        except SolveError as error:
+            raise SolveError(
+                f"The joint draw failed at jitter={self._jitter:g}. Pass a larger `jitter` to "
+                f"sample_conditional, as smooth kernels at close points need. {error}"
+            ) from None
+
+    def _floor(self, matrix: Matrix) -> np.ndarray:
+        variances = matrix.variances()
+        # A point without variance has no covariance either, and any tiny number will do for it.
+        return self._jitter * np.maximum(variances, 1e-16 * (variances.max() or 1.0))
+
+    def __call__(self, here: Extended, count: int) -> tuple[np.ndarray, np.ndarray]:
+        noise, signal = here.training.covariance.noise, here.signal
+        n = len(noise)
+        # The observations' noise keeps both matrices positive definite, so they need no jitter.
+        share = noise if here.rest is None else noise / 2
+        at_new = np.maximum(signal.covariance.noise, self._floor(signal))[n:]
+        joint = self._draw(signal, np.concatenate([share, at_new]), self._joint_backend, count)
+        observed, new = joint[:, :n], joint[:, n:]
+        if here.rest is not None:
+            observed += self._draw(here.rest, share, self._backend, count)
+        if here.noise is not None:
+            white = here.noise.covariance.noise
+            if np.array_equal(white, here.noise.variances()):
+                new += np.sqrt(white) * self._rng.standard_normal(new.shape)
+            else:
+                new += self._draw(
+                    here.noise, np.maximum(white, self._floor(here.noise)), None, count
+                )
+        return observed, new
+
+
+def sample_conditional(
+    idata: Any,
+    X_new: Any,
+    *,
+    var_name: str | None = None,
+    pred_noise: bool = False,
+    sigma: Any = None,
+    mean: Any = None,
+    component: Any = None,
+    draws: int | None = 100,
+    jitter: float = 1e-8,
+    tol: float = 1e-6,
+    max_cg_iterations: int = 5000,
+    progressbar: bool = True,
+    model: Any = None,
+    random_seed: Any = None,
+) -> Any:
+    """Draw the GP jointly at new points, once for each posterior draw, in linear memory.
+
+    Parameters
+    ----------
+    idata : InferenceData or DataTree
+    X_new : array_like, shape (M, d), or (M,) if d is 1
+    var_name, pred_noise, sigma, mean, component, tol, max_cg_iterations, progressbar, model
+        As in `predict`.
+    draws : int or None, default 100
+        The number of posterior draws to use, evenly thinned, and rounded up to the same number
+        from each chain. None uses all.
+    jitter : float, default 1e-8
+        Each new point gets white noise of this share of its prior variance, because the
+        covariance of close points is singular to rounding.
+    random_seed : int or numpy.random.Generator, optional
+
+    Returns
+    -------
+    xarray.DataArray, shape (chain, draw, point)
+        The coordinates ``x0``, ``x1``, ... are the columns of `X_new`.
+    """
+    if not (isinstance(jitter, Real) and 0 < jitter < 1):
+        raise ValueError(f"`jitter` must lie strictly between 0 and 1, not {jitter!r}.")
+    model, accuracy = current_model(model), check_accuracy(tol, None, max_cg_iterations)
+    posterior = thinned(checked_posterior(idata, model), draws)
+    gp = Extension(model, X_new, var_name, pred_noise, sigma, mean, component)
+    shape = posterior.sizes["chain"], posterior.sizes["draw"], len(gp.points)
+    task = f"A result of shape {shape}"
+    require_memory(8.0 * np.prod(shape, dtype=float), task, "Ask for fewer draws or points.")
+    result = np.empty((shape[0] * shape[1], shape[2]))
+    inverse = Inverse(gp.term, gp.n_training, accuracy)
+    prior = _Prior(gp, accuracy, jitter, random_seed)
+
+    for draw, places in distinct_draws(posterior, gp.names, None, "Drawing", progressbar):
+        here = gp(draw)
+        observed, new = prior(here, len(places))
+        inverse.move_to(here.training.covariance)
+        weights = inverse.solve(here.training.residual - observed)
+        targets = NewPoints(here.signal, gp.n_training, inverse.backend)
+        with thread_limit(allowed_threads()):
+            result[places] = here.mean + new + targets.dot(weights, np.arange(targets.count))
+
+    coords = {name: posterior[name].values for name in ("chain", "draw")} | gp.coordinates()
+    return xr.DataArray(result.reshape(shape), coords, ("chain", "draw", "point"), gp.name)

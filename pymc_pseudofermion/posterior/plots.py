@@ -1,0 +1,137 @@
+"""Plots of predictions and of the sampler's health. Matplotlib is imported on first use."""
+
+from typing import Any
+
+import numpy as np
+from scipy.special import ndtri
+
+from .traces import group
+
+
+def _axes(given: Any, count: int, size: tuple[float, float]) -> np.ndarray:
+    if given is None:
+        import matplotlib.pyplot as plt
+
+        return plt.subplots(1, count, figsize=size, layout="constrained", squeeze=False)[1][0]
+    if np.size(given) != count:
+        raise ValueError(f"This plot needs {count} Matplotlib axes, and got {np.size(given)}.")
+    return np.ravel(given)
+
+
+def _inputs(prediction: Any, count: int) -> list[Any]:
+    """Return the coordinates that vary, which must be `count` in number."""
+    if not {"mean", "sd"} <= set(getattr(prediction, "data_vars", ())):
+        raise TypeError("Pass the Dataset that `predict` returned.")
+    columns = [x for name, x in prediction.coords.items() if name[0] == "x" and name[1:].isdigit()]
+    varying = [x for x in columns if np.ptp(x.values) > 0]
+    if len(varying) != count:
+        raise ValueError(
+            f"The new points vary in {len(varying)} columns, and this plot shows {count}. Use "
+            "plot_band for one and plot_maps for two, and hold any others constant."
+        )
+    return varying
+
+
+def plot_band(
+    prediction: Any, *, prob: float = 0.95, ax: Any = None, color: Any = "C0", label: Any = None
+) -> Any:
+    """Plot a prediction's mean along one input, within a normal interval from its sd.
+
+    Parameters
+    ----------
+    prediction : xarray.Dataset
+        From `predict`, at points that vary in one column.
+    prob : float, default 0.95
+        The interval's probability.
+    ax : matplotlib.axes.Axes, optional
+    color, label : optional
+        Those of the line.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+    """
+    if not 0 < prob < 1:
+        raise ValueError(f"`prob` must lie strictly between 0 and 1, not {prob!r}.")
+    [column] = _inputs(prediction, 1)
+    [ax] = _axes(ax, 1, (7, 3.5))
+    order = np.argsort(column.values)
+    x, mean, sd = (part.values[order] for part in (column, prediction["mean"], prediction["sd"]))
+    half = ndtri(0.5 + prob / 2) * sd
+    ax.fill_between(x, mean - half, mean + half, color=color, alpha=0.25, linewidth=0)
+    ax.plot(x, mean, color=color, label=label)
+    ax.set(xlabel=column.name, ylabel=prediction.attrs.get("var_name", ""))
+    return ax
+
+
+def _draw_map(ax: Any, x: np.ndarray, y: np.ndarray, values: np.ndarray, cmap: str) -> Any:
+    (xs, columns), (ys, rows) = (np.unique(axis, return_inverse=True) for axis in (x, y))
+    if len(xs) * len(ys) > 10 * len(values):
+        return ax.scatter(x, y, c=values, s=np.clip(3e4 / len(values), 1, 30), cmap=cmap, lw=0)
+    image = np.full((len(ys), len(xs)), np.nan)
+    image[rows, columns] = values
+    return ax.pcolormesh(xs, ys, image, cmap=cmap, rasterized=True)
+
+
+def plot_maps(prediction: Any, *, axes: Any = None) -> Any:
+    """Map a prediction's mean and sd over two inputs: as an image on a grid, or else as dots.
+
+    Parameters
+    ----------
+    prediction : xarray.Dataset
+        From `predict`, at points that vary in two columns.
+    axes : array_like of two matplotlib.axes.Axes, optional
+
+    Returns
+    -------
+    ndarray of matplotlib.axes.Axes, shape (2,)
+    """
+    x, y = _inputs(prediction, 2)
+    axes = _axes(axes, 2, (11, 4.2))
+    for ax, name, cmap in zip(axes, ("mean", "sd"), ("viridis", "magma"), strict=True):
+        ax.figure.colorbar(_draw_map(ax, x.values, y.values, prediction[name].values, cmap), ax=ax)
+        ax.set(title=f"Posterior {name}", xlabel=x.name, ylabel=y.name)
+    return axes
+
+
+def _moving_mean(values: np.ndarray, width: int) -> np.ndarray:
+    known, window = np.isfinite(values), np.ones(width)
+    sums, counts = (np.convolve(x, window, "same") for x in (np.where(known, values, 0), known))
+    return sums / np.where(counts, counts, np.nan)
+
+
+def plot_health(idata: Any, *, axes: Any = None) -> Any:
+    """Plot each chain's CG iterations, acceptance and failed solves against the draw.
+
+    The first two are moving averages. The acceptance of a guided draw is its correction's.
+
+    Parameters
+    ----------
+    idata : InferenceData or DataTree
+        A trace from `PseudofermionGibbsHMC`.
+    axes : array_like of three matplotlib.axes.Axes, optional
+
+    Returns
+    -------
+    ndarray of matplotlib.axes.Axes, shape (3,)
+    """
+    stats = group(idata, "sample_stats")
+    if "cg_iterations" not in stats:
+        raise ValueError("The trace has no CG statistics. Pass one from PseudofermionGibbsHMC.")
+    axes = _axes(axes, 3, (12, 3.2))
+    width = 1 + stats.sizes["draw"] // 20
+    for label in stats["chain"].values:
+        chain = stats.sel(chain=label)
+        # Another step in the model may have an acceptance rate too, which adds a dimension.
+        moved = chain["acceptance_rate"].values.reshape(chain.sizes["draw"], -1)[:, 0]
+        acceptance = np.where(chain["guided"], chain["correction_acceptance"], moved)
+        curves = [_moving_mean(x, width) for x in (chain["cg_iterations"].values, acceptance)]
+        for ax, curve in zip(axes, [*curves, chain["failed_solves"].values.cumsum()], strict=True):
+            ax.plot(chain["draw"], curve, label=f"chain {label}")
+    titles = "CG iterations for each draw", "Acceptance", "Failed solves so far"
+    for ax, title in zip(axes, titles, strict=True):
+        top = max(1.0, ax.dataLim.ymax)
+        ax.set(title=title, xlabel="draw", ylim=(-0.03 * top, 1.05 * top))
+    axes[2].yaxis.get_major_locator().set_params(integer=True)
+    axes[2].legend(frameon=False)
+    return axes

@@ -1,0 +1,138 @@
+"""The mean and sd at new points."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from ..backends.threads import allowed_threads, thread_limit
+from ..errors import not_positive_definite
+from ..model_graph import current_model
+from ..sampler.options import check_accuracy, check_count
+from .extension import Extension
+from .inverse import Inverse, check_method
+from .targets import NewPoints
+from .traces import checked_posterior, distinct_draws
+
+
+class _Mixture:
+    """Running moments of a mixture of normals, whose variances may have sampling errors."""
+
+    def __init__(self, size: int) -> None:
+        self.count = 0
+        self.mean, self._spread, self._variance, self._error = np.zeros((4, size))
+
+    def add(self, weight: int, mean: np.ndarray, variance: np.ndarray, error: Any) -> None:
+        self.count += weight
+        shift = mean - self.mean
+        self.mean += weight / self.count * shift
+        self._spread += weight * shift * (mean - self.mean)
+        self._variance += weight * variance
+        self._error += (weight * error) ** 2
+
+    def fields(self) -> dict[str, np.ndarray]:
+        var_gp = np.maximum(self._variance / self.count, 0.0)
+        var_hyper = np.maximum(self._spread / self.count, 0.0)
+        sd = np.sqrt(var_gp + var_hyper)
+        return {"mean": self.mean, "sd": sd, "var_gp": var_gp, "var_hyper": var_hyper}
+
+    def sd_error(self) -> np.ndarray:
+        sd = self.fields()["sd"]
+        # Unlike the first-order formula, this stays finite where the sd is zero.
+        return np.sqrt(sd**2 + np.sqrt(self._error) / self.count) - sd
+
+
+def predict(
+    idata: Any,
+    X_new: Any,
+    *,
+    var_name: str | None = None,
+    pred_noise: bool = False,
+    sigma: Any = None,
+    mean: Any = None,
+    component: Any = None,
+    draws: int | None = 100,
+    method: str = "exact",
+    probes: int = 8,
+    tol: float = 1e-6,
+    max_cg_iterations: int = 5000,
+    progressbar: bool = True,
+    model: Any = None,
+    random_seed: Any = None,
+) -> Any:
+    """Predict the GP at new points, averaged over the posterior of its hyperparameters.
+
+    Parameters
+    ----------
+    idata : InferenceData or DataTree
+        A trace of the model, from any sampler.
+    X_new : array_like, shape (M, d), or (M,) if d is 1
+    var_name : str, optional
+        The GP's name, if the model has several.
+    pred_noise : bool, default False
+        Predict new observations y, and not the function f.
+    sigma, mean : scalar, array_like of shape (M,), tensor or callable of X, optional
+        The noise's sd and the prior mean at the new points. Each is needed only where the model
+        gave a value for each training point. A tensor may depend on the model's variables.
+    component : pm.gp.cov.Covariance, optional
+        One of the objects that were added up to make the kernel, or a sum of them. Its prior
+        mean is zero.
+    draws : int or None, default 100
+        The number of posterior draws to use, evenly thinned. None uses all.
+    method : {"exact", "stochastic"}
+        How variances are computed; means are always exact. ``"exact"`` costs a solve for each
+        new point and draw. ``"stochastic"`` costs a few for each draw. It is unbiased for
+        `var_gp`, and reports its error.
+    probes : int, default 8
+        The random vectors for each draw of the stochastic method. Its error falls as one over the
+        root of their number.
+    tol, max_cg_iterations
+        As in `PseudofermionGibbsHMC`. A solve that fails raises `SolveError`.
+    progressbar : bool, default True
+    model : pm.Model, optional
+        The default is the model of the enclosing ``with`` block.
+    random_seed : int or numpy.random.Generator, optional
+        For the stochastic method.
+
+    Returns
+    -------
+    xarray.Dataset
+        Along the dimension ``point``, of length M: ``mean``, ``sd``, and the two parts of its
+        square, ``var_gp`` = E[Var(f | θ)], which includes any noise, and ``var_hyper`` =
+        Var(E[f | θ]). The stochastic method adds ``sd_error``, the standard error of ``sd``. The
+        coordinates ``x0``, ``x1``, ... are the columns of `X_new`.
+    """
+    check_method(method, probes)
+    check_count("draws", draws, 1, optional=True)
+    model, accuracy = current_model(model), check_accuracy(tol, None, max_cg_iterations)
+    posterior = checked_posterior(idata, model)
+    gp = Extension(model, X_new, var_name, pred_noise, sigma, mean, component)
+    n, m, rng = gp.n_training, len(gp.points), np.random.default_rng(random_seed)
+    inverse, mixture = Inverse(gp.term, n, accuracy, method), _Mixture(m)
+    if method == "exact":
+        total = posterior.sizes["chain"] * posterior.sizes["draw"]
+        inverse.warn_if_costly(m * min(total, draws or total))
+
+    for draw, places in distinct_draws(posterior, gp.names, draws, "Predicting", progressbar):
+        here = gp(draw)
+        inverse.move_to(here.training.covariance)
+        targets, prior = NewPoints(here.signal, n, inverse.backend), here.signal.variances()[n:]
+        with thread_limit(allowed_threads()):
+            [shift] = targets.dot(inverse.solve(here.training.residual[None]), np.arange(m))
+        if method == "exact":
+            variance, error = prior - inverse.forms(targets), 0.0
+            if not np.all(variance >= -1e-6 * np.abs(prior)):
+                raise not_positive_definite()
+        else:
+            estimates = prior - inverse.estimated_forms(targets, rng.standard_normal((probes, n)))
+            variance, error = estimates.mean(axis=0), estimates.std(axis=0, ddof=1) / probes**0.5
+        if here.noise is not None:
+            variance += here.noise.variances()
+        mixture.add(len(places), here.mean + shift, variance, error)
+
+    fields = mixture.fields() | ({} if method == "exact" else {"sd_error": mixture.sd_error()})
+    return xr.Dataset(
+        {name: ("point", values) for name, values in fields.items()},
+        coords=gp.coordinates(),
+        attrs={"var_name": gp.name, "method": method, "draws": mixture.count},
+    )

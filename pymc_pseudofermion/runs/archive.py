@@ -1,0 +1,100 @@
+"""Trees of dicts, lists, numbers and arrays, stored atomically as JSON and arrays in one zip."""
+
+import io
+import json
+import math
+import os
+import zipfile
+import zlib
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..errors import CheckpointError
+
+FORMAT = 1
+# What zipfile, json and NumPy raise on bytes that have changed.
+_DAMAGE = (
+    zipfile.BadZipFile,
+    zlib.error,
+    EOFError,
+    KeyError,
+    OSError,
+    RuntimeError,
+    TypeError,
+    ValueError,
+)
+
+
+def _to_json(node: Any, arrays: list[np.ndarray]) -> Any:
+    if isinstance(node, dict):
+        return {key: _to_json(value, arrays) for key, value in node.items()}
+    if isinstance(node, list | tuple):
+        return [_to_json(value, arrays) for value in node]
+    if isinstance(node, np.ndarray):
+        arrays.append(node)
+        return {"$array": f"{len(arrays) - 1}.npy"}
+    node = node.item() if isinstance(node, np.generic) else node
+    return {"$float": str(node)} if isinstance(node, float) and not math.isfinite(node) else node
+
+
+def _sync_folder(folder: Path) -> None:
+    # Not every system can.
+    with suppress(OSError):
+        descriptor = os.open(folder, os.O_RDONLY)
+        try:
+            os.fsync(descriptor)
+        finally:
+            os.close(descriptor)
+
+
+def write_archive(path: Path, tree: dict[str, Any]) -> None:
+    """Replace `path` by a complete file, or leave it as it was and raise `CheckpointError`."""
+    arrays: list[np.ndarray] = []
+    text = json.dumps({"format": FORMAT, **_to_json(tree, arrays)}, allow_nan=False)
+    draft = path.with_name(f"{path.name}.tmp")
+    try:
+        with open(draft, "wb") as file:
+            with zipfile.ZipFile(file, "w") as archive:
+                archive.writestr("tree.json", text)
+                for index, array in enumerate(arrays):
+                    with archive.open(f"{index}.npy", "w", force_zip64=True) as member:
+                        np.lib.format.write_array(member, array, allow_pickle=False)
+            file.flush()
+            os.fsync(file.fileno())
+        os.replace(draft, path)
+    except OSError as error:
+        with suppress(OSError):
+            draft.unlink()
+        raise CheckpointError(
+            f"Cannot write {path}: {error.strerror or error}. What was saved before is whole. Make "
+            "room on the disk or make the folder writable, and repeat the call to resume."
+        ) from error
+    _sync_folder(path.parent)
+
+
+def read_archive(path: Path, cure: str) -> dict[str, Any]:
+    """Return what `write_archive` stored, or raise `CheckpointError` with the `cure` for damage."""
+
+    def from_json(node: dict[str, Any]) -> Any:
+        if "$array" in node:
+            # Reading a member whole checks its CRC before any of it is interpreted.
+            return np.load(io.BytesIO(archive.read(node["$array"])), allow_pickle=False)
+        return float(node["$float"]) if "$float" in node else node
+
+    try:
+        with zipfile.ZipFile(path) as archive:
+            tree = json.loads(archive.read("tree.json"), object_hook=from_json)
+        version = int(tree["format"])
+    except PermissionError as error:
+        raise CheckpointError(f"Cannot read {path}: {error.strerror}. Make it readable.") from error
+    except _DAMAGE as error:
+        raise CheckpointError(f"{path} is damaged ({error}). {cure}") from error
+    if version > FORMAT:
+        raise CheckpointError(
+            f"{path} has format {version}, and this release reads up to {FORMAT}. Upgrade "
+            "pymc-pseudofermion."
+        )
+    return tree

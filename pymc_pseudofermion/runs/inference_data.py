@@ -1,0 +1,63 @@
+"""From the chains' records to the trace that pm.sample would return."""
+
+import logging
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pymc as pm
+from pymc.backends import NDArray
+from pymc.backends.base import MultiTrace
+
+from ..checksums import NAMES
+from ..pymc_internals import mark_tuning
+from ..sampler.chain import STATS
+from .chain_state import Tree
+from .stretches import Record
+
+_log = logging.getLogger("pymc")
+
+
+def _rectangle(lengths: Sequence[int], tune: int) -> tuple[list[int], int]:
+    """Choose the chains and their common length that keep the most draws."""
+    skipped = tune if max(lengths) > tune else 0
+    length = max(sorted(lengths), key=lambda x: (x - skipped) * sum(y >= x for y in lengths))
+    return [chain for chain, own in enumerate(lengths) if own >= length], length
+
+
+def to_trace(
+    model: Any,
+    run: Tree,
+    records: Sequence[Record],
+    point_at: Any,
+    most_draws: int | None,
+    discard_tuned_samples: bool,
+    idata_kwargs: Mapping[str, Any] | None,
+) -> Any:
+    """Convert records of which at least one has an iteration."""
+    tune, lengths = run["settings"]["tune"], [record.end.iterations for record in records]
+    lengths = lengths if most_draws is None else [min(x, tune + most_draws) for x in lengths]
+    chains, length = _rectangle(lengths, tune)
+    if length <= tune:
+        _log.warning("No chain has finished tuning, so the trace has the warm-up groups alone.")
+    elif min(lengths) < max(lengths):
+        _log.warning(
+            f"The chains have {[max(0, x - tune) for x in lengths]} draws. The trace has the first "
+            f"{length - tune} of the chains {chains}."
+        )
+    first = tune if discard_tuned_samples and length > tune else 0
+    sums = {name: run["model"][name] for name in NAMES}
+    traces: list[Any] = []
+    for chain in chains:
+        record, names = records[chain], ("fn", "var_shapes", "var_dtypes")
+        compiled = {name: getattr(traces[0], name) for name in names} if traces else {}
+        trace = NDArray(model=model, test_point=point_at(record.end.position), **compiled)
+        trace.setup(length - first, chain, [{**STATS, **dict.fromkeys(sums, np.float64)}])
+        for index in range(first, length):
+            stats = {name: values[index] for name, values in record.stats.items()} | sums
+            trace.record(point_at(record.positions[index]), [stats], in_warmup=index < tune)
+        traces.append(trace)
+    whole = MultiTrace(traces)
+    mark_tuning(whole, min(tune, length), max(0, length - tune))
+    settings = {"save_warmup": first < tune, **(idata_kwargs or {})}
+    return pm.to_inference_data(whole, model=model, **settings)

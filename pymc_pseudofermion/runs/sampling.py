@@ -1,0 +1,252 @@
+"""`sample` and `read_checkpoint`."""
+
+import logging
+import multiprocessing
+import os
+import uuid
+from collections.abc import Mapping, Sequence
+from contextlib import closing, nullcontext
+from functools import partial
+from typing import Any
+
+import numpy as np
+from pymc.initial_point import make_initial_point_fns_per_chain
+from pymc.stats.convergence import log_warnings, run_convergence_checks
+from pymc.util import get_random_generator
+
+from ..backends import DaskBackend, choose_backend
+from ..backends.cluster import check_client
+from ..backends.threads import usable_cores
+from ..errors import CheckpointError
+from ..model_graph import current_model
+from ..model_target import ModelTarget
+from ..sampler.footprint import require_chain_memory
+from ..sampler.options import check_count
+from ..step import PseudofermionGibbsHMC, parts_of
+from . import identity
+from .chain_state import Tree
+from .checkpoint import Checkpoint
+from .driver import drive, tell
+from .inference_data import to_trace
+from .stretches import Job, Record
+from .workers import ChildProcesses, Cluster, ThisProcess, Workers
+
+_log = logging.getLogger("pymc")
+
+
+def _checked_step(step: Any, model: Any) -> PseudofermionGibbsHMC:
+    if discrete := [variable.name for variable in model.discrete_value_vars]:
+        raise ValueError(
+            f"{discrete} are discrete, and the state of PyMC's own steps cannot be saved. Sum them "
+            "out of the model, or use pm.sample."
+        )
+    step = PseudofermionGibbsHMC(model=model) if step is None else step
+    if not (isinstance(step, PseudofermionGibbsHMC) and step.vars == model.value_vars):
+        raise ValueError(
+            "`step` must be one PseudofermionGibbsHMC over all the variables of this model. For "
+            "other steps, use pm.sample."
+        )
+    return step
+
+
+def _starts(
+    model: Any, target: ModelTarget, chains: int, initvals: Any, random_seed: Any
+) -> tuple[Tree, list[Tree]]:
+    """Return a point of the model, and each chain's start. They are those of pm.sample."""
+    functions = make_initial_point_fns_per_chain(
+        model=model, overrides=initvals, jitter_rvs=set(), chains=chains
+    )
+    starts = []
+    for function, rng in zip(
+        functions, get_random_generator(random_seed).spawn(chains), strict=True
+    ):
+        point = function(rng.integers(2**30))
+        starts.append({"position": target.read(point)[0], "rng": rng.bit_generator.state})
+    return point, starts
+
+
+def _start_change(stored: Sequence[Tree], present: Sequence[Tree]) -> str | None:
+    for then, now in zip(stored, present, strict=True):
+        if str(then["rng"]) != str(now["rng"]):
+            return "`random_seed` has changed"
+        if not np.allclose(then["position"], now["position"]):
+            return "`initvals` have changed"
+    return None
+
+
+def _refuse(store: Checkpoint, change: str | None) -> None:
+    if change:
+        raise CheckpointError(
+            f"{store.folder} holds another run: {change}. Use the model, data and settings that "
+            "made it, or a new folder."
+        )
+
+
+def _model_change(run: Tree, model: Any, target: ModelTarget, point: Tree) -> str | None:
+    return identity.model_change(run["model"], model, target, point, run["starts"][0]["position"])
+
+
+def _workers(job: Job, chains: int, cores: int | None, client: Any, context: Any) -> Workers:
+    terms, sizes = job.target.terms, job.target.sizes
+    backends = [choose_backend(term.backend, n) for term, n in zip(terms, sizes, strict=True)]
+    if any(isinstance(backend, DaskBackend) for backend in backends):
+        if client is not None or (cores or 1) > 1:
+            raise ValueError(
+                "With a DaskBackend each product uses the whole cluster, and the chains take turns "
+                "in this process. Drop `client` and `cores`, or the backend."
+            )
+        return ThisProcess(job)
+    if client is not None:
+        return Cluster(job, chains, client)
+    count = min(chains, cores or usable_cores())
+    if count == 1:
+        return ThisProcess(job)
+    require_chain_memory(terms, sizes, job.options, count)
+    if context is None and any(backend.uses_gpu for backend in backends):
+        # CUDA does not survive a fork.
+        context = "spawn"
+    if context is None or isinstance(context, str):
+        context = multiprocessing.get_context(context)
+    return ChildProcesses(job, count, context)
+
+
+def sample(
+    draws: int = 1000,
+    *,
+    tune: int = 1000,
+    chains: int = 2,
+    step: PseudofermionGibbsHMC | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    client: Any = None,
+    cores: int | None = None,
+    random_seed: Any = None,
+    initvals: Any = None,
+    progressbar: bool = True,
+    discard_tuned_samples: bool = True,
+    compute_convergence_checks: bool = True,
+    idata_kwargs: Mapping[str, Any] | None = None,
+    mp_ctx: Any = None,
+    model: Any = None,
+) -> Any:
+    """Sample as ``pm.sample(step=PseudofermionGibbsHMC())`` does, resumably or on a cluster.
+
+    One seed gives the same draws as in ``pm.sample``. Ctrl-C returns the draws so far.
+
+    Parameters
+    ----------
+    draws, tune : int, default 1000
+        The iterations of each chain after and during tuning.
+    chains : int, default 2
+    step : PseudofermionGibbsHMC, optional
+        It must cover all the model's variables. The default has the default options.
+    checkpoint : path, optional
+        A folder in which the run is saved about every ten seconds. If it holds this run already,
+        sampling goes on from there, until there are `draws` draws.
+    client : distributed.Client, optional
+        Run the chains on its workers. They need this package, but no access to the checkpoint.
+    cores : int, optional
+        The chains that run at once on this machine. The default is one for each core.
+    random_seed : int or numpy.random.Generator, optional
+        Without one, a resumed run keeps the seed and the starts that it had.
+    initvals, progressbar, discard_tuned_samples, compute_convergence_checks, idata_kwargs, mp_ctx
+        As in ``pm.sample``. On a GPU, `mp_ctx` defaults to ``"spawn"``.
+    model : pm.Model, optional
+        The default is the model of the enclosing ``with`` block.
+
+    Returns
+    -------
+    InferenceData or DataTree
+        The type that ``pm.sample`` returns.
+
+    Raises
+    ------
+    CheckpointError
+        If the folder holds another run, is damaged, is in use, or cannot be written.
+    """
+    for name, value, least in (("draws", draws, 1), ("tune", tune, 0), ("chains", chains, 1)):
+        check_count(name, value, least)
+    check_count("cores", cores, 1, optional=True)
+    if client is not None:
+        check_client(client)
+    model = current_model(model)
+    target, options, threads = parts_of(_checked_step(step, model))
+    point, starts = _starts(model, target, chains, initvals, random_seed)
+    job = Job(target, options, point, tune, draws)
+    run = {
+        "id": uuid.uuid4().hex,
+        "settings": identity.describe_settings(options, tune, chains),
+        "model": identity.describe_model(model, target, point, starts[0]["position"]),
+        "starts": starts,
+    }
+    records = [Record.empty(**start) for start in starts]
+    store = None if checkpoint is None else Checkpoint(checkpoint)
+
+    def save(urgent: bool) -> None:
+        if store is not None and (urgent or store.is_due):
+            store.write_chains(run, records)
+
+    with nullcontext() if store is None else store.locked():
+        if store is not None and (stored := store.read_run()):
+            _refuse(store, _model_change(stored, model, target, point))
+            _refuse(store, identity.settings_change(stored["settings"], run["settings"]))
+            _refuse(store, None if random_seed is None else _start_change(stored["starts"], starts))
+            run, records = stored, store.read_chains(stored)
+            _log.info(f"Resuming after {[record.end.iterations for record in records]} iterations")
+        elif store is not None:
+            store.write_run(run)
+        try:
+            with closing(_workers(job, chains, cores, client, mp_ctx)) as workers:
+                drive(job, records, workers, threads or usable_cores(), save, bool(progressbar))
+        except KeyboardInterrupt:
+            if not any(record.end.iterations for record in records):
+                raise
+            _log.warning("Sampling was interrupted.")
+        finally:
+            save(True)
+
+    for chain, record in enumerate(records):
+        tell(chain, record.summary)
+    idata = to_trace(model, run, records, job.point_at, draws, discard_tuned_samples, idata_kwargs)
+    if compute_convergence_checks and any(record.end.iterations > tune for record in records):
+        log_warnings(run_convergence_checks(idata, model))
+    return idata
+
+
+def read_checkpoint(
+    checkpoint: str | os.PathLike[str],
+    *,
+    discard_tuned_samples: bool = True,
+    idata_kwargs: Mapping[str, Any] | None = None,
+    model: Any = None,
+) -> Any:
+    """Return the draws in a checkpoint as a trace, be its run finished, running or dead.
+
+    Chains of unequal length are cut to the rectangle with the most draws. If none has finished
+    tuning, the trace has the warm-up groups alone. The folder is not changed.
+
+    Parameters
+    ----------
+    checkpoint : path
+        The folder that `sample` was given.
+    discard_tuned_samples, idata_kwargs
+        As in ``pm.sample``.
+    model : pm.Model, optional
+        The run's model. The default is that of the enclosing ``with`` block.
+
+    Returns
+    -------
+    InferenceData or DataTree
+    """
+    model, store = current_model(model), Checkpoint(checkpoint)
+    if (run := store.read_run()) is None:
+        raise CheckpointError(f"{store.folder} holds no run. Pass the folder given to `sample`.")
+    target, point = ModelTarget(model, model.continuous_value_vars), model.initial_point(0)
+    target.read(point)
+    _refuse(store, _model_change(run, model, target, point))
+    records = store.read_chains(run)
+    if not any(record.end.iterations for record in records):
+        raise CheckpointError(f"The run in {store.folder} has saved no iteration yet. Try later.")
+    for chain, record in enumerate(records):
+        tell(chain, record.summary)
+    point_at = partial(target.write, point)
+    return to_trace(model, run, records, point_at, None, discard_tuned_samples, idata_kwargs)
