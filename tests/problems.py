@@ -101,3 +101,10 @@ def assert_matches(idata, reference, transform=np.log):
     scores = z_scores(idata, reference, transform)
     print({name: round(score, 2) for name, score in scores.items()})
     assert max(map(abs, scores.values())) < 4, f"off the reference: {scores}"
+
+
+def trace_of(posterior):
+    """Return a trace of the type that this PyMC makes, from arrays of shape (chain, draw, ...)."""
+    if az.__version__.startswith("0."):
+        return az.from_dict(posterior)
+    return az.from_dict({"posterior": posterior})

@@ -4,6 +4,7 @@ import numpy as np
 import pymc as pm
 import pytensor
 import pytest
+from pymc.backends.base import MultiTrace
 from pymc.distributions.distribution import support_point
 from pymc.step_methods.compound import BlockedStep
 
@@ -58,3 +59,9 @@ def test_a_step_learns_the_length_of_the_run(cores):
         idata = pm.sample(3, tune=7, chains=2, cores=cores, step=Spy(model.value_vars), **settings)
     assert np.all(idata.sample_stats["planned_tune"] == 7), ADVICE
     assert np.all(idata.sample_stats["planned_draws"] == 3), ADVICE
+
+
+def test_a_trace_learns_how_many_iterations_were_tuning():
+    trace = MultiTrace([])
+    pymc_internals.mark_tuning(trace, 3, 4)
+    assert (trace.report.n_tune, trace.report.n_draws) == (3, 4), ADVICE
