@@ -3,6 +3,7 @@
 import json
 import multiprocessing
 import os
+import resource
 import time
 from concurrent.futures import ProcessPoolExecutor
 from unittest.mock import patch
@@ -17,6 +18,11 @@ def best_time(function, repeats):
         function()
         times.append(time.perf_counter() - start)
     return min(times)
+
+
+def peak_gb():
+    """Return this process's peak resident memory, on Linux."""
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9
 
 
 def isolated(function, *args, environment=None, **kwargs):

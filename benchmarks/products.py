@@ -38,18 +38,18 @@ def idiomatic_keops(kernel, covariance, vector):
     return lambda: 1.5 * (matrix @ column).T + 0.1 * vector
 
 
-def measure(kernel, n):
+def measure(kernel, n, device):
     formula, covariance = bound(kernel, n)
     pair = np.random.default_rng(1).standard_normal((2, n))
     vector, matrix = pair[:1], dense_matrix(formula, covariance).T
     fresh = NumbaBackend(keep_bytes=0).operator(formula, covariance)
     keeping = NumbaBackend().operator(formula, covariance)
-    keops = KeOpsBackend("cpu").operator(formula, covariance)
+    keops = KeOpsBackend(device).operator(formula, covariance)
     products = {
         "numba": (lambda: fresh.product(vector), 20),
         "numba_kept": (lambda: keeping.product(vector), 20),
         "dsymv": (lambda: dsymv(1.0, matrix, vector[0])[None], 20),
-        "keops_backend": (lambda: keops.product(keops.device.put(vector)).numpy(), 3),
+        "keops_backend": (lambda: keops.device.get(keops.product(keops.device.put(vector))), 3),
         "keops_idiomatic": (idiomatic_keops(kernel, covariance, vector), 3),
     }
     for product, _ in products.values():
@@ -64,9 +64,10 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__ + " Times are in ns per entry.")
     parser.add_argument("--n", type=int, default=10_000)
     parser.add_argument("--threads", type=int, nargs="+", default=sorted({1, os.cpu_count()}))
+    parser.add_argument("--device", default="cpu", help="that of the KeOps backend")
     args = parser.parse_args()
     for threads in args.threads:
         limits = dict.fromkeys(["OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"], str(threads))
         for kernel in ("ExpQuad", "Matern32"):
-            row = isolated(measure, kernel, args.n, environment=limits)
+            row = isolated(measure, kernel, args.n, args.device, environment=limits)
             report({"kernel": kernel, "threads": threads, **row})

@@ -1,12 +1,11 @@
 """Seconds per draw, acceptance, peak memory and the solver's energy error, as N grows."""
 
 import argparse
-import resource
 import time
 
 import numpy as np
 import pymc as pm
-from harness import isolated, report
+from harness import isolated, peak_gb, report
 from problems import load, model
 
 from pymc_pseudofermion import PseudofermionGibbsHMC
@@ -44,7 +43,7 @@ def measure(data, proposal, draws):
         "k": int(stats["n_landmarks"].max()),
         "m": int(stats["n_neighbors"].max()),
         "failed_solves": int(stats["failed_solves"].sum()),
-        "peak_gb": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9,
+        "peak_gb": peak_gb(),
     }
     if stats["guided"].all():
         points = np.log([idata.posterior[name].values[0] for name in ("ls", "eta", "sigma")]).T

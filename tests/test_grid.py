@@ -30,7 +30,7 @@ def sheared(X, args):
 def test_products_and_gradients(shape, seed):
     X, rng = on_grid(shape, 40, seed), np.random.default_rng(seed)
     kernel = 2.0 * pm.gp.cov.WarpedInput(3, pm.gp.cov.Matern32(3, [0.5, 1.0, 2.0]), sheared)
-    new = np.vstack([X[:3] + [-0.25, 0.6, 0], X[:2] + 0.01])
+    new = np.vstack([X[:3] + np.array([-0.25, 0.6, 0]), X[:2] + 0.01])
     formula, features, scalars = translated(kernel, np.vstack([X, new]))
     covariance = Covariance(features[:, : len(X)], scalars, rng.uniform(0.1, 1, len(X)))
     backends = check_backend("grid").on(X), DenseBackend()

@@ -200,7 +200,7 @@ def test_changed_training_data_are_noticed(fitted, change, from_our_step):
         del idata.sample_stats["data_checksum"]
     predict(idata, NEW, draws=1, model=model, **QUIET)
     pm.set_data(change | ({"y_data": y[1:]} if len(change.get("X", X)) == 19 else {}), model=model)
-    with pytest.raises(ValueError, match="has changed. Use the model and the data"):
+    with pytest.raises(ValueError, match=r"has changed\. Use the model and the data"):
         predict(idata, NEW, model=model)
 
 
