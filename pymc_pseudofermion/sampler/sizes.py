@@ -108,7 +108,7 @@ class SizeTrials:
             if affordable >= 1:
                 iterations, acceptance = self._measure(self.ordering.pattern(*sizes), affordable)
                 # Users ask for a number of draws, so a low rate costs them more than time.
-                worth = costs.effective_share(acceptance) * min(1.0, acceptance / 0.85) ** 3
+                worth = costs.effective_share(acceptance) * min(1.0, acceptance / 0.9) ** 3
                 self.known[sizes] = (fixed + iterations * per_iteration) / max(worth, 1e-30)
         return self.known[sizes]
 

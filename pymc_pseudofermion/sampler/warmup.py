@@ -73,9 +73,8 @@ class Warmup:
         self.n_tries, self.n_fits = 1, 0
         self.nuts_steps: list[int] = []
         self.corrections: list[float] = []
-        ends = window_ends(n_tune)[:-1]
-        #: The second calibration waits for a long window, and needs another one after it.
-        self._recalibrate_at = next((end for end in ends if end >= 60), None)
+        # A later calibration waits for a long window, and needs another one after it.
+        self._checked_at = [end for end in window_ends(n_tune)[:-1] if end >= 60]
         self._corrected_from = n_tune - min(25, n_tune // 10)
 
     def start(self, surrogate: Surrogate, position: np.ndarray) -> np.ndarray:
@@ -87,7 +86,7 @@ class Warmup:
         step_size = (1.0 if known else 0.1) / n**0.25
         self.tuning = Tuning(self.options.first_proposal, surrogate, scale, step_size)
         draws = self._pilot(position, 0 if known else 200 + 4 * n)
-        draws = self._calibrate(draws, final=self._recalibrate_at is None)
+        draws = self._calibrate(draws, final=not self._checked_at)
         if self.tuning.proposal != "guided":
             self.tuning = replace(self.tuning, step_size=_STEP_WITH_FORCES * self.tuning.step_size)
         largest = self.options.largest_step
@@ -196,21 +195,41 @@ class Warmup:
         if not math.isnan(draw.correction_acceptance):
             self.corrections.append(draw.correction_acceptance)
         self.tuning, window = self.adapter.observe(self.tuning, draw)
-        if window and guided and self.n_fits < _FITS_TO_SETTLE:
-            self._choose_move(window)
-            self.n_fits = 0 if self.tuning.independence is None else self.n_fits + 1
-        if self.adapter.count == self._recalibrate_at:
+        is_learning, fewest = guided and self.n_fits < _FITS_TO_SETTLE, 12 + 6 * len(position)
+        if is_learning and window:
+            self._choose_move(window, fewest)
+            is_good = self.tuning.independence is not None and len(window) >= 1.5 * fewest
+            self.n_fits = self.n_fits + 1 if is_good else 0
+        elif is_learning and self.tuning.independence is None:
+            # Trajectories are dear, so a long window does not wait for its end.
+            if len(self.adapter.window) == 2 * fewest:
+                self._choose_move(self.adapter.window[fewest // 2 :], fewest)
+        if window and self.adapter.count in self._checked_at:
             draws = np.array([state.position for state in window])
-            self._calibrate(draws, final=True, thorough=True)
-            shrink = _STEP_WITH_FORCES if guided and self.tuning.proposal != "guided" else 1.0
-            self.tuning = self.adapter.restart(self.tuning, shrink * self.tuning.step_size)
+            if self.adapter.count == self._checked_at[0]:
+                self._recalibrate(draws)
+            elif is_learning and self._has_drifted(draws):
+                self._recalibrate(draws)
+                self.n_fits = 0
         return draw
 
-    def _choose_move(self, window: list[State]) -> None:
+    def _has_drifted(self, draws: np.ndarray) -> bool:
+        """Say whether the chain has left the place for which the surrogate was made."""
+        if (tilt := self.tuning.surrogate.tilt) is None:
+            return False
+        return bool(np.any(np.abs(draws.mean(axis=0) - tilt.centre) > 1.5 * draws.std(axis=0)))
+
+    def _recalibrate(self, draws: np.ndarray) -> None:
+        was_guided = self.tuning.proposal == "guided"
+        self._calibrate(draws, final=True, thorough=True)
+        shrink = _STEP_WITH_FORCES if was_guided and self.tuning.proposal != "guided" else 1.0
+        self.tuning = self.adapter.restart(self.tuning, shrink * self.tuning.step_size)
+
+    def _choose_move(self, window: list[State], fewest: int) -> None:
         """Use independence moves if they give an effective draw for less work than NUTS."""
         draws = np.array([state.position for state in window])
         self.tuning = replace(self.tuning, independence=None)
-        if len(np.unique(draws, axis=0)) < 20 + 8 * draws.shape[1]:
+        if len(np.unique(draws, axis=0)) < 0.8 * fewest:
             return
         surrogate, proposal = self.tuning.surrogate, Independence.fit(draws)
         trials = [State(x, surrogate.logp(x)) for x in (proposal.draw(self.rng) for _ in range(40))]
@@ -225,14 +244,14 @@ class Warmup:
 
         def cost(tries: int) -> float:
             moved = 1 - (1 - acceptance) ** tries
-            # The square favours more effective draws over slightly cheaper ones.
-            worth = costs.effective_share(moved) ** 2
+            # Users ask for a number of draws, and warm-up costs the same for good ones.
+            worth = costs.effective_share(moved) ** 3
             return (solve + tries * factor + NUTS_SHARE * trajectory) / worth
 
         self.n_tries = min(range(1, 9), key=cost)
         # NUTS would also take the rest of warm-up, which by default is as long as sampling.
         if acceptance > 0.5 and cost(self.n_tries) < solve + 2 * trajectory:
-            self.tuning = replace(self.tuning, independence=proposal)
+            self.tuning = replace(self.tuning, independence=proposal._replace(n_tries=2))
 
     def finish(self) -> Tuning:
         """Return the tuning to keep."""
