@@ -20,7 +20,7 @@ def on_grid(shape, count, seed=0):
     return 100 + nodes * np.array([0.125, 0.3, 1.0])[: len(shape)]
 
 
-def sheared(X, args):
+def sheared(X):
     return X + 0.4 * X[:, ::-1]
 
 

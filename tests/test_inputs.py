@@ -146,7 +146,7 @@ def test_data_without_noise_need_a_floor():
     with pytest.raises(ValueError, match="small floor"):
         build(sigma=0.0, **settings)
     with pytest.raises(SolveError, match="floor"):
-        sample(build(sigma=1e-12, **settings), 20, 20)
+        sample(build(sigma=1e-12, **settings), 100, 0, max_cg_iterations=100)
 
 
 def test_an_indefinite_kernel_is_blamed():

@@ -203,7 +203,7 @@ def test_stochastic_leave_one_out_is_within_its_stated_error():
 
 def test_arviz_compares_two_kernels():
     (X, y), traces = simulate(50, sigma=0.1), {}
-    for name, scale in {"right": 0.4, "too short": 0.01}.items():
+    for name, scale in {"right": 0.4, "too short": 0.1}.items():
         with pm.Model(coords={"site": np.arange(50) + 100}):
             kernel = pm.gp.cov.Matern32(2, pm.LogNormal("ls", np.log(scale), 0.02))
             GPHyperPrior("y", X, kernel, 0.1, observed=y, dims="site")

@@ -39,7 +39,7 @@ def dense(matrix, cross=CROSS, own=OWN, residual=y):
     return weights @ residual, own - weights @ cross.T
 
 
-def check(model, mean, covariance, **options):
+def check(model, mean, covariance, /, **options):
     result = predict(TRACE, NEW, model=model, **options, **QUIET)
     assert_allclose(result["mean"], mean, atol=1e-9)
     assert_allclose(result["sd"] ** 2, covariance.diagonal(), atol=1e-9)
@@ -124,7 +124,7 @@ def test_several_gps():
     assert [trace.log_likelihood[name].size for name in ("y", "other")] == [20, 7]
 
 
-def standardised(X, args=None):
+def standardised(X):
     return (X - X.mean(axis=0)) / X.std(axis=0)
 
 

@@ -108,15 +108,14 @@ def _holds_a_vector(value: Any, points: np.ndarray) -> bool:
     try:
         # No vector fits both.
         for count in (2, 3):
-            some = pt.constant(points[[0] * count])
+            some = pt.constant(points[np.arange(count) % len(points)])
             if isinstance(value, cov.BaseCovariance):
                 translate_sum([value], some)
             else:
                 known_value(per_point(value, "It", some))
     except ValueError as error:
-        if "shape" not in str(error).lower() and "broadcast" not in str(error).lower():
-            raise
-        return True
+        # Other faults are reported where the real points meet them.
+        return "shape" in str(error).lower() or "broadcast" in str(error).lower()
     return False
 
 

@@ -12,7 +12,15 @@ from .correction import draw_fields, evaluate_remainder
 from .costs import Sizes
 from .failures import counting_failures
 from .options import Options
-from .sizes import ROUGH_TOLERANCE, SizeTrials, descend, first_sizes, ladders, neighbouring_sizes
+from .sizes import (
+    FIRST_GUESS,
+    ROUGH_TOLERANCE,
+    SizeTrials,
+    descend,
+    first_sizes,
+    ladders,
+    neighbouring_sizes,
+)
 from .surrogate import Surrogate
 from .target import Target
 from .tilt import fit_tilt, n_coefficients
@@ -38,13 +46,16 @@ class Calibration:
     work: Work
     rng: np.random.Generator
 
-    def at(self, position: np.ndarray, sizes: list[Sizes] | None = None) -> Surrogate:
-        """Order the points as the kernel sees them at `position`."""
+    def at(
+        self, position: np.ndarray, sizes: list[Sizes] | None = None, near: Sizes = FIRST_GUESS
+    ) -> Surrogate:
+        """Order the points as the kernel sees them at `position`, for `sizes` or some `near`."""
         patterns = []
         for index, values in enumerate(self.target.values(position)[1]):
             ordering = KernelOrdering(self.target.terms[index].formula, values.covariance)
             choices = ladders(self.options.preconditioner, len(values.residual))
-            patterns.append(ordering.pattern(*(sizes[index] if sizes else first_sizes(choices))))
+            k, m = sizes[index] if sizes else first_sizes(choices, near)
+            patterns.append(ordering.pattern(k, m))
         return Surrogate(self.target, patterns, self.work)
 
     def enlarged(self, surrogate: Surrogate, position: np.ndarray) -> Surrogate | None:

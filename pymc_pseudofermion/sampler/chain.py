@@ -20,7 +20,8 @@ from .surrogate import Surrogate
 from .target import Target
 from .warmup import LOW_ACCEPTANCE, Warmup
 
-_MOST_STUCK_ITERATIONS = 10
+# A chain gives up after so many failures in a row: at its own position, or at its proposals.
+_MOST_STUCK_ITERATIONS, _MOST_BLOCKED_ITERATIONS = 10, 30
 
 #: The statistics of each draw. The first eleven have the names that PyMC's NUTS gives them.
 STATS = {
@@ -147,14 +148,15 @@ class Chain:
         else:
             assert self.tuning is not None
             tuning, draw = self.tuning, self.kernel.exact(self.tuning, position)
-        self.stuck_for = self.stuck_for + 1 if draw.stuck else 0
-        if self.stuck_for == _MOST_STUCK_ITERATIONS:
-            raise SolveError(
-                f"The chain cannot move: solves at its position failed {self.stuck_for} times in "
-                f"a row. {self.work.last_failure}"
-            )
         self.totals.failed_in_tuning += in_search
         failed = self.work.failed_solves - before.failed_solves - in_search
+        blocked = failed and np.array_equal(draw.transition.state.position, position)
+        self.stuck_for = self.stuck_for + 1 if draw.stuck or blocked else 0
+        if self.stuck_for >= (_MOST_STUCK_ITERATIONS if draw.stuck else _MOST_BLOCKED_ITERATIONS):
+            raise SolveError(
+                f"The chain cannot move: solves failed in {self.stuck_for} iterations in a row. "
+                f"{self.work.last_failure}"
+            )
         return draw.transition.state.position, self._record(tuning, draw, before, failed)
 
     def _record(self, tuning: Tuning, draw: Draw, before: Work, failed: int) -> dict[str, Any]:

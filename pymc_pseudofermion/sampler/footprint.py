@@ -6,12 +6,12 @@ from ..backends import DenseBackend, NumbaBackend, choose_backend
 from ..backends.dense import require_dense_memory
 from ..backends.memory import require_memory
 from .options import Nystrom, Options
-from .sizes import first_sizes, ladders
+from .sizes import SIZES_AT_MODE, first_sizes, ladders
 from .target import Term
 
 
 def _bytes(term: Term, n: int, options: Options) -> float:
-    k, m = first_sizes(ladders(options.preconditioner, n))
+    k, m = first_sizes(ladders(options.preconditioner, n), SIZES_AT_MODE)
     # Doubles for each point: the factor and its gradient, the pieces' sums, and the solves.
     doubles = 6 * k + 10 * (m + 1) + 70 * term.formula.n_features + 500
     if isinstance(options.preconditioner, Nystrom):

@@ -19,7 +19,9 @@ from .target import Term
 
 _LANDMARKS = (0, 32, 64, 128, 192, 256, 384, 512, 768)
 _NEIGHBORS = (3, 7, 11, 15, 23, 31, 47, 63)
-_FIRST_GUESS = (32, 15)
+FIRST_GUESS = (32, 15)
+#: A small factor favours long length scales, and can put the mode far from the posterior.
+SIZES_AT_MODE = (128, 23)
 # The cost has one valley for rough fields, which want neighbours, and one for noisy data.
 _VALLEYS = ((0, 31), (128, 7))
 # A gradient holds about four arrays of N × k numbers, and a chain one more.
@@ -32,7 +34,7 @@ Ladders = tuple[list[int], list[int]]
 
 def ladders(preconditioner: Preconditioner, n: int) -> Ladders:
     """List the sizes to choose from, for n points."""
-    given = preconditioner if isinstance(preconditioner, Vecchia) else Vecchia(*_FIRST_GUESS)
+    given = preconditioner if isinstance(preconditioner, Vecchia) else Vecchia(*FIRST_GUESS)
     landmarks = [k for k in _LANDMARKS if 2 * k <= n and k * n <= _MOST_LOW_RANK_ENTRIES]
     neighbors = sorted({min(m, n - 1) for m in _NEIGHBORS})
     return (
@@ -41,7 +43,7 @@ def ladders(preconditioner: Preconditioner, n: int) -> Ladders:
     )
 
 
-def first_sizes(choices: Ladders, near: Sizes = _FIRST_GUESS) -> Sizes:
+def first_sizes(choices: Ladders, near: Sizes = FIRST_GUESS) -> Sizes:
     k, m = (
         min(ladder, key=lambda size: abs(size - guess))
         for ladder, guess in zip(choices, near, strict=True)

@@ -68,3 +68,13 @@ def laplace_scale(surrogate: Surrogate, mode: State, rng: np.random.Generator) -
     draws = mode.position + rng.standard_normal((5, n)) @ scale.T
     fall = mode.logp - np.median([surrogate.logp(draw) for draw in draws])
     return scale if fall < 5 + 2 * n else None
+
+
+def laplace_draws(
+    surrogate: Surrogate, mode: np.ndarray, scale: np.ndarray, count: int, rng: np.random.Generator
+) -> np.ndarray:
+    """Return `count` points of about the Laplace approximation's spread, and then a start.
+
+    The start lies further out, so that chains begin apart.
+    """
+    return np.array([jitter(surrogate, mode, x * scale, rng) for x in [3**0.5] * count + [3]])

@@ -6,6 +6,7 @@ so tuning may stop after any number of iterations.
 
 import math
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -14,7 +15,8 @@ from .adaptation import DualAveraging, estimate_scale, window_ends
 from .calibration import Calibration, tilt_points
 from .independence import Independence
 from .kernel import NUTS_SHARE, Draw, Kernel, Tuning
-from .start import climb, jitter, laplace_scale
+from .sizes import SIZES_AT_MODE
+from .start import climb, jitter, laplace_draws, laplace_scale
 from .surrogate import Surrogate
 from .target import State
 
@@ -81,11 +83,13 @@ class Warmup:
         """Find a start and a first tuning. This is done even if there is no tuning at all."""
         n = len(position)
         surrogate, position, scale = self._find_mode(surrogate, position)
-        known = scale is not None
-        scale = np.eye(n) if scale is None else scale
-        step_size = (1.0 if known else 0.1) / n**0.25
-        self.tuning = Tuning(self.options.first_proposal, surrogate, scale, step_size)
-        draws = self._pilot(position, 0 if known else 200 + 4 * n)
+        tuning = partial(Tuning, self.options.first_proposal, surrogate)
+        if scale is None:
+            self.tuning = tuning(np.eye(n), 0.1 / n**0.25)
+            draws = self._pilot(position, 200 + 4 * n)
+        else:
+            self.tuning = tuning(scale, 1.0 / n**0.25)
+            draws = laplace_draws(surrogate, position, scale, tilt_points(n, False), self.rng)
         draws = self._calibrate(draws, final=not self._checked_at)
         if self.tuning.proposal != "guided":
             self.tuning = replace(self.tuning, step_size=_STEP_WITH_FORCES * self.tuning.step_size)
@@ -103,12 +107,12 @@ class Warmup:
         own, common = climb(surrogate, jittered), climb(surrogate, position)
         # A chain keeps its own mode, so that R-hat can see several, unless it has no mass.
         mode = common if common.logp > own.logp + 15 + n else own
-        refitted = self.calibration.at(mode.position)
+        refitted = self.calibration.at(mode.position, near=SIZES_AT_MODE)
         mode = climb(refitted, mode.position)
         scale = laplace_scale(refitted, mode, self.rng) if math.isfinite(mode.logp) else None
         if scale is None:
             return surrogate, jittered, None
-        return refitted, jitter(refitted, mode.position, 3 * scale, self.rng), scale
+        return refitted, mode.position, scale
 
     def _pilot(self, position: np.ndarray, burn_in: int) -> np.ndarray:
         """Run NUTS on the surrogate, and return enough draws for a tilt."""
