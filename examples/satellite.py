@@ -10,7 +10,14 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 
-from pymc_pseudofermion import ChebyshevScale, GPHyperPrior, Nystrom, PseudofermionGibbsHMC
+from pymc_pseudofermion import (
+    ChebyshevScale,
+    GPHyperPrior,
+    Nystrom,
+    PseudofermionGibbsHMC,
+    plot_maps,
+    predict,
+)
 
 FLOOR = 1e-3
 
@@ -36,9 +43,13 @@ def load(path, n_points):
     return table[["lon", "lat"]].to_numpy(), table["xco2"].to_numpy()
 
 
+def to_unit(points, degrees):
+    """Apply the map that centres `degrees` within [-1, 1]²."""
+    centre = degrees.mean(axis=0)
+    return (points - centre) / np.abs(degrees - centre).max(axis=0)
+
+
 def build(degrees, ppm, order):
-    X = degrees - degrees.mean(axis=0)
-    X /= np.abs(X).max(axis=0)
     with pm.Model() as model:
         # The paper's flat priors give no proper posterior: the likelihood levels off as the
         # amplitude goes to zero.
@@ -46,7 +57,7 @@ def build(degrees, ppm, order):
         sigma = pm.Deterministic("sigma", pm.LogNormal("excess_sigma", 0, 2) + FLOOR)
         ls = pm.Deterministic("ls", pm.math.sqrt((pm.LogNormal("width", -2, 2) + FLOOR) / 2))
         kernel = ChebyshevScale(2, pm.gp.cov.ExpQuad(2, ls), theta, domain=(-1, 1))
-        GPHyperPrior("co2", X, kernel, sigma, observed=ppm - ppm.mean())
+        GPHyperPrior("co2", to_unit(degrees, degrees), kernel, sigma, observed=ppm - ppm.mean())
     return model
 
 
@@ -73,13 +84,13 @@ def summarise(order, idata, seconds):
     )
 
 
-def plot_amplitude(axes, degrees, theta):
-    """Show the posterior median of the amplitude exp(C(x)) at the data."""
-    unit = degrees - degrees.mean(axis=0)
-    unit /= np.abs(unit).max(axis=0)
-    coefficients = np.moveaxis(theta.reshape(-1, *theta.shape[2:]), 0, -1)[..., ::5]
-    logs = np.polynomial.chebyshev.chebval2d(*unit.T, coefficients)
-    return axes.scatter(*degrees.T, c=np.exp(np.median(logs, axis=0)), s=6, vmin=0, vmax=3)
+def plot_field(idata, degrees, ppm, axes):
+    """Map the posterior mean and sd of the CO₂, over the box that holds the data."""
+    lon, lat = np.linspace(degrees.min(axis=0), degrees.max(axis=0), 80).T
+    grid = np.reshape(np.meshgrid(lon, lat), (2, -1)).T
+    options = {"draws": 10, "method": "stochastic", "random_seed": 1}
+    field = predict(idata, to_unit(grid, degrees), mean=ppm.mean(), **options)
+    plot_maps(field.assign_coords(x0=("point", grid[:, 0]), x1=("point", grid[:, 1])), axes=axes)
 
 
 if __name__ == "__main__":
@@ -91,19 +102,20 @@ if __name__ == "__main__":
     args = parser.parse_args()
 
     degrees, ppm = load(args.data, args.points)
-    figure, panels = plt.subplots(1, 5, figsize=(16, 3), sharey=True, layout="constrained")
-    figure.colorbar(panels[0].scatter(*degrees.T, c=ppm, s=6, cmap="magma"), label="ppm")
-    panels[0].set(title="CO₂", xlabel="longitude", ylabel="latitude")
-    for order, axes in enumerate(panels[1:], start=1):
+    figure, panels = plt.subplots(2, 5, figsize=(17, 5.5), sharey=True, layout="constrained")
+    figure.colorbar(panels[0, 0].scatter(*degrees.T, c=ppm, s=5))
+    panels[0, 0].set(title="Observed CO₂, ppm", xlabel="longitude", ylabel="latitude")
+    panels[1, 0].remove()
+    for order, column in enumerate(panels.T[1:], start=1):
         start = time.perf_counter()
         with build(degrees, ppm, order):
             if args.full:
                 idata = sample_as_in_the_paper()
             else:
                 step = PseudofermionGibbsHMC()
-                idata = pm.sample(150, tune=100, chains=2, step=step, random_seed=1)
-        summarise(order, idata, time.perf_counter() - start)
-        dots = plot_amplitude(axes, degrees, idata.posterior["theta"].values)
-        axes.set(title=f"Amplitude, order {order}", xlabel="longitude")
-    figure.colorbar(dots, label="ppm", extend="max")
-    figure.savefig(args.plot, dpi=75)
+                idata = pm.sample(150, tune=100, chains=2, cores=2, step=step, random_seed=1)
+            summarise(order, idata, time.perf_counter() - start)
+            plot_field(idata, degrees, ppm, column)
+        for axes in column:
+            axes.set(title=f"{axes.get_title()}, order {order}", xlabel="longitude", ylabel="")
+    figure.savefig(args.plot, dpi=70)

@@ -1,4 +1,4 @@
-"""Fit a Gaussian process to scattered heights from Matplotlib's elevation sample."""
+"""Map the terrain from scattered heights in Matplotlib's elevation sample."""
 
 import argparse
 
@@ -8,7 +8,7 @@ import numpy as np
 import pymc as pm
 from matplotlib.cbook import get_sample_data
 
-from pymc_pseudofermion import GPHyperPrior, PseudofermionGibbsHMC
+from pymc_pseudofermion import GPHyperPrior, PseudofermionGibbsHMC, plot_maps, predict
 
 # The grid's spacing is 1/1200 degree, at 36.6° N.
 KM_PER_CELL = 111.2 / 1200 * np.array([np.cos(np.radians(36.6)), 1.0])
@@ -22,36 +22,31 @@ def load_terrain(n_points):
     return np.column_stack([columns, rows]) * KM_PER_CELL, grid[rows, columns]
 
 
-def fit(X, heights, draws):
-    with pm.Model():
+def build(X, heights):
+    with pm.Model() as model:
         level = pm.Normal("level", 500, 300)
         ls = pm.LogNormal("ls", 0, 1)
         eta = pm.HalfNormal("eta", 300)
         sigma = pm.HalfNormal("sigma", 50)
         cov_func = eta**2 * pm.gp.cov.Matern32(2, ls)
         GPHyperPrior("height", X, cov_func, sigma, mean_func=level, observed=heights)
-        return pm.sample(draws, chains=2, step=PseudofermionGibbsHMC(), random_seed=1)
+    return model
 
 
-def plot(X, heights, posterior, path):
-    labels = {
-        "ls": "length scale (km)",
-        "eta": "amplitude (m)",
-        "sigma": "noise (m)",
-        "level": "mean height (m)",
-    }
-    layout = [["map", "map", "ls", "eta"], ["map", "map", "sigma", "level"]]
-    figure, axes = plt.subplot_mosaic(layout, figsize=(11, 4.6), layout="constrained")
-    dots = axes["map"].scatter(*X.T, c=heights, s=12, cmap="viridis")
-    axes["map"].set(aspect="equal", xlabel="km east", ylabel="km north")
-    axes["map"].set_title(f"{len(heights):,} observed heights")
-    figure.colorbar(dots, label="m")
-    for name, label in labels.items():
-        chains = posterior[name].values
-        axes[name].hist(chains.T, bins=25, histtype="step", label=["chain 0", "chain 1"])
-        axes[name].set(xlabel=label, yticks=[])
-    axes["eta"].legend(frameon=False, fontsize="small")
-    figure.savefig(path, dpi=90)
+def grid_over(X):
+    axes = (np.linspace(0, end, 160) for end in X.max(axis=0))
+    return np.reshape(np.meshgrid(*axes), (2, -1)).T
+
+
+def plot(X, heights, field, path):
+    figure, panels = plt.subplots(1, 3, figsize=(13, 3.9), sharey=True, layout="constrained")
+    figure.colorbar(panels[0].scatter(*X.T, c=heights, s=6))
+    panels[0].set(title=f"{len(heights):,} observed heights (m)")
+    plot_maps(field, axes=panels[1:])
+    for axes in panels:
+        axes.set(aspect="equal", xlabel="km east", ylabel="")
+    panels[0].set(ylabel="km north")
+    figure.savefig(path, dpi=85)
 
 
 if __name__ == "__main__":
@@ -62,7 +57,11 @@ if __name__ == "__main__":
     args = parser.parse_args()
 
     X, heights = load_terrain(args.points)
-    idata = fit(X, heights, args.draws)
-    print(az.summary(idata, round_to=3).to_string())
-    plot(X, heights, idata.posterior, args.plot)
+    with build(X, heights):
+        idata = pm.sample(
+            args.draws, chains=2, cores=2, step=PseudofermionGibbsHMC(), random_seed=1
+        )
+        print(az.summary(idata, round_to=3).to_string())
+        field = predict(idata, grid_over(X), draws=10, method="stochastic", random_seed=1)
+    plot(X, heights, field, args.plot)
     print(f"Saved {args.plot}")

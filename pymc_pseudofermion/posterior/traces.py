@@ -1,4 +1,4 @@
-"""Reading a trace, which may be an InferenceData, a DataTree or a Dataset of the posterior."""
+"""Reading a trace, which may be an InferenceData, a DataTree or its posterior group alone."""
 
 from collections.abc import Iterator, Sequence
 from typing import Any
@@ -17,6 +17,8 @@ _CURE = "Use the model and the data that the trace was sampled from, or sample a
 
 def group(idata: Any, name: str) -> Any:
     """Return one group as a Dataset, which is empty if there is no such group."""
+    if isinstance(idata, xr.DataTree) and idata.data_vars:
+        idata = idata.to_dataset()
     if isinstance(idata, xr.Dataset):
         return idata if name == "posterior" else xr.Dataset()
     found = getattr(idata, name, None)

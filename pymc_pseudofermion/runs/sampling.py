@@ -172,7 +172,7 @@ def sample(
     target, options, threads = parts_of(_checked_step(step, model))
     point, starts = _starts(model, target, chains, initvals, random_seed)
     job = Job(target, options, point, tune, draws)
-    run = {
+    run: Tree = {
         "id": uuid.uuid4().hex,
         "settings": identity.describe_settings(options, tune, chains),
         "model": identity.describe_model(model, target, point, starts[0]["position"]),

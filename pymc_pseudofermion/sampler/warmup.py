@@ -200,14 +200,14 @@ class Warmup:
             self.corrections.append(draw.correction_acceptance)
         self.tuning, window = self.adapter.observe(self.tuning, draw)
         is_learning, fewest = guided and self.n_fits < _FITS_TO_SETTLE, 12 + 6 * len(position)
+        so_far = self.adapter.window
         if is_learning and window:
             self._choose_move(window, fewest)
             is_good = self.tuning.independence is not None and len(window) >= 1.5 * fewest
             self.n_fits = self.n_fits + 1 if is_good else 0
-        elif is_learning and self.tuning.independence is None:
+        elif is_learning and not self.tuning.independence and len(so_far) == 2 * fewest:
             # Trajectories are dear, so a long window does not wait for its end.
-            if len(self.adapter.window) == 2 * fewest:
-                self._choose_move(self.adapter.window[fewest // 2 :], fewest)
+            self._choose_move(so_far[fewest // 2 :], fewest)
         if window and self.adapter.count in self._checked_at:
             draws = np.array([state.position for state in window])
             if self.adapter.count == self._checked_at[0]:
