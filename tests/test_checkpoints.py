@@ -106,12 +106,14 @@ def test_more_draws_extend_a_finished_run(plain, finished, folder, context):
 
 
 SCRIPT = """
-import sys
+import signal, sys
 import pymc_pseudofermion as pf
 from pymc_pseudofermion.runs import checkpoint, stretches
 from tests.problems import matern_model, simulate
 checkpoint.SECONDS_BETWEEN_SAVES, checkpoint._SHARE_FOR_SAVING = 0, 1
 stretches.Job.seconds = 0
+# A shell starts its background jobs with Ctrl-C ignored.
+signal.signal(signal.SIGINT, signal.default_int_handler)
 idata = pf.sample(
     10**6, tune=300, cores=2, mp_ctx="fork", random_seed=1, checkpoint=sys.argv[1],
     progressbar=False, model=matern_model(*simulate(70)),
@@ -155,7 +157,7 @@ def test_killed_in_warmup_then_killed_later_then_interrupted(plain, tmp_path):
                         run(tmp_path, *plain, tune=300)
                 # As a terminal does, send Ctrl-C to the children too.
                 (os.killpg if how == signal.SIGINT else os.kill)(process.pid, how)
-                output = process.communicate()[0]
+                output = process.communicate(timeout=120)[0]
             finally:
                 process.kill()
         wait_until(lambda: all(map(is_dead, children)))
