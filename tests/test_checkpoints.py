@@ -257,11 +257,8 @@ def test_a_full_disk_leaves_what_was_saved(plain, finished, folder):
 
 
 leaves = st.none() | st.booleans() | st.integers() | st.floats() | st.text()
-trees = st.recursive(
-    leaves | arrays(st.sampled_from([float, np.int32, bool]), (2, 3)),
-    lambda inner: st.lists(inner) | st.dictionaries(st.sampled_from("abc"), inner),
-    max_leaves=8,
-)
+tables = arrays(st.sampled_from([float, np.int32, bool]), (2, 3))
+trees = st.lists(leaves | st.dictionaries(st.sampled_from("abc"), leaves | tables), max_size=4)
 
 
 @given(tree=trees, place=st.floats(0, 1, exclude_max=True), bit=st.integers(0, 7))

@@ -88,10 +88,10 @@ variants = [(2, False, "float64"), (16, False, "float32"), (2, True, "float64")]
 reductions = [_Reduction(formula, *variant).reduce for variant in variants]
 
 import keopscore.config
+keopscore.config.cuda_config.get_cuda_version = lambda *args, **kwargs: 12000
 from keopscore.mapreduce.MapReduce import MapReduce
 from keopscore.mapreduce.gpu import GpuReduc1D
 from pykeops.common.parse_type import get_type
-keopscore.config.cuda_config.get_cuda_version = lambda *args, **kwargs: 12000
 sources = []
 for reduction, (_, _, precision) in zip(reductions, variants):
     parsed = [get_type(alias, position_in_list=i) for i, alias in enumerate(reduction.aliases)]
