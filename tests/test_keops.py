@@ -87,8 +87,8 @@ formula = translated(kernel + cov.Circular(1, 2.0), np.zeros((2, 1)))[0]
 variants = [(2, False, "float64"), (16, False, "float32"), (2, True, "float64")]
 reductions = [_Reduction(formula, *variant).reduce for variant in variants]
 
-import keopscore.config
-keopscore.config.cuda_config.get_cuda_version = lambda *args, **kwargs: 12000
+from keopscore.config import cuda_config
+cuda_config.get_cuda_version = lambda *args, **kwargs: 12000
 from keopscore.mapreduce.MapReduce import MapReduce
 from keopscore.mapreduce.gpu import GpuReduc1D
 from pykeops.common.parse_type import get_type

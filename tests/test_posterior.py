@@ -30,7 +30,9 @@ def reference():
         {"tune": 0},
         {"tune": 7, "preconditioner": Vecchia(8, 3)},
         {"proposal": "nuts"},
-        {"proposal": "leapfrog", "preconditioner": Nystrom(rank=40)},
+        pytest.param(
+            {"proposal": "leapfrog", "preconditioner": Nystrom(40)}, marks=pytest.mark.slow
+        ),
     ],
     ids=["default", "no tuning", "short tuning", "nuts", "leapfrog"],
 )
@@ -41,10 +43,11 @@ def test_quadrature(options):
 def test_a_poor_factor_matches_quadrature_only_with_the_correction(monkeypatch):
     data = simulate(16, ls=1.0, sigma=0.15)
     model, exact = matern_model(*data, prior_sd=0.6), quadrature(*data, prior_sd=0.6)
-    assert_matches(sample(model, 1500, **POOR), exact)
+    # Without the correction, each chain would have a wrong target of its own.
+    assert_matches(sample(model, 3000, chains=1, **POOR), exact)
     monkeypatch.setattr(kernel, "acceptance_probability", lambda delta: 1.0)
     with pytest.raises(AssertionError, match="off the reference"):
-        assert_matches(sample(model, 1500, **POOR), exact)
+        assert_matches(sample(model, 3000, chains=1, **POOR), exact)
 
 
 def test_quadrature_fails_with_a_field_that_is_too_large(monkeypatch):
@@ -68,6 +71,7 @@ def test_repeated_points_with_tiny_noise():
     assert_matches(idata, {"eta": moments(logs, np.exp(logp - 0.5 * logs**2))})
 
 
+@pytest.mark.slow
 def test_a_centred_hierarchy_does_not_trap_the_start():
     """Its mode is three standard deviations into the neck, and its scale keeps its prior."""
     with matern_model(X, y) as model:
@@ -75,6 +79,7 @@ def test_a_centred_hierarchy_does_not_trap_the_start():
     assert_matches(sample(model, 600, 300), {**reference(), "tau": (0.0, 0.5)})
 
 
+@pytest.mark.slow
 def test_a_variable_left_to_another_step():
     few_X, few_y, etas, logs = X[:30], y[:30], np.array([0.7, 1.5]), np.linspace(-5, 2, 141)
     with pm.Model() as model:
