@@ -211,3 +211,13 @@ def test_arviz_compares_two_kernels():
             traces[name] = compute_loo_log_likelihood(trace_of({"ls": draws}), **QUIET)
     assert traces["right"].log_likelihood["y"]["site"][0] == 100
     assert az.compare(traces).index.tolist() == ["right", "too short"]
+
+
+@pytest.mark.parametrize("method", ["exact", "stochastic"])
+def test_the_size_of_the_blocks_changes_nothing(monkeypatch, method):
+    gp, new = case("stationary"), np.random.default_rng(2).uniform(-1, 1, (100, 2))
+    options = {"method": method, "draws": 1, "random_seed": 1, "model": gp.model, **QUIET}
+    whole = predict(trace_of(DRAWS), new, **options)
+    monkeypatch.setattr("pymc_pseudofermion.posterior.inverse._BLOCK_ENTRIES", 1)
+    monkeypatch.setattr("pymc_pseudofermion.posterior.local_forms._TARGETS_AT_ONCE", 7)
+    assert_allclose(predict(trace_of(DRAWS), new, **options)["sd"], whole["sd"], rtol=1e-9)
