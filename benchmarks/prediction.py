@@ -44,7 +44,7 @@ def peer(n, m):
             ls, eta, sigma = (pm.LogNormal(name) for name in POINT)
             gp = pm.gp.Marginal(cov_func=eta**2 * pm.gp.cov.Matern32(2, ls))
             gp.marginal_likelihood("y", X, y, sigma, jitter=0.0)
-            point = {f"{name}_log__": np.log(x) for name, x in POINT.items()}
+            point = {name: np.array(x) for name, x in POINT.items()}
             start = time.perf_counter()
             mean, variance = gp.predict(new, point=point, diag=True, jitter=0.0)
             times.append(time.perf_counter() - start)
