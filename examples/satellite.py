@@ -113,7 +113,7 @@ if __name__ == "__main__":
                 idata = sample_as_in_the_paper()
             else:
                 step = PseudofermionGibbsHMC()
-                idata = pm.sample(150, tune=100, chains=2, cores=2, step=step, random_seed=1)
+                idata = pm.sample(100, tune=50, chains=2, cores=2, step=step, random_seed=1)
             summarise(order, idata, time.perf_counter() - start)
             plot_field(idata, degrees, ppm, column)
         for axes in column:
