@@ -14,7 +14,6 @@ nav:
   - backends.md
   - method.md
   - performance.md
-  - case-study.md
   - experiments.md
   - alternatives.md
   - api.md

@@ -90,6 +90,9 @@ def against_hyperparameters(d, plan, time_axes, acceptance_axes):
         acceptance_axes.semilogx(counts, rates, "o-", color=colour)
     time_axes.set(xlabel="hyperparameters", ylabel="seconds per step, N = 1,500")
     acceptance_axes.set(xlabel="hyperparameters", ylabel="acceptance", ylim=(0, 1.05))
+    for axes in (time_axes, acceptance_axes):
+        axes.set_xticks(counts, counts)
+        axes.set_xticks([], minor=True)
 
 
 if __name__ == "__main__":
