@@ -14,6 +14,7 @@ nav:
   - backends.md
   - method.md
   - performance.md
+  - case-study.md
   - experiments.md
   - alternatives.md
   - api.md
