@@ -17,7 +17,7 @@ from scipy.stats import norm
 import pymc_pseudofermion as pf
 
 SPACING = 0.009274
-# The resolution of the temperatures. Left free, the noise goes to zero.
+# The resolution of the temperatures. The data push a free noise toward zero.
 NOISE = 0.02
 PREDICTION = {"pred_noise": True, "method": "stochastic", "random_seed": 1}
 cov = pm.gp.cov
