@@ -156,10 +156,11 @@ def test_a_chain_that_cannot_solve_stops_with_the_cure():
         sample(matern_model(X, y), 50, 0, preconditioner="none", max_cg_iterations=2)
 
 
-def test_auto_falls_back_to_exact_forces_and_says_so(caplog):
+@pytest.mark.parametrize("seed", range(4))
+def test_auto_falls_back_to_exact_forces_and_says_so(caplog, seed):
     model = matern_model(*simulate(300, sigma=0.05))
     with caplog.at_level(logging.WARNING):
-        idata = sample(model, 5, 0, chains=1, preconditioner=Vecchia(0, 0))
+        idata = sample(model, 5, 0, chains=1, seed=seed, preconditioner=Vecchia(0, 0))
     assert not idata.sample_stats["guided"].any()
     assert "uses NUTS with exact forces" in caplog.text
 

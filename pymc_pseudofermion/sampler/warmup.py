@@ -163,9 +163,11 @@ class Warmup:
             moved = self._pilot(draws[-1], 0)
             shift = moved.mean(axis=0) - draws.mean(axis=0)
             distance = float(np.linalg.norm(np.linalg.solve(scale, shift)))
-            if distance**2 < 4 + len(shift) or not remaining:
-                break
+            if distance**2 < 4 + len(shift):
+                return moved, acceptance
             self.tuning, self.n_fits = replace(self.tuning, independence=None), 0
+            if not remaining:
+                break
             if distance < last_distance / 2:
                 draws, last_distance = moved, distance
                 continue
@@ -173,7 +175,8 @@ class Warmup:
             # lies between, and needs a better factor and a curved tilt.
             draws, last_distance, thorough = draws + shift / 2, distance / 2, True
             surrogate = self.calibration.improved(surrogate, draws, scale)
-        return moved, acceptance
+        # The surrogate has left the place where its acceptance was estimated.
+        return moved, 0.0
 
     def _fall_back_if_low(self, acceptance: float) -> None:
         if acceptance >= LOW_ACCEPTANCE or self.options.proposal != "auto":
