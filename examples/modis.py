@@ -1,7 +1,6 @@
 """The MODIS land-surface temperatures of Heaton et al. (2019): choose a model, fit it, score it."""
 
 import argparse
-import csv
 import resource
 import time
 from pathlib import Path
@@ -35,15 +34,7 @@ CHOSEN = "two-shared"
 
 def read(path):
     """Return the positions and the temperatures in a table with the columns lon, lat and temp."""
-    try:
-        table = pd.read_csv(path, sep=None, engine="python", index_col=False).dropna(how="all")
-        table.columns = table.columns.str.strip().str.lower()
-        table = table[["lon", "lat", "temp"]].astype(float).to_numpy()
-    except (OSError, EOFError, KeyError, ValueError, csv.Error) as error:
-        raise SystemExit(
-            f"Cannot read {path}: {error}. It must be a UTF-8 CSV file, with a header in its "
-            "first line, and plain numbers in the columns lon, lat and temp."
-        ) from None
+    table = pd.read_csv(path)[["lon", "lat", "temp"]].to_numpy(float)
     if not (len(table) and np.isfinite(table).all()):
         raise SystemExit(f"{path} is empty or has missing values. Drop the rows that have any.")
     return table[:, :2], table[:, 2]

@@ -1,7 +1,6 @@
 """The paper's third experiment: satellite CO₂, with an amplitude that varies in space."""
 
 import argparse
-import csv
 import time
 
 import arviz as az
@@ -24,15 +23,7 @@ FLOOR = 1e-3
 
 def load(path, n_points):
     """Return longitudes and latitudes in the paper's box, and the CO₂ there in ppm."""
-    try:
-        table = pd.read_csv(path, sep=None, engine="python", index_col=False)
-        table.columns = table.columns.str.strip().str.lower().str.replace("co2avgret", "xco2")
-        table = table[["lon", "lat", "xco2"]].astype(float)
-    except (OSError, KeyError, ValueError, csv.Error) as error:
-        raise SystemExit(
-            f"Cannot read {path}: {error}. It must be a UTF-8 table, with a header in its "
-            "first line, and plain numbers in the columns lon, lat, and xco2 or co2avgret."
-        ) from None
+    table = pd.read_csv(path).rename(columns={"co2avgret": "xco2"})[["lon", "lat", "xco2"]]
     if incomplete := table.isna().any(axis=1).sum():
         print(f"Dropped {incomplete} rows with a missing value.")
     table = table.dropna()

@@ -6,6 +6,7 @@ from .errors import CheckpointError, SolveError
 from .kernels import ChebyshevScale, PairKernel
 from .posterior import (
     compute_loo_log_likelihood,
+    compute_loo_predictive,
     plot_band,
     plot_health,
     plot_maps,
@@ -29,6 +30,7 @@ __all__ = [
     "SolveError",
     "Vecchia",
     "compute_loo_log_likelihood",
+    "compute_loo_predictive",
     "plot_band",
     "plot_health",
     "plot_maps",

@@ -7,17 +7,21 @@ from typing import Any
 import numpy as np
 import pymc as pm
 from pymc.gp.cov import BaseCovariance
+from pymc.gp.gp import Base
 from pytensor.graph.basic import Constant, Variable
 
 from .backends.array_formula import check_symmetry
 from .formula import Formula
 from .kernels import columns_read
-from .tensors import as_float_tensor, check_finite, known_shape, known_value, per_point
+from .pointwise import per_point
+from .tables import Names, column_names
+from .tensors import as_float_tensor, check_finite, known_shape, known_value, refuse_minibatches
 
 
 def input_points(X: Any) -> tuple[Any, int]:
     """Return X as a matrix, with its present number of rows."""
     points = as_float_tensor(X, "X")
+    refuse_minibatches([points])
     points = points[:, None] if points.ndim == 1 else points
     shape = known_shape(points, "X")
     if len(shape) != 2 or 0 in shape:
@@ -29,9 +33,34 @@ def input_points(X: Any) -> tuple[Any, int]:
     return points, shape[0]
 
 
+def input_names(X: Any) -> Names:
+    """Return the names of X's columns. Those of ``pm.Data`` are its second dimension's labels."""
+    model = pm.Model.get_context(error_if_none=False)
+    if model is None or not isinstance(X, Variable):
+        return column_names(X)
+    dims = model.named_vars_to_dims.get(X.name, ())
+    labels = model.coords.get(dims[1]) if len(dims) == 2 else None
+    return None if labels is None else tuple(map(str, labels))
+
+
+def check_roles(cov_func: Any, sigma: Any, mean_func: Any) -> None:
+    """Refuse an object of pm.gp in another one's place."""
+    for name, value in {"cov_func": cov_func, "sigma": sigma, "mean_func": mean_func}.items():
+        if isinstance(value, Base):
+            raise TypeError(
+                f"{name} is a {type(value).__name__}, which is a whole GP. Pass its `.cov_func` as "
+                "cov_func and its `.mean_func` as mean_func; a sum of GPs has both."
+            )
+        if isinstance(value, type):
+            raise TypeError(f"{name} is the class {value.__name__}. Call it with its parameters.")
+    if isinstance(mean_func, BaseCovariance) or isinstance(cov_func, pm.gp.mean.Mean):
+        raise TypeError("A kernel belongs in cov_func, and a mean in mean_func.")
+
+
 def observations(y: Any, n: int) -> tuple[Any, np.ndarray | None]:
     """Return y in the form that PyMC registers, and which rows have a value if not all do."""
     tensor = as_float_tensor(y, "observed")
+    refuse_minibatches([tensor])
     shape = known_shape(tensor, "observed")
     if shape not in ((n,), (n, 1)):
         raise ValueError(
@@ -62,8 +91,12 @@ def observed_dims(dims: Any, n: int, present: np.ndarray | None, name: str) -> A
         )
     if present is None or dims[-1] is None:
         return dims
-    labels, shorter = model.coords.get(dims[-1]) or range(n), f"{dims[-1]}_{name}_observed"
-    model.add_coord(shorter, list(compress(labels, present)))
+    labels = tuple(compress(model.coords.get(dims[-1]) or range(n), present))
+    shorter = f"{dims[-1]}_{name}_observed"
+    if model.root.coords.get(shorter, labels) != labels:
+        # Another submodel has a GP of this name.
+        shorter = f"{dims[-1]}_{model.name_for(name)}_observed"
+    model.add_coord(shorter, labels)
     return (*dims[:-1], shorter)
 
 

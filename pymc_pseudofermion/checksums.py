@@ -1,11 +1,12 @@
 """Two numbers that tell whether a trace or a checkpoint belongs to a model and its data.
 
 They are sums, compared within a tolerance, so that another machine's rounding does not change
-them. Stored traces and checkpoints hold them: their definition must never change.
+them. Stored traces and checkpoints hold them: their definition must never change. The model's one
+is blind in some units, so `fingerprints` are compared too, where they were stored.
 """
 
 import zlib
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from contextlib import suppress
 from typing import Any
 
@@ -13,6 +14,7 @@ import numpy as np
 
 from .backends.array_formula import kernel_matrix
 from .model_graph import DrawFunction, gp_tensors, observed_gps
+from .source import Rebinding
 from .tensors import known_shape, known_value
 
 NAMES = ("data_checksum", "model_checksum")
@@ -42,9 +44,12 @@ def _of_data(column: np.ndarray) -> float:
     return _weighted_sum(offsets / spread) + _of_numbers(summary)
 
 
-def _data_checksum(model: Any, rv: Any) -> float:
-    known = (known_value(x) for x in (model.rvs_to_values[rv], rv.owner.op.source.points))
-    columns = np.column_stack([x for x in known if x is not None] or [np.zeros(1)]).astype(float).T
+def _data_checksum(model: Any, rv: Any, as_built: bool) -> float:
+    source = rv.owner.op.source
+    points = source.points if as_built else Rebinding(model, rv)(source.points)
+    known = (known_value(x) for x in (model.rvs_to_values[rv], points[source.rows]))
+    tables = [x for x in known if x is not None] or [np.zeros(1)]
+    columns = [column for x in tables for column in np.atleast_2d(x.T).astype(float)]
     return _weighted_sum(np.array([_of_data(column) for column in columns]))
 
 
@@ -67,19 +72,30 @@ def _model_checksum(model: Any, rv: Any) -> float:
     return total
 
 
+def _total(model: Any, part: Callable[..., float], *args: bool) -> float:
+    with np.errstate(all="ignore"):
+        return sum(
+            float(_weights((), rv.name)) * part(model, rv, *args) for rv in observed_gps(model)
+        )
+
+
 def checksums(model: Any) -> dict[str, float]:
     """Return one number for the GPs' X and y, and one for their kernels, noise and means."""
-    with np.errstate(all="ignore"):
-        return {
-            name: sum(float(_weights((), rv.name)) * part(model, rv) for rv in observed_gps(model))
-            for name, part in zip(NAMES, (_data_checksum, _model_checksum), strict=True)
-        }
+    totals = _total(model, _data_checksum, False), _total(model, _model_checksum)
+    return dict(zip(NAMES, totals, strict=True))
 
 
-def describe_change(stored: Mapping[str, Any], present: Mapping[str, float]) -> str | None:
+def describe_change(stored: Mapping[str, Any], model: Any, has_fingerprints: bool) -> str | None:
     """Say what differs, or return None. Stored values may be arrays."""
-    causes = "a GP's X or y has changed", "a GP's kernel, noise or mean has changed"
-    for name, cause, tolerance in zip(NAMES, causes, (1e-7, 1e-5), strict=True):
-        if not np.allclose(stored[name], present[name], rtol=1e-12, atol=tolerance):
-            return cause
+
+    def matches(name: str, present: float, tolerance: float) -> bool:
+        return np.allclose(stored[name], present, rtol=1e-12, atol=tolerance)
+
+    data, kernel = NAMES
+    # Before there were fingerprints, a copy of a model was summed with its original's X.
+    ways = (False,) if has_fingerprints else (False, True)
+    if not any(matches(data, _total(model, _data_checksum, way), 1e-7) for way in ways):
+        return "a GP's X or y has changed"
+    if not matches(kernel, _total(model, _model_checksum), 1e-5):
+        return "a GP's kernel, noise or mean has changed"
     return None

@@ -25,7 +25,7 @@ def _is_running(pid: int) -> bool:
     return False
 
 
-def _count_siblings(folder: Path, parent: int) -> int:
+def _count_marks(folder: Path, parent: int) -> int:
     """Count this parent's running workers, this one included, and clear the marks of the dead."""
     folder.mkdir(parents=True, exist_ok=True)
     (folder / f"{parent}-{os.getpid()}").touch()
@@ -37,6 +37,15 @@ def _count_siblings(folder: Path, parent: int) -> int:
         else:
             mark.unlink(missing_ok=True)
     return max(count, 1)
+
+
+def _count_siblings(parent: int) -> int:
+    with suppress(OSError):
+        return _count_marks(cache_folder() / "running" / socket.gethostname(), parent)
+    # Where no mark can be left, the parent's other children count as chains too.
+    with suppress(psutil.Error):
+        return max(1, sum(_is_running(child.pid) for child in psutil.Process(parent).children()))
+    return 1
 
 
 class CoreShare:
@@ -51,11 +60,10 @@ class CoreShare:
         if parent is None or parent.pid is None:
             return self._cores
         if time.monotonic() > self._counted_at + _SECONDS_BETWEEN_COUNTS:
-            folder = cache_folder() / "running" / socket.gethostname()
             if not self._siblings:
                 # Workers start together, and a first iteration is long: let all leave their mark.
-                _count_siblings(folder, parent.pid)
+                _count_siblings(parent.pid)
                 time.sleep(_SECONDS_BETWEEN_COUNTS)
-            self._siblings = _count_siblings(folder, parent.pid)
+            self._siblings = _count_siblings(parent.pid)
             self._counted_at = time.monotonic()
         return max(1, self._cores // self._siblings)

@@ -1,17 +1,18 @@
 """Finding a model's GPs, and evaluating their tensors at given values of its variables."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pymc as pm
 import pytensor
-from pytensor.graph.basic import Constant
+from pymc.pytensorf import compile as compile_function
 from pytensor.graph.replace import graph_replace
-from pytensor.graph.traversal import walk
-from pytensor.tensor.random.op import RNGConsumerOp
+from pytensor.tensor import TensorVariable
 
 from .distribution import GPHyperPriorRV
+from .source import N_PARAMETERS
+from .tensors import is_random, nearest, refuse_randomness
 
 
 def current_model(model: Any) -> Any:
@@ -20,8 +21,13 @@ def current_model(model: Any) -> Any:
     return pm.modelcontext(model)
 
 
-def all_gps(model: Any) -> list[Any]:
+def density_terms(model: pm.Model) -> list[TensorVariable]:
+    """Return the variables and potentials whose log densities add up to the model's."""
     # PyMC 5 can list an observed variable twice.
+    return list(dict.fromkeys([*model.basic_RVs, *model.potentials]))
+
+
+def all_gps(model: Any) -> list[Any]:
     return [rv for rv in dict.fromkeys(model.basic_RVs) if isinstance(rv.owner.op, GPHyperPriorRV)]
 
 
@@ -31,50 +37,41 @@ def observed_gps(model: Any) -> list[Any]:
 
 def gp_tensors(model: Any, rv: Any) -> list[Any]:
     """Return an observed GP's features, scalars, noise, mean and observations."""
-    mean, *covariance = rv.owner.op.dist_params(rv.owner)
+    mean, *covariance = rv.owner.op.dist_params(rv.owner)[:N_PARAMETERS]
     return [*covariance, mean, model.rvs_to_values[rv]]
 
 
 class DrawFunction:
     """Evaluates tensors at a draw, which maps the names of free variables to their values.
 
-    Variables are matched by name, so the tensors may stem from the model that this one was
-    cloned from.
+    If the draw holds only the `sampled` ones, any other random variable is drawn at each call,
+    with a seed from `rng`.
     """
 
-    def __init__(self, model: Any, tensors: Sequence[Any]) -> None:
-        self._model = model
-        self._inputs: dict[str, Any] = {}
-        while swaps := self._swaps(tensors):
-            tensors = graph_replace(list(tensors), swaps, strict=False)
+    def __init__(
+        self,
+        model: pm.Model,
+        tensors: Sequence[TensorVariable],
+        sampled: Collection[str] | None = None,
+        rng: np.random.Generator | None = None,
+    ) -> None:
+        free = [rv for rv in model.free_RVs if sampled is None or rv.name in sampled]
+        swaps = {rv: rv.type() for rv in free}
+        swaps |= {rv: model.rvs_to_values[rv] for rv in model.observed_RVs}
+        swaps = {rv: swaps[rv] for rv in nearest(tensors, swaps.__contains__)}
+        tensors = graph_replace(list(tensors), swaps) if swaps else list(tensors)
         #: The free variables that the tensors depend on.
-        self.variables = [model[name] for name in self._inputs]
+        self.variables = [rv for rv in free if rv in swaps]
+        self.is_random = bool(nearest(tensors, is_random))
+        inputs = [swaps[rv] for rv in self.variables]
         # The work is O(N), in whole arrays, and not worth a compiler's seconds.
         settings = {"mode": "FAST_COMPILE", "on_unused_input": "ignore"}
-        self._function = pytensor.function(list(self._inputs.values()), tensors, **settings)
-
-    def _swaps(self, tensors: Sequence[Any]) -> dict[Any, Any]:
-        swaps = {}
-
-        def expand(variable: Any) -> Any:
-            if (stand_in := self._stand_in(variable)) is not variable:
-                swaps[variable] = stand_in
-                return None
-            return variable.owner.inputs if variable.owner else None
-
-        list(walk(tensors, expand))
-        return swaps
-
-    def _stand_in(self, variable: Any) -> Any:
-        own = self._model.named_vars.get(variable.name)
-        if own is None or isinstance(variable, Constant):
-            return variable
-        if variable.owner is not None and not isinstance(variable.owner.op, RNGConsumerOp):
-            return variable
-        if own in self._model.free_RVs:
-            return self._inputs.setdefault(own.name, own.type())
-        return self._model.rvs_to_values.get(own, own)
+        if self.is_random and rng is not None:
+            seed = int(rng.integers(2**30))
+            self._function = compile_function(inputs, tensors, random_seed=seed, **settings)
+        else:
+            refuse_randomness(tensors)
+            self._function = pytensor.function(inputs, tensors, **settings)
 
     def __call__(self, draw: Mapping[str, Any]) -> list[np.ndarray]:
-        values = (np.asarray(draw[name], dtype=x.dtype) for name, x in self._inputs.items())
-        return list(self._function(*values))
+        return list(self._function(*(np.asarray(draw[x.name], x.dtype) for x in self.variables)))

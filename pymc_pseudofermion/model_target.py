@@ -11,13 +11,15 @@ from pymc.pytensorf import rewrite_pregrad
 from pytensor.link.c.type import Generic
 
 from .backends import Covariance
-from .model_graph import all_gps
+from .fingerprints import Fingerprints
+from .model_graph import all_gps, density_terms, gp_tensors
 from .ops import ActionOp, check_lengths
 from .sampler.target import Action, GPValues, State
-from .tensors import known_shape
+from .tensors import known_shape, refuse_minibatches, refuse_randomness
 
 
 def _sampled_gps(model: Any) -> list[Any]:
+    refuse_minibatches([*density_terms(model), *model.rvs_to_values.values()])
     gps = all_gps(model)
     if not gps:
         raise ValueError(
@@ -44,21 +46,21 @@ class ModelTarget:
         gps = _sampled_gps(model)
         self.terms = [rv.owner.op.term for rv in gps]
         self.names = [rv.name for rv in gps]
-        self.sizes = [known_shape(model.rvs_to_values[rv], rv.name)[0] for rv in gps]
+        self._term_names = {term.name for term in density_terms(model)}
+        self.follow(model)
         others = [variable for variable in model.value_vars if variable not in variables]
         self._own = {variable.name: variable.dtype for variable in variables}
         self._others = {variable.name: variable.dtype for variable in others}
         self._shapes: list[tuple[int, ...]] = []
         self._fixed: list[np.ndarray] = []
 
-        # PyMC 5 can list an observed variable twice.
-        rest = [rv for rv in dict.fromkeys([*model.basic_RVs, *model.potentials]) if rv not in gps]
-        logp = model.logp(vars=rest).astype("float64")
+        logp = model.logp(vars=[x for x in density_terms(model) if x not in gps]).astype("float64")
         tensors = []
         for rv in gps:
-            mean, *covariance = rv.owner.op.dist_params(rv.owner)
+            *covariance, mean, _ = gp_tensors(model, rv)
             tensors += [*covariance, rv - mean]
         tensors = model.replace_rvs_by_values(tensors)
+        refuse_randomness([logp, *tensors])
         actions = [Generic()(f"action{index}") for index in range(len(gps))]
         total = logp
         for index, action in enumerate(actions):
@@ -73,6 +75,17 @@ class ModelTarget:
             inputs = [*variables, *others]
             self._values = compile_function(inputs, [logp, *tensors], **settings)
             self._state = compile_function([*inputs, *actions], [total, gradient], **settings)
+        self.fingerprints = Fingerprints(model, "CVM")
+
+    def follow(self, model: Any) -> None:
+        """Take up the sizes that ``pm.set_data`` may have changed, and refuse other changes."""
+        if added := sorted({term.name for term in density_terms(model)} - self._term_names):
+            raise ValueError(
+                f"The model has gained {added} since the step was made, which the step would "
+                "ignore. Make a new PseudofermionGibbsHMC."
+            )
+        observed = (model.rvs_to_values[rv] for rv in all_gps(model))
+        self.sizes = [known_shape(values, "observed")[0] for values in observed]
 
     def read(self, point: Mapping[str, Any]) -> tuple[np.ndarray, bool]:
         """Return the position in a PyMC point, and whether the other variables have changed."""
@@ -85,6 +98,10 @@ class ModelTarget:
     def write(self, point: Mapping[str, Any], position: np.ndarray) -> dict[str, Any]:
         """Return a copy of a PyMC point with `position` in it."""
         return {**point, **dict(zip(self._own, self._split(position), strict=True))}
+
+    def rounded(self, position: np.ndarray) -> np.ndarray:
+        """Return what `read` would, after `write`: variables may have fewer bits."""
+        return np.concatenate([part.ravel() for part in self._split(position)], dtype=float)
 
     def _split(self, position: np.ndarray) -> list[np.ndarray]:
         parts, start = [], 0

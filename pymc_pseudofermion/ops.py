@@ -1,7 +1,7 @@
 """The PyTensor Ops. Each sees only a GP's features, scalars, noise and residual."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -120,8 +120,8 @@ class RootOp(_PythonOp):
 
     __props__ = ("term",)
 
-    def __init__(self, term: Term) -> None:
-        self.term = term
+    def __init__(self, term: Term, before_draw: Callable[[], None]) -> None:
+        self.term, self._before_draw = term, before_draw
 
     def make_node(self, features: Any, scalars: Any, noise: Any, white: Any) -> Any:
         inputs = _as_inputs(features, scalars, noise, white)
@@ -131,6 +131,7 @@ class RootOp(_PythonOp):
         return [args[-1][3]]
 
     def perform(self, node: Any, inputs: Sequence[Any], storage: Any) -> None:
+        self._before_draw()
         covariance, white = Covariance(*inputs[:3]), inputs[3]
         if not check_lengths(GPValues(covariance, white)).is_valid():
             raise ValueError(

@@ -1,12 +1,15 @@
 """Every use of a private PyMC or PyTensor name. tests/test_pymc_internals.py guards each."""
 
+import inspect
 import sys
 import warnings
-from typing import Any
+from collections.abc import Callable, MutableMapping
+from typing import Any, NamedTuple
 
 import pymc as pm
 from pymc.distributions.distribution import _support_point
 from pymc.logprob.abstract import _logprob
+from pytensor.graph.basic import Variable
 from pytensor.link.numba.dispatch.basic import generate_fallback_impl, numba_funcify
 
 register_logp = _logprob.register
@@ -47,9 +50,39 @@ def planned_iterations() -> tuple[int, int] | None:
     return None
 
 
-def mark_tuning(trace: Any, n_tune: int, n_draws: int) -> None:
-    """Tell a MultiTrace how many of its iterations were tuning, for `pm.to_inference_data`."""
+class Call(NamedTuple):
+    """A running function's variables, and the `stacklevel` at which a warning names its caller."""
+
+    variables: MutableMapping[str, Any]
+    stacklevel: int
+
+    def is_new(self) -> bool:
+        """Return True once for each call of the function."""
+        is_new = __name__ not in self.variables
+        self.variables[__name__] = None
+        return is_new
+
+
+def running_call(function: Callable[..., Any]) -> Call | None:
+    """Find a PyMC function among the callers. PyMC does not tell a distribution who uses it."""
+    code, level = inspect.unwrap(function).__code__, 1
+    frame: Any = sys._getframe()
+    while frame := frame.f_back:
+        level += 1
+        if frame.f_code is code:
+            return Call(frame.f_locals, level)
+    return None
+
+
+def complete_report(trace: Any, n_tune: int, n_draws: int, seconds: float) -> None:
+    """Tell a MultiTrace what `pm.to_inference_data` reads from a finished run."""
     trace.report._n_tune, trace.report._n_draws = n_tune, n_draws
+    trace.report._t_sampling = seconds
+
+
+def serial_number(variable: Variable) -> int:
+    """Return a number that is larger for a variable that was made later."""
+    return int(variable.auto_name.removeprefix("auto_"))
 
 
 def factors_of(kernel: Any) -> list[Any]:

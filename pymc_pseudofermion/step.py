@@ -10,10 +10,12 @@ from pymc.stats.convergence import SamplerWarning, WarningType
 from pymc.step_methods.compound import BlockedStep
 from pymc.util import get_random_generator, get_value_vars_from_user_vars
 
-from .backends import choose_backend
+from . import advice
+from .backends import planned_backend
 from .checksums import NAMES as CHECKSUMS
 from .checksums import checksums
 from .core_sharing import CoreShare
+from .fingerprints import NAMES as FINGERPRINTS
 from .linalg.vecchia import prepare_factor
 from .model_target import ModelTarget
 from .pymc_internals import NutsProgressBar, planned_iterations
@@ -94,10 +96,10 @@ class PseudofermionGibbsHMC(NutsProgressBar, BlockedStep):
         The default is the model of the enclosing ``with`` block.
     """
 
-    name = "pseudofermion_gibbs_hmc"
+    name = advice.STEP_NAME
     stats_dtypes_shapes: ClassVar[dict[str, Any]] = {
         **{name: (dtype, []) for name, dtype in STATS.items()},
-        **{name: (np.float64, []) for name in CHECKSUMS},
+        **{name: (np.float64, []) for name in (*CHECKSUMS, *FINGERPRINTS)},
         "warning": (SamplerWarning, None),
     }
 
@@ -136,8 +138,9 @@ class PseudofermionGibbsHMC(NutsProgressBar, BlockedStep):
         self._target, self._threads = ModelTarget(model, self.vars), threads
         require_chain_memory(self._target.terms, self._target.sizes, self._options)
         for term, n_points in zip(self._target.terms, self._target.sizes, strict=True):
-            choose_backend(term.backend, n_points).prepare(term.formula)
+            planned_backend(term.backend, n_points).prepare(term.formula)
             prepare_factor(term.formula)
+        advice.warn_of_forking()
         self.set_rng(None)
 
     def set_rng(self, rng: Any) -> None:
@@ -148,7 +151,7 @@ class PseudofermionGibbsHMC(NutsProgressBar, BlockedStep):
         """Begin a new chain; PyMC 6 calls this. Nothing is kept from an earlier one."""
         self.rng, self.tune = get_random_generator(rng, copy=False), True
         self._chain: Chain | None = None
-        self._n_tune = tune
+        self._n_tune, self._count, self._position = tune, 0, np.empty(0)
         self._remaining = None if draws is None else tune + draws
 
     def __getstate__(self) -> dict[str, Any]:
@@ -157,22 +160,33 @@ class PseudofermionGibbsHMC(NutsProgressBar, BlockedStep):
 
     def step(self, point: Mapping[str, Any]) -> tuple[dict[str, Any], list[dict[str, Any]]]:
         """Make one iteration from `point`, and return the new point and its statistics."""
+        position, others_moved = self._target.read(point)
         if self._chain is None:
+            self._target.follow(self._model)
             self._chain = Chain(self._target, self._options, self.rng, self._n_tune)
             self._share, self._checksums = CoreShare(self._threads), checksums(self._model)
-        position, others_moved = self._target.read(point)
+        elif np.array_equal(self._target.rounded(self._position), position):
+            # With floatX=float32 the chain would not know its own place, and would solve again.
+            position = self._position
         if others_moved:
             self._chain.kernel.forget()
         if not self.tune:
             self._chain.stop_tuning()
-        position, stats = self._chain.advance(position, self._share.threads())
+        self._position, stats = self._chain.advance(position, self._share.threads())
+        moved, self._count = self._target.write(point, self._position), self._count + 1
+        if len(point) > len(self.vars):
+            # Beside other steps, the recorded draw is our result if we come last, and our next
+            # start if we come first.
+            self._fingerprints = self._target.fingerprints(moved if self._count % 2 else point)
+        elif self._count == 1 or not np.array_equal(self._position, position):
+            self._fingerprints = self._target.fingerprints(moved)
         if self._remaining is not None:
             self._remaining -= 1
         messages = self._chain.take_messages()
         messages += self._chain.summary() if self._remaining == 0 else []
         warning = SamplerWarning(WarningType.BAD_PARAMS, "\n".join(messages), "warn")
-        stats |= {**self._checksums, "warning": warning if messages else None}
-        return self._target.write(point, position), [stats]
+        stats |= {**self._checksums, **self._fingerprints, "warning": warning if messages else None}
+        return moved, [stats]
 
 
 def parts_of(step: PseudofermionGibbsHMC) -> tuple[ModelTarget, Options, int | None]:

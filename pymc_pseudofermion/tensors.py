@@ -1,17 +1,19 @@
 """What can be known about a user's argument while the model is being built."""
 
-from decimal import Decimal
-from numbers import Real
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import pytensor.tensor as pt
+from pymc.data import MinibatchOp
 from pytensor.compile import SharedVariable
 from pytensor.graph.basic import Constant, Variable
-from pytensor.graph.traversal import ancestors
+from pytensor.graph.traversal import ancestors, walk
 from pytensor.graph.utils import MissingInputError
+from pytensor.tensor.random.type import RandomType
 from pytensor.tensor.type import TensorType
+
+from .tables import as_float_array
 
 
 def as_float_tensor(value: Any, name: str) -> Any:
@@ -20,35 +22,44 @@ def as_float_tensor(value: Any, name: str) -> Any:
         return pt.as_tensor_variable(value).astype("float64")
     if isinstance(value, list | tuple) and any(isinstance(item, Variable) for item in value):
         return pt.stack([as_float_tensor(item, name) for item in value])
-    try:
-        return pt.constant(_as_float_array(value), dtype="float64")
-    except (TypeError, ValueError):
-        raise TypeError(
-            f"{name} must hold real numbers, in rows of equal length. Convert dates to a unit of "
-            "your choice, as in `(t - t.min()) / np.timedelta64(1, 'D')`, and text to codes."
-        ) from None
+    return pt.constant(as_float_array(value, name), dtype="float64")
 
 
-def _as_float(entry: Any) -> float:
-    if entry is None or entry is pd.NA or entry is np.ma.masked:
-        return np.nan
-    # float() would also read text and dates.
-    if isinstance(entry, np.timedelta64) or not isinstance(entry, Real | Decimal | np.bool_):
-        raise TypeError
-    return float(entry)
+def nearest(tensors: Iterable[Variable], is_wanted: Callable[[Variable], bool]) -> list[Variable]:
+    """Return the wanted variables that `tensors` reach without passing another."""
+
+    def inputs(variable: Variable) -> list[Variable]:
+        return variable.owner.inputs if variable.owner and not is_wanted(variable) else []
+
+    return [variable for variable in walk(tensors, inputs) if is_wanted(variable)]
 
 
-def _as_float_array(value: Any) -> np.ndarray:
-    """Return a contiguous copy, with NaN for whatever is missing."""
-    array = np.asarray(value)
-    if value is None or array.dtype.kind not in "biufO":
-        raise TypeError
-    if array.dtype.kind == "O":
-        array = np.reshape([_as_float(entry) for entry in array.flat], array.shape)
-    array = np.array(array, dtype="float64", order="C")
-    if np.ma.is_masked(value):
-        array[np.ma.getmaskarray(value)] = np.nan
-    return array
+def is_random(variable: Variable) -> bool:
+    """Say whether this is the draw of an operation that takes a random generator."""
+    inputs = variable.owner.inputs if variable.owner else []
+    return isinstance(variable.type, TensorType) and any(
+        isinstance(x.type, RandomType) for x in inputs
+    )
+
+
+def refuse_minibatches(tensors: Iterable[Variable]) -> None:
+    if any(x.owner and isinstance(x.owner.op, MinibatchOp) for x in ancestors(tensors)):
+        raise ValueError(
+            "The model uses pm.Minibatch, which changes the density at each evaluation, so no "
+            "exact sampler can use it. Pass all the data, and no `total_size`: "
+            "PseudofermionGibbsHMC needs only linear memory."
+        )
+
+
+def refuse_randomness(tensors: list[Variable]) -> None:
+    """Refuse a density that is not a fixed function of the model's variables."""
+    refuse_minibatches(tensors)
+    if found := nearest(tensors, is_random):
+        raise ValueError(
+            f"The density reads the random draw {found[0].name or found[0].owner.op}, which is not "
+            "a variable of this model, so it would change at each evaluation. Give it a name in "
+            'the model, as in `pm.Normal("name")` for `pm.Normal.dist()`, or use a fixed value.'
+        )
 
 
 def known_value(tensor: Any, data: bool = True) -> np.ndarray | None:
@@ -92,19 +103,3 @@ def check_positive(tensor: Any, name: str) -> None:
     value = known_value(tensor)
     if value is not None and not (value > 0).all():
         raise ValueError(f"{name} must be positive, but its least value is {value.min():g}.")
-
-
-def per_point(value: Any, name: str, points: Any, of: str = "X") -> Any:
-    """Broadcast a scalar, a vector or a function of `points` to shape (N,)."""
-    tensor = as_float_tensor(value(points) if callable(value) else value, name)
-    shape, n = known_shape(tensor, name), known_shape(points, "X")[0]
-    if shape not in ((), (1,), (n,), (n, 1)):
-        raise ValueError(
-            f"{name} has shape {shape}, but {of} has {n} rows. Give a scalar or one value for "
-            f"each row of {of}."
-        )
-    check_finite(tensor, name, "Use finite numbers.")
-    if shape == (1,) and n > 1:
-        tensor = tensor.reshape(())
-    tensor = tensor[:, 0] if tensor.ndim == 2 else tensor
-    return pt.full((points.shape[0],), tensor, dtype="float64")

@@ -16,6 +16,7 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 HAS_KEOPS = all(importlib.util.find_spec(name) for name in ("torch", "pykeops"))
+needs_keops = pytest.mark.skipif(not HAS_KEOPS, reason="needs the keops extra")
 
 
 @pytest.fixture(params=["dense", "numba", "keops"])

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 from pymc_pseudofermion import backends
-from pymc_pseudofermion.backends import Covariance, NumbaBackend, check_backend, choose_backend
+from pymc_pseudofermion.backends import Covariance, NumbaBackend, check_backend
 from pymc_pseudofermion.backends.simd.tiles import entries, every_tile, significant_tiles
 from pymc_pseudofermion.backends.threads import thread_limit
 
@@ -112,15 +112,6 @@ def test_skipped_tiles_are_below_rounding():
     expected = block @ matern32(X, 0.02, Z=X[rows]) + 0.1 * block[:, rows]
     result = NumbaBackend().operator(formula, covariance).product(block)
     assert_allclose(result[:, rows], expected, atol=1e-12)
-
-
-def test_auto_is_dense_then_numba_or_keops(monkeypatch):
-    monkeypatch.setattr(backends, "gpu_count", lambda: 0)
-    assert isinstance(choose_backend(None, backends.DENSE_BELOW - 1), backends.DenseBackend)
-    assert isinstance(choose_backend(None, backends.DENSE_BELOW), NumbaBackend)
-    monkeypatch.setattr(backends, "gpu_count", lambda: 1)
-    monkeypatch.setattr(backends.cuda, "keops_is_installed", lambda: True)
-    assert isinstance(choose_backend(None, 10**4), backends.KeOpsBackend)
 
 
 def test_keops_says_what_is_missing(monkeypatch):

@@ -1,31 +1,30 @@
 """The KeOps backend's own promises, as far as they can be checked without a GPU."""
 
 import json
-import multiprocessing
-import os
 import shutil
 import subprocess
 import sys
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
-from types import SimpleNamespace
 
 import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
 import pytest
 from numpy.testing import assert_allclose
 
-from pymc_pseudofermion import KeOpsBackend, SolveError, backends
-from pymc_pseudofermion.backends import cuda
+from pymc_pseudofermion import KeOpsBackend, PairKernel, SolveError
+from pymc_pseudofermion.backends import Covariance, DenseBackend
+from pymc_pseudofermion.backends.keops_formula import KeOpsFormula
 from pymc_pseudofermion.linalg.cg import Work
 from pymc_pseudofermion.linalg.solvers import Accuracy, PlainSolver
 from pymc_pseudofermion.linalg.vecchia import KernelOrdering
-from pymc_pseudofermion.runs import sampling
 from pymc_pseudofermion.sampler.forces import vecchia_solver
 from pymc_pseudofermion.sampler.target import Term
 
-from .conftest import HAS_KEOPS
-from .problems import matern_problem, simulate
+from .conftest import needs_keops
+from .problems import matern_problem, simulate, translated
 
-needs_keops = pytest.mark.skipif(not HAS_KEOPS, reason="needs the keops extra")
 ROOT = Path(__file__).parents[1]
 X, y = simulate(300)
 
@@ -97,7 +96,7 @@ for reduction, (_, _, precision) in zip(reductions, variants):
     parsed = [get_type(alias, position_in_list=i) for i, alias in enumerate(reduction.aliases)]
     aliases = [f"{name}=Var({place},{size},{kind})" for name, kind, size, place in parsed]
     generator, entries = object.__new__(GpuReduc1D), "float" if precision == "float32" else "double"
-    settings = entries, "double", "block_sum", 1, 1, 0, False, False, 0
+    settings = entries, "double", "direct_sum", 1, 1, 0, False, False, 0
     MapReduce.__init__(generator, reduction.formula, aliases, len(aliases), *settings)
     generator.get_code()
     sources.append(generator.code)
@@ -115,68 +114,73 @@ def test_the_cuda_source_of_our_formulas_compiles(tmp_path):
         subprocess.run(["nvcc", "-cubin", "-arch=sm_80", "kernel.cu"], check=True, cwd=tmp_path)
 
 
-@pytest.fixture
-def three_gpus(monkeypatch):
-    monkeypatch.setattr(cuda, "keops_is_installed", lambda: True)
-    for module in (cuda, backends):
-        monkeypatch.setattr(module, "gpu_count", lambda: 3)
+@needs_keops
+def test_two_threads_get_their_own_products():
+    problems = [matern_problem(X[:150], 0.1, ls) for ls in (0.3, 0.9)]
 
+    def worst_error(problem):
+        formula, covariance, matrix = problem
+        operator = KeOpsBackend("cpu").operator(formula, covariance)
+        blocks = np.random.default_rng(0).standard_normal((400, 1, 150))
+        products = [operator.device.get(operator.product(operator.device.put(x))) for x in blocks]
+        return np.abs(products - blocks @ matrix).max()
 
-def test_chains_spread_over_gpus(three_gpus, monkeypatch):
-    names = []
-    for index in range(4):
-        monkeypatch.setattr(multiprocessing.current_process(), "name", f"chains-{index}")
-        names.append(KeOpsBackend().device_name())
-    assert names == ["cuda:0", "cuda:1", "cuda:2", "cuda:0"]
-    assert KeOpsBackend("cuda:2").device_name() == "cuda:2"
-    with pytest.raises(ValueError, match="finds 3 CUDA devices"):
-        KeOpsBackend("cuda:3")
-
-
-def test_gpu_chains_are_spawned_and_never_forked_after_cuda(three_gpus, monkeypatch):
-
-    formula, covariance, _ = matern_problem(X, 0.1)
-    job = SimpleNamespace(
-        target=SimpleNamespace(terms=[Term(formula, None)], sizes=[300]), options=0
-    )
-    monkeypatch.setattr(sampling, "require_chain_memory", lambda *args: None)
-    monkeypatch.setattr(sampling, "ChildProcesses", lambda job, count, context: context)
-    assert sampling._workers(job, 2, 2, None, None).get_start_method() == "spawn"
-    monkeypatch.setattr(cuda, "is_forked", lambda: True)
-    monkeypatch.setitem(sys.modules, "pykeops", sys.modules.get("pykeops"))
-    cuda.refuse_inherited_cuda.cache_clear()
-    with pytest.raises(RuntimeError, match="mp_ctx='spawn'"):
-        KeOpsBackend().operator(formula, covariance)
-
-
-ONE_PRODUCT = """
-import sys
-import numpy as np
-from pymc_pseudofermion.backends import check_backend
-from tests.problems import matern_problem, simulate
-X, y = simulate(40)
-formula, covariance, matrix = matern_problem(X, 0.1)
-operator = check_backend(sys.argv[1]).operator(formula, covariance)
-result = operator.device.get(operator.product(operator.device.put(y[None])))
-np.testing.assert_allclose(result[0], y @ matrix)
-"""
-
-
-def cold_process(backend, folder, **more):
-    caches = {"PYMC_PSEUDOFERMION_CACHE": f"{folder}/ours", "KEOPS_CACHE_FOLDER": f"{folder}/keops"}
-    options = {"env": os.environ | caches | more, "stderr": subprocess.PIPE, "text": True}
-    return subprocess.Popen([sys.executable, "-c", ONE_PRODUCT, backend], cwd=ROOT, **options)
-
-
-@pytest.mark.parametrize("backend", ["numba", pytest.param("keops", marks=needs_keops)])
-def test_two_processes_share_an_empty_compile_cache(tmp_path, backend):
-    for process in [cold_process(backend, tmp_path) for _ in range(2)]:
-        errors = process.communicate()[1]
-        assert process.returncode == 0, errors
-    assert any(tmp_path.rglob("*.nbc" if backend == "numba" else "*.so"))
+    interval = sys.getswitchinterval()
+    sys.setswitchinterval(1e-6)
+    try:
+        with ThreadPoolExecutor(2) as pool:
+            assert max(pool.map(worst_error, problems)) < 1e-10
+    finally:
+        sys.setswitchinterval(interval)
 
 
 @needs_keops
-def test_a_missing_compiler_is_explained(tmp_path):
-    errors = cold_process("keops", tmp_path, CXX="false", PYTENSOR_FLAGS="cxx=").communicate()[1]
-    assert "backend='numba' needs no compiler" in errors
+def test_float32_entries_are_added_up_in_float64():
+    formula, covariance, _ = matern_problem(np.zeros((3000, 2)), 1e-30)
+    operator = KeOpsBackend("cpu", "float32").operator(formula, covariance)
+    # In float32 the first value would swallow all the others.
+    vector = np.concatenate([[2.0**26], np.ones(2998), [-(2.0**26)]])
+    product = operator.device.get(operator.product(operator.device.put(vector[None])))
+    assert_allclose(product, 1.69 * 2998, rtol=1e-6)
+
+
+def bilinear_times_gaussian(x, z):
+    return pt.exp(-pt.sum(((x - z) / 5) ** 2)) * (1 + x[0] * z[0])
+
+
+MANY_COLUMNS = {
+    "matern": (20, lambda: pm.gp.cov.Matern52(20, 3.0)),
+    "gaussian": (100, lambda: pm.gp.cov.ExpQuad(100, 9.0)),
+    "sums": (30, lambda: PairKernel(30, bilinear_times_gaussian) + pm.gp.cov.Linear(30, 0.0)),
+}
+
+
+@pytest.mark.parametrize("name", MANY_COLUMNS)
+def test_the_text_for_many_columns_is_short(name):
+    width, make = MANY_COLUMNS[name]
+    formula = translated(make(), np.zeros((2, width)))[0]
+    assert len(KeOpsFormula(formula, gradient=True).text) < 2000
+
+
+@needs_keops
+@pytest.mark.parametrize(
+    "name", [pytest.param("matern", marks=pytest.mark.slow), "gaussian", "sums"]
+)
+def test_many_columns_give_the_dense_product_and_gradient(name):
+    (width, make), rng = MANY_COLUMNS[name], np.random.default_rng(0)
+    formula, features, scalars = translated(2.0 * make(), rng.standard_normal((40, width)))
+    covariance, block = Covariance(features, scalars, np.ones(40)), rng.standard_normal((2, 40))
+    results = []
+    for backend in (KeOpsBackend("cpu"), DenseBackend()):
+        operator = backend.operator(formula, covariance)
+        vectors = operator.device.put(block)
+        form, gradient = operator.quadratic_form(vectors, np.array([1.0, -2.0]))
+        results.append([operator.device.get(operator.product(vectors)), form, *gradient])
+    for ours, dense in zip(*results, strict=True):
+        assert_allclose(ours, dense, rtol=1e-9, atol=1e-10)
+
+
+def test_a_formula_too_large_for_keops_is_refused():
+    kernel = PairKernel(100, lambda x, z: pt.exp(-pt.sum(abs(x - z))))
+    with pytest.raises(ValueError, match=r"too large for KeOps.*backend='numba'"):
+        KeOpsFormula(translated(kernel, np.zeros((2, 100)))[0], gradient=True)

@@ -3,12 +3,15 @@
 import numpy as np
 import pymc as pm
 import pytensor
+import pytensor.tensor as pt
 import pytest
 from pymc.backends.base import MultiTrace
 from pymc.distributions.distribution import support_point
 from pymc.step_methods.compound import BlockedStep
 
 from pymc_pseudofermion import GPHyperPrior, PseudofermionGibbsHMC, pymc_internals
+
+from .problems import trace_of
 
 ADVICE = "PyMC has changed; update pymc_pseudofermion/pymc_internals.py"
 
@@ -61,7 +64,33 @@ def test_a_step_learns_the_length_of_the_run(cores):
     assert np.all(idata.sample_stats["planned_draws"] == 3), ADVICE
 
 
+def test_later_variables_have_larger_serial_numbers():
+    first = pt.scalar()
+    assert pymc_internals.serial_number(first) < pymc_internals.serial_number(first + 1), ADVICE
+
+
+def test_a_draw_can_see_the_call_of_sample_posterior_predictive():
+    calls = []
+
+    def spy(rng, size):
+        call = pymc_internals.running_call(pm.sample_posterior_predictive)
+        calls.append((dict(call.variables), call.is_new()))
+        return 0.0
+
+    with pm.Model() as model:
+        pm.Normal("x")
+        pm.CustomDist("y", random=spy, observed=0.0)
+        trace = trace_of({"x": np.zeros((1, 3))})
+        options = {"progressbar": False, "compile_kwargs": {"mode": "FAST_COMPILE"}}
+        pm.sample_posterior_predictive(trace, var_names=["y"], predictions=True, **options)
+    assert [is_new for _, is_new in calls] == [True, False, False], ADVICE
+    seen = calls[0][0]
+    assert seen["model"] is model and seen["idata"] is trace and seen["predictions"], ADVICE
+
+
 def test_a_trace_learns_how_many_iterations_were_tuning():
     trace = MultiTrace([])
-    pymc_internals.mark_tuning(trace, 3, 4)
-    assert (trace.report.n_tune, trace.report.n_draws) == (3, 4), ADVICE
+    pymc_internals.complete_report(trace, 3, 4, 0.5)
+    assert (trace.report.n_tune, trace.report.n_draws, trace.report.t_sampling) == (3, 4, 0.5), (
+        ADVICE
+    )

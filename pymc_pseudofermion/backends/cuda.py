@@ -33,8 +33,8 @@ def own_gpu() -> str:
 def refuse_inherited_cuda(pid: int) -> None:
     """Check, at a process's first use of a GPU, that its parent had not started CUDA."""
     # Importing KeOps starts the driver. torch checks its own use of it.
-    if is_forked() and "pykeops" in sys.modules:
+    if is_forked() and {"keopscore", "pykeops"} & sys.modules.keys():
         raise RuntimeError(
-            "This chain was forked after CUDA had started, and cannot use the GPU. Pass "
-            "mp_ctx='spawn' or cores=1 to pm.sample, or use pymc_pseudofermion.sample."
+            "This chain was forked after CUDA had started, and cannot use the GPU. Sample with "
+            "mp_ctx='spawn' or cores=1."
         )

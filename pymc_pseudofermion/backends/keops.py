@@ -1,45 +1,34 @@
 """The GPU path: KeOps reductions on torch tensors. Both are imported on first use."""
 
-import atexit
 import multiprocessing
 import os
 import re
 import warnings
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cache, cached_property
 from typing import Any
 
 import numpy as np
-from filelock import FileLock, Timeout
 from scipy.sparse import csr_array
 
-from ..formula import Formula, Program, interpret
+from ..formula import Formula
 from . import cuda
 from .base import Backend, Block, Covariance, Device, Operator
-from .cache import cache_folder
+from .keops_formula import KeOpsFormula
+from .keops_loading import compiling, import_keops, keops_lock
 from .threads import allowed_threads, is_forked
 
 # KeOps compiles for seconds for each width of block, so blocks are padded to one of these.
 _WIDTHS = (2, 16)
+# KeOps would otherwise add up each block of entries in float32.
+_SUMS_IN_FLOAT64 = {"dtype_acc": "float64", "sum_scheme": "direct_sum", "use_fast_math": False}
 
-_SYNTAX = {
-    "add": "({}+{})",
-    "sub": "({}-{})",
-    "mul": "({}*{})",
-    "div": "({}/{})",
-    "neg": "Minus({})",
-    "exp": "Exp({})",
-    "decay": "Exp(Minus({}))",
-    "log": "Log({})",
-    "sqrt": "Sqrt({})",
-    "sin": "Sin({})",
-    "cos": "Cos({})",
-    "atan": "Atan({})",
-    "round": "Round({},0)",
-    "where": "IfElse({},{},{})",
-}
+# The price of a product, as a multiple of the Numba code's. That on a CPU is from
+# benchmarks/products.py. That on a GPU is an estimate, for a card that is slow in float64.
+_PRICE_ON_CPU, _PRICE_ON_GPU = 25.0, 0.1
+# A pass of CG waits for a GPU about eleven times. This is an estimate too: 1 ms, in instructions.
+_WAITING_FOR_GPU = 2e7
 
 
 class TorchDevice(Device):
@@ -68,92 +57,30 @@ class TorchDevice(Device):
 
 
 class _Reduction:
-    """A sum over the right-hand points, of a formula's product or of its gradient.
-
-    KeOps formulas hold no floats, so constants travel behind the scalars.
-    """
+    """A sum over the right-hand points, of a formula's product or of its gradient."""
 
     def __init__(self, formula: Formula, width: int, gradient: bool, precision: str) -> None:
-        self.constants: list[float] = []
-        self._formula, self._compiled = formula, set[str]()
-        n_features = formula.n_features
-        if gradient:
-            value, *slopes = self._text(formula.gradient)
-            # A point is on the left in its row and on the right in its column.
-            if formula.mirrored:
-                by_features = [f"(IntCst(2)*{slope})" for slope in slopes[:n_features]]
-            else:
-                in_column = self._text(formula.gradient, "yx")[1 + n_features :]
-                by_features = [f"({slopes[i]}+{in_column[i]})" for i in range(n_features)]
-            *parts, text = [value, *by_features, *slopes[2 * n_features :]]
-            for part in reversed(parts):
-                text = f"Concat({part},{text})"
-        else:
-            text = f"{self._text(formula.value)[0]}*v"
-        n_scalars = formula.n_scalars + len(self.constants)
+        self.summand, self._compiled = KeOpsFormula(formula, gradient), set[str]()
+        n_features, n_scalars = formula.n_features, formula.n_scalars + len(self.summand.constants)
         aliases = [f"x=Vi({n_features})", f"y=Vj({n_features})", f"p=Pm({n_scalars})"]
         aliases += [f"v=Vj({width})", *([f"w=Vi({width})"] if gradient else [])]
-        sums = {"dtype_acc": "float64", "use_fast_math": False} if precision == "float32" else {}
-        self.reduce = _import_keops().Genred(text, aliases, reduction_op="Sum", axis=1, **sums)
-
-    def _text(self, program: Program, sides: str = "xy") -> list[str]:
-        def constant(value: float) -> str:
-            self.constants.append(value)
-            return f"Elem(p,{self._formula.n_scalars + len(self.constants) - 1})"
-
-        features = range(self._formula.n_features)
-        left, right = ([f"Elem({name},{i})" for i in features] for name in sides)
-        scalars = [f"Elem(p,{i})" for i in range(self._formula.n_scalars)] + ["(w|v)"]
-        operations: dict[str, Any] = {op: syntax.format for op, syntax in _SYNTAX.items()}
-        return interpret(program, {**operations, "const": constant}, left, right, scalars)
+        options = {"reduction_op": "Sum", "axis": 1}
+        options |= _SUMS_IN_FLOAT64 if precision == "float32" else {}
+        with keops_lock():
+            self.reduce = import_keops().Genred(self.summand.text, aliases, **options)
 
     def __call__(self, *tensors: Any) -> Any:
         backend = "GPU" if tensors[0].is_cuda else "CPU"
-        if backend in self._compiled:
-            return self.reduce(*tensors, backend=backend)
-        with _compiling():
-            result = self.reduce(*tensors, backend=backend)
-        self._compiled.add(backend)
-        return result
+        with keops_lock():
+            if backend in self._compiled:
+                return self.reduce(*tensors, backend=backend)
+            with compiling():
+                result = self.reduce(*tensors, backend=backend)
+            self._compiled.add(backend)
+            return result
 
 
 _reduction = cache(_Reduction)
-
-
-@contextmanager
-def _compiling() -> Iterator[None]:
-    """Guard KeOps's cache, which it does not; silence it; and explain its failures."""
-    unset = [name for name in ("KEOPS_VERBOSE", "PYKEOPS_VERBOSE") if name not in os.environ]
-    os.environ.update(dict.fromkeys(unset, "0"))
-    try:
-        with FileLock(cache_folder() / "keops.lock"):
-            yield
-    except (ImportError, KeyError, OSError, TypeError, ValueError) as error:
-        raise RuntimeError(
-            f"KeOps could not compile its code ({error!r}). It needs g++ and, for a GPU, CUDA's "
-            "libraries and headers; KEOPS_VERBOSE=1 shows what it finds. backend='numba' needs "
-            "no compiler."
-        ) from error
-    finally:
-        for name in unset:
-            del os.environ[name]
-
-
-def _lock_until_exit(lock: FileLock) -> None:
-    with suppress(Timeout, OSError):
-        lock.acquire(timeout=60)
-
-
-@cache
-def _import_keops() -> Any:
-    lock = FileLock(cache_folder() / "keops.lock")
-    # KeOps rewrites its index at exit, where another process could read half of it. Exit
-    # handlers run in reverse, so these two enclose those that its import registers.
-    atexit.register(lock.release)
-    with _compiling():
-        import pykeops.torch
-    atexit.register(_lock_until_exit, lock)
-    return pykeops.torch
 
 
 class KeOpsOperator(Operator):
@@ -183,7 +110,7 @@ class KeOpsOperator(Operator):
 
     def _sum(self, reduction: _Reduction, left: Any, *columns: Any) -> Any:
         if reduction not in self._scalars:
-            scalars = np.concatenate([self.covariance.scalars, reduction.constants])
+            scalars = np.concatenate([self.covariance.scalars, reduction.summand.constants])
             self._scalars[reduction] = self.device.put(scalars)
         tensors = left, self._points, self._scalars[reduction], *columns
         return reduction(*map(self._rounded, tensors)).double()
@@ -213,8 +140,11 @@ class KeOpsOperator(Operator):
         reduction = _reduction(self.formula, _WIDTHS[0], True, self._precision)
         sides = (vectors, weights[:, None] * vectors)
         pairs = zip(*(self._columns(self.device.put(s), _WIDTHS[0]) for s in sides), strict=True)
-        rows = self.device.get(sum(self._sum(reduction, self._points, *pair) for pair in pairs)).T
+        parts = self.device.get(sum(self._sum(reduction, self._points, *pair) for pair in pairs)).T
         split = 1 + self.formula.n_features
+        rows = np.zeros((split + self.formula.n_scalars, vectors.shape[1]))
+        for row, part in zip(reduction.summand.rows, parts, strict=True):
+            rows[row] += part
         return float(rows[0].sum()), rows[1:split], rows[split:].sum(axis=1)
 
 
@@ -275,7 +205,13 @@ class KeOpsBackend(Backend):
     def operator(self, formula: Formula, covariance: Covariance) -> Operator:
         return KeOpsOperator(formula, covariance, self.vector_device(), self.precision)
 
+    def product_cost(self, formula: Formula, n_points: int) -> float:
+        plain = super().product_cost(formula, n_points)
+        return _PRICE_ON_GPU * plain + _WAITING_FOR_GPU if self.uses_gpu else _PRICE_ON_CPU * plain
+
     def prepare(self, formula: Formula) -> None:
+        # This refuses a formula that is too large.
+        KeOpsFormula(formula, gradient=True)
         # A GPU is left alone here: CUDA, once started, does not survive a fork.
         if not self.uses_gpu:
             super().prepare(formula)

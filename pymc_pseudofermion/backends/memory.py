@@ -1,11 +1,9 @@
 """Refusing work that would not fit in memory, before it is allocated."""
 
-from contextlib import suppress
-from pathlib import Path
-
 import psutil
 
-_CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+from .cgroups import memory_left
+
 # Smaller requests are frequent, and not worth the system calls.
 _ALWAYS_FITS = 2**26
 
@@ -13,9 +11,7 @@ _ALWAYS_FITS = 2**26
 def available_memory() -> int:
     """Count the bytes that can be allocated, within the container's and the process's limits."""
     limits, process = [int(psutil.virtual_memory().available)], psutil.Process()
-    for path in _CONTAINER_LIMITS:
-        with suppress(OSError, ValueError):
-            limits.append(int(Path(path).read_text()) - process.memory_info().rss)
+    limits += memory_left(process.memory_info().rss)
     if hasattr(psutil, "RLIMIT_AS"):
         cap = process.rlimit(psutil.RLIMIT_AS)[0]
         limits += [] if cap == psutil.RLIM_INFINITY else [cap - process.memory_info().vms]

@@ -6,6 +6,7 @@ threads never changes a result.
 
 import multiprocessing
 import os
+import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import contextmanager
@@ -15,18 +16,26 @@ from typing import Any, TypeVar
 
 from threadpoolctl import ThreadpoolController
 
+from .cgroups import core_quotas
+
 T = TypeVar("T")
 R = TypeVar("R")
 
 _allowed: ContextVar[int | None] = ContextVar("allowed_threads", default=None)
 
 
+@cache
+def _quotas(pid: int) -> list[int]:
+    return core_quotas()
+
+
 def usable_cores() -> int:
-    """Count the cores that this process may use, honouring the usual environment variables."""
+    """Count the cores that this process may use, honouring quotas and environment variables."""
     affinity = getattr(os, "sched_getaffinity", None)
     cores = len(affinity(0)) if affinity else os.cpu_count() or 1
     limits = (os.environ.get(name, "") for name in ("OMP_NUM_THREADS", "NUMBA_NUM_THREADS"))
-    return max(1, min([cores, *(int(limit) for limit in limits if limit.isdigit())]))
+    asked = (int(limit) for limit in limits if limit.isdigit())
+    return max(1, min([cores, *_quotas(os.getpid()), *asked]))
 
 
 def is_forked() -> bool:
@@ -41,9 +50,29 @@ def allowed_threads() -> int:
     return _allowed.get() or usable_cores()
 
 
+class _SerialBlas:
+    """Keeps BLAS on one thread while any caller wants that, since its limit is the process's."""
+
+    def __init__(self) -> None:
+        self._libraries = ThreadpoolController().select(user_api="blas")
+        self._lock, self._callers = threading.Lock(), 0
+
+    def __enter__(self) -> None:
+        with self._lock:
+            if not self._callers:
+                self._limit = self._libraries.limit(limits=1)
+            self._callers += 1
+
+    def __exit__(self, *error: object) -> None:
+        with self._lock:
+            self._callers -= 1
+            if not self._callers:
+                self._limit.restore_original_limits()
+
+
 @cache
-def _blas() -> ThreadpoolController:
-    return ThreadpoolController().select(user_api="blas")
+def _serial_blas(pid: int) -> _SerialBlas:
+    return _SerialBlas()
 
 
 @contextmanager
@@ -51,7 +80,7 @@ def thread_limit(threads: int) -> Iterator[None]:
     """Run our kernels on `threads` threads, and BLAS, whose sums vary with threads, on one."""
     token = _allowed.set(threads)
     try:
-        with _blas().limit(limits=1):
+        with _serial_blas(os.getpid()):
             yield
     finally:
         _allowed.reset(token)

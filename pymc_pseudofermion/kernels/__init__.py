@@ -2,13 +2,14 @@
 
 from .chebyshev import ChebyshevScale
 from .pair_kernel import PairKernel
-from .translate import Translation, columns_read, summands, translate, translate_sum
+from .translate import Translation, columns_read, kinds, summands, translate, translate_sum
 
 __all__ = [
     "ChebyshevScale",
     "PairKernel",
     "Translation",
     "columns_read",
+    "kinds",
     "summands",
     "translate",
     "translate_sum",

@@ -14,7 +14,7 @@ from ..formula.expression import as_expr, call
 from ..formula.functions import where_equal
 from ..tensors import as_float_tensor, check_finite, known_shape, known_value
 from .builder import Builder
-from .parameters import label, number, only_column, per_column
+from .parameters import label, number, of_columns, only_column, per_column
 
 
 def linear(kernel: Any, columns: Any, builder: Builder) -> Expr:
@@ -29,7 +29,8 @@ def polynomial(kernel: Any, columns: Any, builder: Builder) -> Expr:
 
 def gibbs(kernel: Any, columns: Any, builder: Builder) -> Expr:
     column = only_column(kernel, columns)
-    scales = builder.per_point(kernel.lfunc(columns, kernel.args), label(kernel, "length scale"))
+    name = label(kernel, "length scale")
+    scales = builder.per_point(of_columns(kernel.lfunc, kernel, columns, name), name)
     # The kernel does not change with the unit. This one makes the column a fair geometry.
     unit = scales[0]
     q = builder.squared_distance(((column - column[0]) / unit)[:, None], 1)

@@ -1,8 +1,10 @@
 """Checked access to a covariance object's columns and parameters."""
 
 import warnings
+from collections.abc import Callable
 from typing import Any
 
+from ..pointwise import on_tensors
 from ..tensors import as_float_tensor, check_finite, check_positive, known_shape
 from .builder import checked_scalar
 
@@ -26,6 +28,12 @@ def active_columns(kernel: Any, points: Any) -> Any:
             stacklevel=2,
         )
     return points if dims.tolist() == list(range(width)) else points[:, dims]
+
+
+def of_columns(function: Callable[..., Any], kernel: Any, columns: Any, name: str) -> Any:
+    """Call the function that a kernel holds, with its `args`."""
+    reason = "as a kernel's functions do in pm.gp"
+    return on_tensors(lambda X: function(X, kernel.args), [columns], name, reason)
 
 
 def only_column(kernel: Any, columns: Any) -> Any:

@@ -20,6 +20,7 @@ from pytensor.tensor.elemwise import CAReduce, Elemwise
 
 from ..formula import Expr
 from ..formula.functions import root
+from ..pointwise import on_tensors
 from ..tensors import constant_value, known_shape
 from .builder import Builder
 from .elementwise import LOGICAL_RULES, RULES
@@ -209,7 +210,7 @@ class _Tracer:
 def trace(formula: Callable[[Any, Any], Any], columns: Any, count: int, builder: Builder) -> Expr:
     """Translate ``formula(x, y)``, where x and y are rows of `columns`, shape (N, count)."""
     tracer = _Tracer(columns, count, builder)
-    value = pt.as_tensor_variable(formula(tracer.x, tracer.y))
+    value = on_tensors(formula, [tracer.x, tracer.y], _NAME, "from which its code is generated")
     if math.prod(shape := _shape(value)) != 1:
         raise ValueError(
             f"{_NAME} returns shape {shape} for two points, but must return a scalar. Sum or "

@@ -10,12 +10,12 @@ from pymc.gp import cov
 from ..formula import Expr, Formula
 from ..formula.expression import as_expr
 from ..pymc_internals import factors_of
-from ..tensors import as_float_tensor, known_shape
+from ..tensors import known_shape
 from . import nonstationary, stationary
 from .builder import Builder
 from .chebyshev import ChebyshevScale
 from .pair_kernel import PairKernel, pair_expression
-from .parameters import active_columns, label, number
+from .parameters import active_columns, label, number, of_columns
 
 
 class Translation(NamedTuple):
@@ -94,7 +94,7 @@ def _exponentiated(kernel: Any, points: Any, builder: Builder) -> Part:
 
 def _warped(kernel: Any, points: Any, builder: Builder) -> Part:
     name, columns = label(kernel, "warped X"), active_columns(kernel, points)
-    warped = as_float_tensor(kernel.w(columns, kernel.args), name)
+    warped = of_columns(kernel.w, kernel, columns, name)
     warped = warped[:, None] if warped.ndim == 1 else warped
     shape, n = known_shape(warped, name), known_shape(points, "X")[0]
     if len(shape) != 2 or shape[0] != n:
@@ -103,10 +103,12 @@ def _warped(kernel: Any, points: Any, builder: Builder) -> Part:
 
 
 def _scaled(kernel: Any, points: Any, builder: Builder) -> Part:
-    columns = active_columns(kernel, points)
-    is_chebyshev = type(kernel) is ChebyshevScale
-    scales = kernel.scale(points) if is_chebyshev else kernel.scaling_func(columns, kernel.args)
-    left, right = builder.feature(builder.per_point(scales, label(kernel, "scale")))
+    name, columns = label(kernel, "scale"), active_columns(kernel, points)
+    if type(kernel) is ChebyshevScale:
+        scales = kernel.scale(points)
+    else:
+        scales = of_columns(kernel.scaling_func, kernel, columns, name)
+    left, right = builder.feature(builder.per_point(scales, name))
     return _multiply(Part(left * right), _part(kernel.cov_func, columns, builder), builder)
 
 
@@ -184,6 +186,16 @@ def columns_read(kernel: Any) -> set[int]:
     if type(kernel) is cov.Exponentiated:
         return columns_read(kernel.kernel)
     return set(map(int, kernel.active_dims)) if isinstance(kernel, cov.Covariance) else set()
+
+
+def kinds(kernel: Any) -> set[str]:
+    """Name the classes in a kernel, but for those that its equals could do without."""
+    if not isinstance(kernel, cov.BaseCovariance):
+        return set()
+    if isinstance(kernel, cov.Combination | cov.Kron):
+        return set().union(*map(kinds, factors_of(kernel)))
+    own = set() if type(kernel) in (cov.Constant, cov.WhiteNoise) else {type(kernel).__name__}
+    return own.union(*map(kinds, vars(kernel).values()))
 
 
 def translate_sum(operands: Sequence[Any], points: Any) -> Translation:

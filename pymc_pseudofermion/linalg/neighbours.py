@@ -9,13 +9,13 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from numba import njit
 
+from ..backends.machine_code import cached_jit
 from ..backends.spatial import bounding_boxes, spatial_order
 
 _LEAF = 16
 
-compiled = njit(nogil=True, cache=True)
+compiled = cached_jit()
 
 
 @compiled

@@ -35,10 +35,12 @@ def _backend_on(backend: Backend | None, points: Any) -> Backend | None:
 class _Prior:
     """Draws the observations and the new points together, before the data are seen."""
 
-    def __init__(self, gp: Extension, accuracy: Accuracy, jitter: float, seed: Any) -> None:
+    def __init__(
+        self, gp: Extension, accuracy: Accuracy, jitter: float, rng: np.random.Generator
+    ) -> None:
         self._backend, self._accuracy, self._jitter = gp.term.backend, accuracy, jitter
         self._joint_backend = _backend_on(gp.term.backend, gp.all_points)
-        self._rng = np.random.default_rng(seed)
+        self._rng = rng
 
     def _draw(self, matrix: Matrix, diagonal: np.ndarray, backend: Any, count: int) -> np.ndarray:
         covariance = matrix.covariance._replace(noise=diagonal)
@@ -68,15 +70,15 @@ class _Prior:
         observed, new = joint[:, :n], joint[:, n:]
         if here.rest is not None:
             observed += self._draw(here.rest, share, self._backend, count)
-        if here.noise is not None:
-            white = here.noise.covariance.noise
-            if np.array_equal(white, here.noise.variances()):
-                new += np.sqrt(white) * self._rng.standard_normal(new.shape)
-            else:
-                new += self._draw(
-                    here.noise, np.maximum(white, self._floor(here.noise)), None, count
-                )
         return observed, new
+
+    def mean_and_noise(self, mean: np.ndarray, noise: Matrix | None, count: int) -> np.ndarray:
+        if noise is None:
+            return np.tile(mean, (count, 1))
+        white = noise.covariance.noise
+        if np.array_equal(white, noise.variances()):
+            return mean + np.sqrt(white) * self._rng.standard_normal((count, len(white)))
+        return mean + self._draw(noise, np.maximum(white, self._floor(noise)), None, count)
 
 
 def sample_conditional(
@@ -100,7 +102,7 @@ def sample_conditional(
 
     Parameters
     ----------
-    idata : InferenceData or DataTree
+    idata : InferenceData, DataTree or dict
     X_new : array_like, shape (M, d), or (M,) if d is 1
     var_name, pred_noise, sigma, mean, component, tol, max_cg_iterations, progressbar, model
         As in `predict`.
@@ -115,28 +117,35 @@ def sample_conditional(
     Returns
     -------
     xarray.DataArray, shape (chain, draw, point)
-        The coordinates ``x0``, ``x1``, ... are the columns of `X_new`.
+        The coordinates ``x0``, ``x1``, ... are the columns of `X_new`; if the model's X had names
+        for them, they are there under those too.
     """
     if not (isinstance(jitter, Real) and 0 < jitter < 1):
         raise ValueError(f"`jitter` must lie strictly between 0 and 1, not {jitter!r}.")
     model, accuracy = current_model(model), check_accuracy(tol, None, max_cg_iterations)
     posterior = thinned(checked_posterior(idata, model), draws)
-    gp = Extension(model, X_new, var_name, pred_noise, sigma, mean, component)
-    shape = posterior.sizes["chain"], posterior.sizes["draw"], len(gp.points)
+    rng, options = (
+        np.random.default_rng(random_seed),
+        (var_name, pred_noise, sigma, mean, component),
+    )
+    gp = Extension(model, list(posterior.data_vars), rng, X_new, *options)
+    shape = posterior.sizes["chain"], posterior.sizes["draw"], len(gp.inputs.values)
     task = f"A result of shape {shape}"
     require_memory(8.0 * np.prod(shape, dtype=float), task, "Ask for fewer draws or points.")
     result = np.empty((shape[0] * shape[1], shape[2]))
     inverse = Inverse(gp.term, gp.n_training, accuracy)
-    prior = _Prior(gp, accuracy, jitter, random_seed)
+    prior = _Prior(gp, accuracy, jitter, rng)
 
     for draw, places in distinct_draws(posterior, gp.names, None, "Drawing", progressbar):
-        here = gp(draw)
+        here = gp(draw, len(places))
         observed, new = prior(here, len(places))
+        new += np.vstack([prior.mean_and_noise(*terms) for terms in here.at_new_points])
         inverse.move_to(here.training.covariance)
         weights = inverse.solve(here.training.residual - observed)
         targets = NewPoints(here.signal, gp.n_training, inverse.backend)
         with thread_limit(allowed_threads()):
-            result[places] = here.mean + new + targets.dot(weights, np.arange(targets.count))
+            result[places] = new + targets.dot(weights, np.arange(targets.count))
 
-    coords = {name: posterior[name].values for name in ("chain", "draw")} | gp.coordinates()
+    coords = {name: posterior[name].values for name in ("chain", "draw")}
+    coords |= gp.inputs.coordinates(gp.name)
     return xr.DataArray(result.reshape(shape), coords, ("chain", "draw", "point"), gp.name)

@@ -1,25 +1,38 @@
-"""A model's GP, extended to new points."""
+"""A model's GP, extended to new points.
 
-from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+The kernel, the mean and the noise are built anew from the user's objects, on the training points
+and the new ones together. At each draw they must reproduce what the density reads.
+"""
+
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
+import pymc as pm
 import pytensor.tensor as pt
 from pymc.gp import cov
+from pytensor.tensor import TensorVariable
 
 from ..backends import Covariance
 from ..backends.array_formula import kernel_diagonal, kernel_matrix
 from ..formula import Formula
-from ..kernels import summands, translate_sum
+from ..kernels import Translation, summands, translate_sum
 from ..model_graph import DrawFunction, gp_tensors, observed_gps
 from ..ops import check_lengths
+from ..pointwise import per_point
+from ..sampler.options import check_flag
 from ..sampler.target import GPValues
-from ..tensors import as_float_tensor, check_finite, known_shape, known_value, per_point
+from ..source import Rebinding
+from ..tensors import known_shape, known_value
+from .new_points import Inputs
 
-_NEEDS_POINTWISE = (
-    "cannot be extended to new points, as its value at one point depends on the other rows of X. "
-    "Compute statistics such as X.mean() once, outside the function."
-)
+T = TypeVar("T")
+
+# So many rows of K are compared with the density's, and so many training points come again after
+# the new ones, where a function of the row's number would give other values.
+_CHECKED_ROWS = 4
+# The same operations run on both sides, so only the order of sums can differ.
+_AGREEMENT = 1e-9
 
 
 class Matrix(NamedTuple):
@@ -28,26 +41,39 @@ class Matrix(NamedTuple):
     formula: Formula
     covariance: Covariance
 
+    def at(self, rows: np.ndarray) -> "Matrix":
+        features, scalars, white = self.covariance
+        return Matrix(self.formula, Covariance(features.take(rows, axis=1), scalars, white[rows]))
+
     def variances(self) -> np.ndarray:
         features, scalars, white = self.covariance
         return kernel_diagonal(self.formula, features, scalars) + white
 
-    def corner(self, rows: np.ndarray) -> np.ndarray:
-        some = self.covariance.features[:, rows]
-        return kernel_matrix(self.formula, some, some, self.covariance.scalars)
+    def excerpt(self, rows: np.ndarray) -> np.ndarray:
+        """Return some rows and the diagonal, without the white noise."""
+        features, scalars, _ = self.covariance
+        some = kernel_matrix(self.formula, features[:, rows], features, scalars)
+        return np.vstack([some, kernel_diagonal(self.formula, features, scalars)])
+
+
+class AtNewPoints(NamedTuple):
+    """The mean and any noise on the M new points, for `n_draws` posterior draws."""
+
+    mean: np.ndarray
+    noise: Matrix | None
+    n_draws: int
 
 
 class Extended(NamedTuple):
-    """The numbers at one draw, for N training points and M new ones."""
+    """The numbers at one value of the hyperparameters, for N training points and M new ones."""
 
     training: GPValues
     #: What is predicted, on the N + M points.
     signal: Matrix
-    #: The training kernel's other summands, on the N points, without any white noise.
+    #: The training kernel's other summands, on the N points, unless they are white noise.
     rest: Matrix | None
-    #: The noise that was asked for, on the M points.
-    noise: Matrix | None
-    mean: np.ndarray
+    #: One for all the posterior draws that have this value, or one each if they are random.
+    at_new_points: Iterator[AtNewPoints]
 
 
 def chosen_gps(model: Any, var_name: str | None) -> list[Any]:
@@ -63,27 +89,14 @@ def chosen_gps(model: Any, var_name: str | None) -> list[Any]:
 def training_values(arrays: Sequence[np.ndarray]) -> GPValues:
     """Assemble the values of `gp_tensors`."""
     *covariance, mean, observed = arrays
-    values = check_lengths(GPValues(Covariance(*covariance), observed - mean))
+    check_lengths(GPValues(Covariance(*covariance), observed))
+    values = GPValues(Covariance(*covariance), observed - mean)
     if not values.is_valid():
         raise ValueError(
             "At a draw of the trace, the GP's noise is not positive or its inputs are not finite. "
             "Use the model that the trace was sampled from."
         )
     return values
-
-
-def _new_points(X_new: Any, width: int) -> np.ndarray:
-    tensor = as_float_tensor(X_new, "X_new")
-    if (points := known_value(tensor)) is None:
-        raise ValueError("X_new is random or symbolic. Pass an array.")
-    points = points[:, None] if points.ndim == 1 and width == 1 else points
-    if points.ndim != 2 or points.shape[1] != width or not len(points):
-        raise ValueError(
-            f"X_new has shape {points.shape}, but the training X has {width} columns. Give it the "
-            f"shape (M, {width}), with at least one row."
-        )
-    check_finite(tensor, "X_new", "Drop those rows, or fill them in.")
-    return points
 
 
 def _split(kernel: Any, component: Any) -> tuple[list[Any], list[Any]]:
@@ -103,31 +116,68 @@ def _split(kernel: Any, component: Any) -> tuple[list[Any], list[Any]]:
     return summands(component), rest
 
 
-def _holds_a_vector(value: Any, points: np.ndarray) -> bool:
-    """Say whether a kernel, a function or an array is tied to a certain number of rows."""
-    try:
-        # No vector fits both.
-        for count in (2, 3):
-            some = pt.constant(points[np.arange(count) % len(points)])
-            if isinstance(value, cov.BaseCovariance):
-                translate_sum([value], some)
-            else:
-                known_value(per_point(value, "It", some))
-    except ValueError as error:
-        # Other faults are reported where the real points meet them.
-        return "shape" in str(error).lower() or "broadcast" in str(error).lower()
-    return False
+def _require_same(name: str, built: np.ndarray, used: np.ndarray, tolerance: Any) -> None:
+    if not np.all(np.abs(built - used) <= tolerance):
+        raise ValueError(
+            f"The model's {name} cannot be extended to new points: built again, it does not give "
+            "the values that were fitted. If its value at one point depends on the other rows of "
+            "X, compute statistics such as X.mean() once, outside the function. If it reads a "
+            "Python variable that has changed since, as a loop's does, bind that, as in "
+            "`lambda X, i=i: ...`."
+        )
+
+
+def _require_finite(*arrays: np.ndarray) -> None:
+    if not all(np.isfinite(array).all() for array in arrays):
+        raise ValueError(
+            "The kernel, the mean or the noise is not finite at some of X_new. Keep to the "
+            "region where the model's functions are defined."
+        )
+
+
+def _noise(sigma: Any, name: str, points: TensorVariable, of: str = "X") -> Translation:
+    if isinstance(sigma, cov.BaseCovariance):
+        return translate_sum([sigma], points)
+    sd = per_point(sigma, name, points, of)
+    if (known := known_value(sd)) is not None and known.min() < 0:
+        raise ValueError(f"sigma is an sd, but its least value is {known.min():g}.")
+    return translate_sum([], points)._replace(white=sd**2)
+
+
+def _tensors(part: Translation) -> list[TensorVariable]:
+    zeros = pt.zeros((part.features.shape[1],), dtype="float64")
+    return [part.features, part.scalars, zeros if part.white is None else part.white]
+
+
+class _Evaluator:
+    """Evaluates named vectors and matrices at a draw."""
+
+    def __init__(self, model: pm.Model, parts: Mapping[str, Any], *settings: Any) -> None:
+        self._parts = parts
+        lists = (_tensors(x) if isinstance(x, Translation) else [x] for x in parts.values())
+        self.function = DrawFunction(model, [x for tensors in lists for x in tensors], *settings)
+
+    def __call__(self, draw: Mapping[str, Any]) -> dict[str, Any]:
+        flat = iter(self.function(draw))
+        return {
+            name: Matrix(part.formula, Covariance(next(flat), next(flat), next(flat)))
+            if isinstance(part, Translation)
+            else next(flat)
+            for name, part in self._parts.items()
+        }
 
 
 class Extension:
-    """Evaluates one GP at a draw, on its training points and on `X_new`.
+    """Evaluates one GP at a draw of the variables `sampled`, on its training points and `X_new`.
 
-    The arguments are those of `predict`.
+    The other arguments are those of `predict`.
     """
 
     def __init__(
         self,
-        model: Any,
+        model: pm.Model,
+        sampled: Collection[str],
+        rng: np.random.Generator,
         X_new: Any,
         var_name: str | None,
         pred_noise: bool,
@@ -139,102 +189,134 @@ class Extension:
         if others:
             names = [gp.name for gp in gps]
             raise ValueError(f"The model has several GPs. Pass `var_name`, one of {names}.")
+        check_flag("pred_noise", pred_noise)
         if sigma is not None and not pred_noise:
             raise ValueError("`sigma` is the noise of new observations. Also pass pred_noise=True.")
         if component is not None and pred_noise:
             raise ValueError("A component has no noise. Drop `component` or `pred_noise`.")
         self.name, self.term, self._source = rv.name, rv.owner.op.term, rv.owner.op.source
-        source = self._source
-        self.n_training, width = known_shape(source.points, "X")
-        #: Shape (M, d).
-        self.points = _new_points(X_new, width)
-        self._new = pt.constant(self.points)
-        self.all_points = pt.concatenate([source.points, self._new])
-        self._formulas: dict[str, Formula] = {}
-        self._tensors: dict[str, list[Any]] = {"training": gp_tensors(model, rv)}
-        self._agreements: list[str] = []
-
-        self._add_kernels(component)
-        if mean is None and component is None and source.mean_func is not None:
-            self._tensors["mean"] = [self._extended(source.mean_func, "mean")]
-        else:
-            self._tensors["mean"] = [self._given(0.0 if mean is None else mean, "mean")]
-        if pred_noise:
-            self._add_noise(sigma)
-        self._function = DrawFunction(model, [x for part in self._tensors.values() for x in part])
+        self._rebind = Rebinding(model, rv)
+        self._lay_out(X_new)
+        self._training = DrawFunction(model, gp_tensors(model, rv))
+        self._kernels = _Evaluator(model, self._kernel_parts(component))
+        mean = 0.0 if mean is None and component is not None else mean
+        terms = self._mean_parts(mean) | self._noise_parts(sigma, pred_noise)
+        self._terms = _Evaluator(model, terms, sampled, rng)
+        functions = self._training, self._kernels.function, self._terms.function
         #: The free variables that the result depends on.
-        self.names = [variable.name for variable in self._function.variables]
+        self.names = list({x.name: None for function in functions for x in function.variables})
 
-    def coordinates(self) -> dict[str, Any]:
-        return {f"x{index}": ("point", column) for index, column in enumerate(self.points.T)}
+    def _lay_out(self, X_new: Any) -> None:
+        """Stack all rows of X, the new points, and a few training points once more."""
+        self._own = self._rebind(self._source.points)
+        count, width = known_shape(self._own, "X")
+        self.inputs = Inputs.read(X_new, width, self._source.columns)
+        self._new_points, m = pt.constant(self.inputs.values), len(self.inputs.values)
+        self._old, self._new = np.arange(count)[self._source.rows], count + np.arange(m)
+        self.n_training = len(self._old)
+        self._checked = np.linspace(self.n_training - 1, 0, _CHECKED_ROWS).astype(int)
+        self._again = self._own[self._old[self._checked]]
+        #: The N + M points.
+        self.all_points = pt.concatenate([self._own[self._source.rows], self._new_points])
 
-    def _add_matrix(self, key: str, parts: Sequence[Any], points: Any, extra: Any = 0.0) -> None:
-        self._formulas[key], features, scalars, white = translate_sum(parts, points)
-        diagonal = pt.zeros((points.shape[0],), dtype="float64") + extra
-        self._tensors[key] = [features, scalars, diagonal if white is None else diagonal + white]
+    def _extended(self, build: Callable[[TensorVariable], T], name: str, cure: str) -> T:
+        """Build on the stack of points. A user's function can fail there in any way."""
+        try:
+            return build(pt.concatenate([self._own, self._new_points, self._again]))
+        except Exception as error:
+            try:
+                build(pt.concatenate([self._own, self._again]))
+            except Exception:
+                raise ValueError(
+                    f"The model's {name} has a value for each training point, which says nothing "
+                    f"about new ones. {cure} (On more rows it fails with: {error})"
+                ) from error
+            raise
 
-    def _add_kernels(self, component: Any) -> None:
-        kernel, noise = self._source.cov_func, self._source.sigma
-        signal, rest = _split(kernel, component)
-        if _holds_a_vector(kernel if component is None else component, self.points):
-            raise ValueError(
-                "The kernel holds a value for each training point, so it is not defined at new "
-                "ones. Make that a function of X, move white noise to `sigma`, or pass the other "
-                "summands as `component`."
-            )
-        self._add_matrix("signal", signal, self.all_points)
-        rest += summands(noise) if isinstance(noise, cov.BaseCovariance) else []
-        if rest := [part for part in rest if type(part) is not cov.WhiteNoise]:
-            self._add_matrix("rest", rest, self._source.points)
+    def _kernel_parts(self, component: Any) -> dict[str, Translation]:
+        signal, rest = self._rebind(_split(self._source.cov_func, component))
+        if isinstance(self._source.sigma, cov.BaseCovariance):
+            rest += self._rebind(summands(self._source.sigma))
+        self._has_rest = any(type(part) is not cov.WhiteNoise for part in rest)
+        cure = (
+            "Make that a function of X, move white noise to `sigma`, or pass the other summands "
+            "as `component`."
+        )
+        return {
+            "signal": self._extended(lambda points: translate_sum(signal, points), "kernel", cure),
+            "rest": translate_sum(rest, self._own),
+        }
 
-    def _given(self, value: Any, name: str) -> Any:
-        return per_point(value, f"`{name}`", self._new, "X_new")
+    def _mean_parts(self, given: Any) -> dict[str, Any]:
+        own = self._rebind(self._source.mean_func)
+        if given is not None or own is None:
+            given = 0.0 if given is None else self._rebind(given)
+            return {"given mean": per_point(given, "`mean`", self._new_points, "X_new")}
+        cure = "Pass `mean`, a scalar or a value for each row of X_new."
+        return {"mean": self._extended(lambda x: per_point(own, "The mean", x), "mean", cure)}
 
-    def _require_extendable(self, value: Any, name: str) -> None:
-        if _holds_a_vector(value, self.points):
-            raise ValueError(
-                f"The model's {name} has a value for each training point, which says nothing "
-                f"about new ones. Pass `{name}`, a scalar or a value for each row of X_new."
-            )
+    def _noise_parts(self, given: Any, is_wanted: bool) -> dict[str, Any]:
+        own, parts = self._rebind(self._source.sigma), {}
+        if is_wanted and given is None:
+            cure = "Pass `sigma`, a scalar or a value for each row of X_new."
+            return {"noise": self._extended(lambda x: _noise(own, "sigma", x), "sigma", cure)}
+        if is_wanted:
+            parts["given noise"] = _noise(self._rebind(given), "`sigma`", self._new_points, "X_new")
+        # A function of X that is not needed is not called.
+        if isinstance(own, cov.BaseCovariance) or not callable(own):
+            parts["training noise"] = _noise(own, "sigma", self._own)
+        return parts
 
-    def _extended(self, value: Any, name: str) -> Any:
-        """Return the model's own mean or sigma at the new points."""
-        self._require_extendable(value, name)
-        on_both, own = (per_point(value, name, x) for x in (self.all_points, self._source.points))
-        self._agreements.append(name)
-        self._tensors[f"{name} twice"] = [on_both[: own.shape[0]], own]
-        return on_both[own.shape[0] :]
+    def _require_repeats(self, name: str, values: np.ndarray) -> None:
+        """Compare the last rows of the stack, along the last axis, with those that they repeat."""
+        sizes = np.abs(values[..., self._old]).max(axis=-1, keepdims=True)
+        first = values[..., self._old[self._checked]]
+        _require_same(name, values[..., -_CHECKED_ROWS:], first, _AGREEMENT * sizes)
 
-    def _add_noise(self, sigma: Any) -> None:
-        noise, jitter = self._source.sigma if sigma is None else sigma, self._source.jitter
-        if isinstance(noise, cov.BaseCovariance):
-            if sigma is None:
-                self._require_extendable(noise, "sigma")
-            self._add_matrix("noise", [noise], self._new, np.float64(jitter))
-            return
-        sd = self._extended(noise, "sigma") if sigma is None else self._given(sigma, "sigma")
-        if (known := known_value(sd)) is not None and known.min() < 0:
-            raise ValueError(f"sigma is an sd, but its least value is {known.min():g}.")
-        self._add_matrix("noise", [], self._new, sd**2 + np.float64(jitter))
+    def _require_kernel(self, training: GPValues, signal: Matrix, rest: Matrix) -> None:
+        used = Matrix(self.term.formula, training.covariance).excerpt(self._checked)
+        built = np.add(*(part.at(self._old).excerpt(self._checked) for part in (signal, rest)))
+        _require_same("kernel", built, used, _AGREEMENT * np.abs(used).max())
+        self._require_repeats("kernel", signal.covariance.features)
 
-    def __call__(self, draw: Mapping[str, Any]) -> Extended:
-        flat = iter(self._function(draw))
-        arrays = {key: [next(flat) for _ in part] for key, part in self._tensors.items()}
-        training = training_values(arrays["training"])
-        if not all(np.isfinite(x).all() for part in arrays.values() for x in part):
-            raise ValueError(
-                "The kernel, the mean or the noise is not finite at some of X_new. Keep to the "
-                "region where the model's functions are defined."
-            )
-        for name in self._agreements:
-            one, other = arrays[f"{name} twice"]
-            if np.abs(one - other).max() > 1e-9 * np.abs(other).max():
-                raise ValueError(f"The model's {name} {_NEEDS_POINTWISE}")
-        found = {key: Matrix(f, Covariance(*arrays[key])) for key, f in self._formulas.items()}
-        rows = np.arange(0, len(training.residual), max(1, len(training.residual) // 24))
-        whole = Matrix(self.term.formula, training.covariance).corner(rows)
-        parts = sum(found[key].corner(rows) for key in ("signal", "rest") if key in found)
-        if np.abs(parts - whole).max() > 1e-8 * np.abs(whole).max():
-            raise ValueError(f"The kernel {_NEEDS_POINTWISE}")
-        [mean] = arrays["mean"]
-        return Extended(training, found["signal"], found.get("rest"), found.get("noise"), mean)
+    def _require_terms(self, terms: dict[str, Any], used: list[np.ndarray], white: Any) -> None:
+        *_, noise, mean, observed = used
+        if "mean" in terms:
+            scale = np.abs(observed - mean).max() + 1e-3 * np.abs(mean).max()
+            _require_same("mean", terms["mean"][self._old], mean, 100 * _AGREEMENT * scale)
+            self._require_repeats("mean", terms["mean"])
+        if "noise" in terms:
+            self._require_repeats("sigma", np.vstack(terms["noise"].covariance[::2]))
+        if own := terms.get("noise", terms.get("training noise")):
+            # The white part of a noise kernel is among the kernel's other summands already.
+            if not isinstance(self._source.sigma, cov.BaseCovariance):
+                white = white + own.covariance.noise[self._old]
+            _require_same("sigma", white + self._source.jitter, noise, _AGREEMENT * noise)
+
+    def _at_new_points(
+        self, draw: Mapping[str, Any], count: int, used: list[np.ndarray], white: np.ndarray
+    ) -> Iterator[AtNewPoints]:
+        for share in [1] * count if self._terms.function.is_random else [count]:
+            terms = self._terms(draw)
+            mean = terms["mean"][self._new] if "mean" in terms else terms["given mean"]
+            noise = terms["noise"].at(self._new) if "noise" in terms else terms.get("given noise")
+            _require_finite(mean, *(noise.covariance if noise else ()))
+            self._require_terms(terms, used, white)
+            if noise is not None:
+                variances = noise.covariance.noise + self._source.jitter
+                noise = Matrix(noise.formula, noise.covariance._replace(noise=variances))
+            yield AtNewPoints(mean, noise, share)
+
+    def __call__(self, draw: Mapping[str, Any], count: int) -> Extended:
+        """Evaluate at a value that `count` posterior draws have."""
+        used, (signal, rest) = self._training(draw), self._kernels(draw).values()
+        training = training_values(used)
+        _require_finite(*signal.covariance)
+        self._require_kernel(training, signal, rest)
+        white = signal.covariance.noise[self._old] + rest.covariance.noise[self._old]
+        return Extended(
+            training,
+            signal.at(np.concatenate([self._old, self._new])),
+            rest.at(self._old) if self._has_rest else None,
+            self._at_new_points(draw, count, used, white),
+        )

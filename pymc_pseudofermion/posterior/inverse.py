@@ -5,7 +5,7 @@ import warnings
 import numpy as np
 from scipy.linalg import cho_solve, solve_triangular
 
-from ..backends import Backend, Covariance, DenseBackend, choose_backend
+from ..backends import Backend, Covariance, DenseBackend
 from ..backends.dense import dense_cholesky
 from ..backends.threads import allowed_threads, thread_limit
 from ..linalg.cg import Work
@@ -40,7 +40,7 @@ class Inverse:
     """Solves with one GP's A, which `move_to` sets. What suits all draws is built at the first."""
 
     def __init__(self, term: Term, n: int, accuracy: Accuracy, method: str = "exact") -> None:
-        self.backend = choose_backend(term.backend, n).in_float64()
+        self.backend = term.backend_for(n).in_float64()
         self._formula, self.size, self._accuracy = term.formula, n, accuracy
         self._is_stored = method == "exact" and is_stored(term.backend, n)
         self._pattern: Pattern | None = None

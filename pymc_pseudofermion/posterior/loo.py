@@ -1,31 +1,66 @@
-"""Each observation's density given all the others."""
+"""Each observation's distribution given all the others."""
 
-from typing import Any
+import warnings
+from typing import Any, NamedTuple
 
 import numpy as np
+import pymc as pm
 import xarray as xr
+from pytensor.tensor import TensorVariable
 
+from ..advice import NOT_FOR_LOO
 from ..backends.memory import require_memory
+from ..linalg.solvers import Accuracy
 from ..model_graph import DrawFunction, current_model, gp_tensors
 from ..sampler.options import check_accuracy
-from ..tensors import known_shape
+from ..tensors import known_value
+from ..trace_groups import Trace, group, is_left_out, set_group
 from .extension import Matrix, chosen_gps, training_values
 from .inverse import Inverse, check_method
 from .targets import UnitVectors
-from .traces import checked_posterior, distinct_draws, group, thinned
+from .traces import checked_posterior, distinct_draws, thinned
+
+_DENSITIES, _DRAWS = "log_likelihood", "posterior_predictive"
 
 
-def _log_densities(
-    model: Any, rv: Any, posterior: Any, inverse: Inverse, white: np.ndarray | None, show: bool
-) -> Any:
+class _Settings(NamedTuple):
+    method: str
+    probes: int
+    accuracy: Accuracy
+    progressbar: bool
+    rng: np.random.Generator
+    #: The groups to fill.
+    groups: tuple[str, ...]
+
+
+def _observed(idata: Trace, model: pm.Model, rv: TensorVariable) -> xr.DataArray:
+    """Return y, along the dimension that it has in the trace or else in the model."""
+    values, stored = np.asarray(known_value(model.rvs_to_values[rv])), group(idata, "observed_data")
+    if rv.name in stored and stored[rv.name].shape == values.shape:
+        return stored[rv.name].copy(data=values)
+    dim = (model.named_vars_to_dims.get(rv.name) or [None])[0] or f"{rv.name}_dim_0"
+    return xr.DataArray(values, {dim: list(model.coords.get(dim) or range(len(values)))}, dim)
+
+
+def _left_out(
+    model: pm.Model, rv: TensorVariable, y: xr.DataArray, posterior: xr.Dataset, settings: _Settings
+) -> dict[str, xr.DataArray]:
     """With ``α = A⁻¹r`` and ``q = diag(A⁻¹)``, y misses its forecast by α/q, of variance 1/q."""
-    function, n = DrawFunction(model, gp_tensors(model, rv)), inverse.size
-    shape = posterior.sizes["chain"], posterior.sizes["draw"], n
-    result = np.empty((shape[0] * shape[1], n))
+    method, probes, accuracy, progressbar, rng, groups = settings
+    n, shape = y.size, (posterior.sizes["chain"], posterior.sizes["draw"], y.size)
+    total, function = shape[0] * shape[1], DrawFunction(model, gp_tensors(model, rv))
+    task = f"A result of {len(groups) * total:,} × {n:,} values"
+    require_memory(8.0 * len(groups) * total * n, task, "Lower `draws`.")
+    inverse = Inverse(rv.owner.op.term, n, accuracy, method)
+    if method == "exact":
+        inverse.warn_if_costly(n * total)
+    # All draws share the probes, whose noise would otherwise pass for the posterior's spread.
+    white = None if method == "exact" else rng.standard_normal((probes, n))
+    results = {name: np.empty((total, n)) for name in groups}
     # Each probe's first-order effect on each point's log density, averaged over the draws.
-    effects = np.zeros((1 if white is None else len(white), n))
-    names = [variable.name for variable in function.variables]
-    for draw, places in distinct_draws(posterior, names, None, f"Leaving out {rv.name}", show):
+    effects = np.zeros((1 if white is None else probes, n))
+    names, label = [variable.name for variable in function.variables], f"Leaving out {rv.name}"
+    for draw, places in distinct_draws(posterior, names, None, label, progressbar):
         covariance, residual = training_values(function(draw))
         inverse.move_to(covariance)
         [alpha] = inverse.solve(residual[None])
@@ -35,17 +70,61 @@ def _log_densities(
         else:
             estimates = inverse.estimated_forms(targets, white)
             q = estimates.mean(axis=0)
-            effects += len(places) / len(result) * (estimates - q) * (1 + alpha**2 / q) / (2 * q)
-        result[places] = 0.5 * (np.log(q / (2 * np.pi)) - alpha**2 / q)
+            effects += len(places) / total * (estimates - q) * (1 + alpha**2 / q) / (2 * q)
+        results[_DENSITIES][places] = 0.5 * (np.log(q / (2 * np.pi)) - alpha**2 / q)
+        if _DRAWS in results:
+            normals = rng.standard_normal((len(places), n))
+            results[_DRAWS][places] = y.values - alpha / q + normals / np.sqrt(q)
 
-    attrs: dict[str, Any] = {"method": "exact" if white is None else "stochastic"}
+    coords = {name: posterior[name].values for name in ("chain", "draw")} | dict(y.coords)
+    dims, attrs = ("chain", "draw", *y.dims), {"method": method}
+    arrays = {
+        k: xr.DataArray(x.reshape(shape), coords, dims, attrs=attrs) for k, x in results.items()
+    }
     if white is not None:
-        attrs["total_error"] = effects.sum(axis=1).std(ddof=1) / len(white) ** 0.5
-        attrs["largest_error"] = effects.std(axis=0, ddof=1).max() / len(white) ** 0.5
-    dim = (model.named_vars_to_dims.get(rv.name) or [None])[0] or f"{rv.name}_dim_0"
-    coords = {name: posterior[name].values for name in ("chain", "draw")}
-    coords[dim] = list(model.coords.get(dim) or range(n))
-    return xr.DataArray(result.reshape(shape), coords, tuple(coords), attrs=attrs)
+        errors = arrays[_DENSITIES].attrs
+        errors["total_error"] = float(effects.sum(axis=1).std(ddof=1) / probes**0.5)
+        errors["largest_error"] = float(effects.std(axis=0, ddof=1).max() / probes**0.5)
+    return arrays
+
+
+def _others(
+    idata: Trace, name: str, gps: list[TensorVariable], posterior: xr.Dataset
+) -> xr.Dataset:
+    """Return what a group holds besides these GPs."""
+    kept = group(idata, name).drop_vars([rv.name for rv in gps], errors="ignore")
+    kept = kept[list(kept.data_vars)]
+    if kept.data_vars and not all(np.array_equal(kept[x], posterior[x]) for x in ("chain", "draw")):
+        raise ValueError(
+            f"The trace's {name} of {list(kept.data_vars)} is for other draws. Pass the same "
+            "`draws` as before, or delete that group."
+        )
+    return kept
+
+
+def _fill(
+    idata: Trace, var_name: str | None, draws: int | None, model: Any, settings: _Settings
+) -> Trace:
+    check_method(settings.method, settings.probes)
+    if isinstance(idata, xr.Dataset | dict) or not hasattr(idata, "groups"):
+        kind = type(idata).__name__
+        raise TypeError(f"A {kind} cannot hold another group. Pass the whole trace.")
+    model = current_model(model)
+    posterior, gps = thinned(checked_posterior(idata, model), draws), chosen_gps(model, var_name)
+    groups = {name: _others(idata, name, gps, posterior) for name in settings.groups}
+    observed = {rv.name: _observed(idata, model, rv) for rv in gps}
+    for rv in gps:
+        for name, array in _left_out(model, rv, observed[rv.name], posterior, settings).items():
+            groups[name][rv.name] = array
+    theirs = group(idata, _DRAWS)
+    if _DRAWS in groups:
+        # ArviZ compares the draws with this group, which a trace made by hand lacks.
+        groups["observed_data"] = group(idata, "observed_data").assign(observed)
+    elif any(rv.name in theirs and not is_left_out(theirs[rv.name]) for rv in gps):
+        warnings.warn(NOT_FOR_LOO, stacklevel=3)
+    for name, dataset in groups.items():
+        set_group(idata, name, dataset)
+    return idata
 
 
 def compute_loo_log_likelihood(
@@ -86,35 +165,44 @@ def compute_loo_log_likelihood(
     InferenceData or DataTree
         `idata` itself.
     """
-    check_method(method, probes)
-    if isinstance(idata, xr.Dataset):
-        raise TypeError("A Dataset cannot hold another group. Pass the whole trace.")
-    model, accuracy = current_model(model), check_accuracy(tol, None, max_cg_iterations)
-    posterior, gps = thinned(checked_posterior(idata, model), draws), chosen_gps(model, var_name)
-    kept = group(idata, "log_likelihood").drop_vars([rv.name for rv in gps], errors="ignore")
-    kept = kept[list(kept.data_vars)]
-    if kept.data_vars and not np.array_equal(kept["draw"], posterior["draw"]):
-        raise ValueError(
-            f"The trace's log likelihood of {list(kept.data_vars)} is for other draws. Pass the "
-            "same `draws` as before, or delete that group."
-        )
-    total, rng = (
-        posterior.sizes["chain"] * posterior.sizes["draw"],
-        np.random.default_rng(random_seed),
-    )
-    for rv in gps:
-        [n] = known_shape(model.rvs_to_values[rv], rv.name)
-        require_memory(8.0 * total * n, f"A result of {total:,} × {n:,} values", "Lower `draws`.")
-        inverse = Inverse(rv.owner.op.term, n, accuracy, method)
-        if method == "exact":
-            inverse.warn_if_costly(n * total)
-        # All draws share the probes, whose noise would otherwise pass for the posterior's spread.
-        white = None if method == "exact" else rng.standard_normal((probes, n))
-        kept[rv.name] = _log_densities(model, rv, posterior, inverse, white, progressbar)
-    if isinstance(idata, xr.DataTree):
-        idata["log_likelihood"] = xr.DataTree(kept)
-    elif "log_likelihood" in idata.groups():
-        idata.log_likelihood = kept
-    else:
-        idata.add_groups(log_likelihood=kept)
-    return idata
+    accuracy, rng = check_accuracy(tol, None, max_cg_iterations), np.random.default_rng(random_seed)
+    settings = _Settings(method, probes, accuracy, progressbar, rng, (_DENSITIES,))
+    return _fill(idata, var_name, draws, model, settings)
+
+
+def compute_loo_predictive(
+    idata: Any,
+    *,
+    var_name: str | None = None,
+    draws: int | None = None,
+    method: str = "exact",
+    probes: int = 8,
+    tol: float = 1e-6,
+    max_cg_iterations: int = 5000,
+    progressbar: bool = True,
+    model: Any = None,
+    random_seed: Any = None,
+) -> Any:
+    """Add draws of each y given the others and θ, for `az.loo_pit`, `az.loo_r2` and the like.
+
+    It takes the place of ``pm.sample_posterior_predictive``, whose draws ignore the other
+    observations. Each observation is drawn on its own, so a row of draws is no joint sample.
+
+    Parameters
+    ----------
+    idata : InferenceData or DataTree
+        It is changed in place. Its groups ``posterior_predictive`` and ``log_likelihood`` each get
+        one variable for each GP, of shape (chain, draw, N), and keep any others. The second is
+        that of `compute_loo_log_likelihood`.
+    var_name, draws, method, probes, tol, max_cg_iterations, progressbar, model
+        As in `compute_loo_log_likelihood`.
+    random_seed : int or numpy.random.Generator, optional
+
+    Returns
+    -------
+    InferenceData or DataTree
+        `idata` itself.
+    """
+    accuracy, rng = check_accuracy(tol, None, max_cg_iterations), np.random.default_rng(random_seed)
+    settings = _Settings(method, probes, accuracy, progressbar, rng, (_DENSITIES, _DRAWS))
+    return _fill(idata, var_name, draws, model, settings)

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from scipy.special import ndtri
 
-from .traces import group
+from ..trace_groups import group
 
 
 def _axes(given: Any, count: int, size: tuple[float, float]) -> np.ndarray:
@@ -30,6 +30,10 @@ def _inputs(prediction: Any, count: int) -> list[Any]:
             "plot_band for one and plot_maps for two, and hold any others constant."
         )
     return varying
+
+
+def _label(column: Any) -> str:
+    return str(column.attrs.get("long_name", column.name))
 
 
 def plot_band(
@@ -60,7 +64,7 @@ def plot_band(
     half = ndtri(0.5 + prob / 2) * sd
     ax.fill_between(x, mean - half, mean + half, color=color, alpha=0.25, linewidth=0)
     ax.plot(x, mean, color=color, label=label)
-    ax.set(xlabel=column.name, ylabel=prediction.attrs.get("var_name", ""))
+    ax.set(xlabel=_label(column), ylabel=prediction.attrs.get("var_name", ""))
     return ax
 
 
@@ -90,7 +94,7 @@ def plot_maps(prediction: Any, *, axes: Any = None) -> Any:
     axes = _axes(axes, 2, (11, 4.2))
     for ax, name, cmap in zip(axes, ("mean", "sd"), ("viridis", "magma"), strict=True):
         ax.figure.colorbar(_draw_map(ax, x.values, y.values, prediction[name].values, cmap), ax=ax)
-        ax.set(title=f"Posterior {name}", xlabel=x.name, ylabel=y.name)
+        ax.set(title=f"Posterior {name}", xlabel=_label(x), ylabel=_label(y))
     return axes
 
 

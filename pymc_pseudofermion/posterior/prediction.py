@@ -64,16 +64,18 @@ def predict(
 
     Parameters
     ----------
-    idata : InferenceData or DataTree
-        A trace of the model, from any sampler.
+    idata : InferenceData, DataTree or dict
+        A trace of the model, from any sampler, or one point, as from ``pm.find_MAP``.
     X_new : array_like, shape (M, d), or (M,) if d is 1
+        A table must have the training table's columns in their order.
     var_name : str, optional
         The GP's name, if the model has several.
     pred_noise : bool, default False
         Predict new observations y, and not the function f.
     sigma, mean : scalar, array_like of shape (M,), tensor or callable of X, optional
         The noise's sd and the prior mean at the new points. Each is needed only where the model
-        gave a value for each training point. A tensor may depend on the model's variables.
+        gave a value for each training point. A tensor may depend on the model's variables. Any
+        random variable in it that the trace lacks is drawn afresh for each posterior draw.
     component : pm.gp.cov.Covariance, optional
         One of the objects that were added up to make the kernel, or a sum of them. Its prior
         mean is zero.
@@ -92,7 +94,7 @@ def predict(
     model : pm.Model, optional
         The default is the model of the enclosing ``with`` block.
     random_seed : int or numpy.random.Generator, optional
-        For the stochastic method.
+        For the stochastic method, and for a random `mean` or `sigma`.
 
     Returns
     -------
@@ -100,21 +102,23 @@ def predict(
         Along the dimension ``point``, of length M: ``mean``, ``sd``, and the two parts of its
         square, ``var_gp`` = E[Var(f | θ)], which includes any noise, and ``var_hyper`` =
         Var(E[f | θ]). The stochastic method adds ``sd_error``, the standard error of ``sd``. The
-        coordinates ``x0``, ``x1``, ... are the columns of `X_new`.
+        coordinates ``x0``, ``x1``, ... are the columns of `X_new`; if the model's X had names
+        for them, they are there under those too.
     """
     check_method(method, probes)
     check_count("draws", draws, 1, optional=True)
     model, accuracy = current_model(model), check_accuracy(tol, None, max_cg_iterations)
-    posterior = checked_posterior(idata, model)
-    gp = Extension(model, X_new, var_name, pred_noise, sigma, mean, component)
-    n, m, rng = gp.n_training, len(gp.points), np.random.default_rng(random_seed)
+    posterior, rng = checked_posterior(idata, model), np.random.default_rng(random_seed)
+    options = var_name, pred_noise, sigma, mean, component
+    gp = Extension(model, list(posterior.data_vars), rng, X_new, *options)
+    n, m = gp.n_training, len(gp.inputs.values)
     inverse, mixture = Inverse(gp.term, n, accuracy, method), _Mixture(m)
     if method == "exact":
-        total = posterior.sizes["chain"] * posterior.sizes["draw"]
-        inverse.warn_if_costly(m * min(total, draws or total))
+        available = posterior.sizes["chain"] * posterior.sizes["draw"]
+        inverse.warn_if_costly(m * min(available, draws or available))
 
     for draw, places in distinct_draws(posterior, gp.names, draws, "Predicting", progressbar):
-        here = gp(draw)
+        here = gp(draw, len(places))
         inverse.move_to(here.training.covariance)
         targets, prior = NewPoints(here.signal, n, inverse.backend), here.signal.variances()[n:]
         with thread_limit(allowed_threads()):
@@ -126,13 +130,14 @@ def predict(
         else:
             estimates = prior - inverse.estimated_forms(targets, rng.standard_normal((probes, n)))
             variance, error = estimates.mean(axis=0), estimates.std(axis=0, ddof=1) / probes**0.5
-        if here.noise is not None:
-            variance += here.noise.variances()
-        mixture.add(len(places), here.mean + shift, variance, error)
+        for prior_mean, noise, count in here.at_new_points:
+            total = variance if noise is None else variance + noise.variances()
+            # These draws share one error, which the mixture would take for independent ones.
+            mixture.add(count, prior_mean + shift, total, error * (len(places) / count) ** 0.5)
 
     fields = mixture.fields() | ({} if method == "exact" else {"sd_error": mixture.sd_error()})
     return xr.Dataset(
         {name: ("point", values) for name, values in fields.items()},
-        coords=gp.coordinates(),
+        coords=gp.inputs.coordinates(gp.name),
         attrs={"var_name": gp.name, "method": method, "draws": mixture.count},
     )

@@ -1,70 +1,82 @@
-"""Reading a trace, which may be an InferenceData, a DataTree or its posterior group alone."""
+"""Reading the draws in a trace, in its posterior group alone, or in one point."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
+import pymc as pm
 import xarray as xr
+from pymc.backends.base import MultiTrace
+from pytensor.graph.traversal import ancestors
 
-from ..checksums import NAMES, checksums, describe_change
-from ..model_graph import observed_gps
 from ..progress import progress_bars
 from ..sampler.options import check_count
-from ..tensors import known_shape, known_value
+from ..tensors import known_shape
+from ..trace_groups import Trace, group
+from .provenance import describe_change
 
 _CURE = "Use the model and the data that the trace was sampled from, or sample again."
+_ON_PURPOSE = "To use its draws with this model on purpose, pass its `posterior` group alone."
 
 
-def group(idata: Any, name: str) -> Any:
-    """Return one group as a Dataset, which is empty if there is no such group."""
-    if isinstance(idata, xr.DataTree) and idata.data_vars:
-        idata = idata.to_dataset()
-    if isinstance(idata, xr.Dataset):
-        return idata if name == "posterior" else xr.Dataset()
-    found = getattr(idata, name, None)
-    if isinstance(found, xr.DataTree):
-        return found.to_dataset()
-    return found if isinstance(found, xr.Dataset) else xr.Dataset()
+def _from_point(point: Mapping[str, Any], model: pm.Model) -> xr.Dataset:
+    """Return one draw. The point may hold transformed values, as `model.initial_point` does."""
+    values = {rv.name: point[rv.name] for rv in model.free_RVs if rv.name in point}
+    if len(values) < len(model.free_RVs) and all(x.name in point for x in model.value_vars):
+        outputs = model.replace_rvs_by_values(model.free_RVs)
+        function = model.compile_fn(outputs, inputs=model.value_vars, mode="FAST_COMPILE")
+        found = function({x.name: point[x.name] for x in model.value_vars})
+        values = {rv.name: x for rv, x in zip(model.free_RVs, found, strict=True)} | values
+    arrays = {
+        name: xr.DataArray(np.asarray(x), dims=[f"{name}_{i}" for i in range(np.ndim(x))])
+        for name, x in values.items()
+    }
+    return xr.Dataset(arrays).expand_dims(chain=[0], draw=[0])
 
 
-def _changed_data(idata: Any, model: Any) -> str | None:
-    stats = group(idata, "sample_stats")
-    if all(name in stats for name in NAMES):
-        return describe_change({name: stats[name].values for name in NAMES}, checksums(model))
-    # Another sampler made this trace. It knows y, and whatever was given as pm.Data.
-    tensors = {rv.name: model.rvs_to_values[rv] for rv in observed_gps(model)}
-    tensors |= {variable.name: variable for variable in model.data_vars}
-    stored = {**group(idata, "constant_data"), **group(idata, "observed_data")}
-    for name in tensors.keys() & stored.keys():
-        now, then = known_value(tensors[name]), stored[name].values
-        if now is not None and not np.array_equal(now.ravel(), then.ravel(), equal_nan=True):
-            return f"'{name}' has changed"
-    return None
-
-
-def checked_posterior(idata: Any, model: Any) -> Any:
-    """Return the draws of the model's free variables, if they belong to it and to its data."""
+def _draws(idata: Trace, model: pm.Model) -> xr.Dataset:
+    if isinstance(idata, dict):
+        return _from_point(idata, model)
     posterior = group(idata, "posterior")
+    if posterior.data_vars and not {"chain", "draw"} & set(posterior.dims):
+        return _from_point(posterior, model)
     if not (posterior.sizes.get("chain") and posterior.sizes.get("draw")):
         raise ValueError(
             "The trace has no posterior draws with the dimensions chain and draw. Pass what "
-            "pm.sample returned, or a selection from it that keeps both, as in `draw=[0]`."
+            "pm.sample returned, a selection from it that keeps both, as in `draw=[0]`, or one "
+            "point, as from pm.find_MAP."
         )
-    names = [rv.name for rv in model.free_RVs]
-    if missing := [name for name in names if name not in posterior]:
+    return posterior
+
+
+def checked_posterior(idata: Trace, model: pm.Model) -> xr.Dataset:
+    """Return the draws of the model's free variables, if they belong to it and to its data.
+
+    The trace may lack those that nothing in it, and no observation, depends on.
+    """
+    if isinstance(idata, MultiTrace):
+        idata = pm.to_inference_data(idata, model=model)
+    posterior = _draws(idata, model)
+    sampled = [rv for rv in model.free_RVs if rv.name in posterior]
+    needed = set(ancestors([*sampled, *model.observed_RVs, *model.potentials]))
+    if missing := [rv.name for rv in model.free_RVs if rv in needed and rv not in sampled]:
         raise ValueError(f"The trace lacks {missing}, so it is from another model. {_CURE}")
-    posterior = posterior[names].transpose("chain", "draw", ...)
-    if change := _changed_data(idata, model):
-        raise ValueError(f"The trace does not belong to this model: {change}. {_CURE}")
-    for name in names:
-        shape, values = known_shape(model[name], name), posterior[name].values
+    labels = {name: posterior[name].values for name in ("chain", "draw")}
+    posterior = posterior[[rv.name for rv in sampled]].assign_coords(labels)
+    posterior = posterior.transpose("chain", "draw", ...)
+    for rv in sampled:
+        shape, values = known_shape(rv, rv.name), posterior[rv.name].values
         if values.shape[2:] != shape:
             raise ValueError(
-                f"'{name}' has shape {values.shape[2:]} in the trace and {shape} in the model, so "
-                f"the trace is from another model. {_CURE}"
+                f"'{rv.name}' has shape {values.shape[2:]} in the trace and {shape} in the model, "
+                f"so the trace is from another model. {_CURE}"
             )
         if not np.isfinite(values).all():
-            raise ValueError(f"The trace's '{name}' is not finite. Select the draws that are.")
+            raise ValueError(f"The trace's '{rv.name}' is not finite. Select the draws that are.")
+    if change := describe_change(idata, posterior, model):
+        raise ValueError(
+            f"The trace does not belong to this model: {change}. {_CURE} {_ON_PURPOSE}"
+        )
     return posterior
 
 

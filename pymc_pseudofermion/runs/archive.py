@@ -4,17 +4,23 @@ import io
 import json
 import math
 import os
+import time
 import zipfile
 import zlib
+from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
 from ..errors import CheckpointError
 
+T = TypeVar("T")
+
 FORMAT = 1
+# Windows neither replaces a file that is being read, nor reads one that is being replaced.
+_SECONDS_OF_WAITING = (0.01, 0.03, 0.1, 0.3, 0.6)
 # What zipfile, json and NumPy raise on bytes that have changed.
 _DAMAGE = (
     zipfile.BadZipFile,
@@ -26,6 +32,29 @@ _DAMAGE = (
     TypeError,
     ValueError,
 )
+
+
+class FileInUse(CheckpointError):
+    """A file could not be replaced, as on Windows while another program has it open."""
+
+
+def _patiently(action: Callable[[], T]) -> T:
+    for seconds in _SECONDS_OF_WAITING:
+        with suppress(PermissionError):
+            return action()
+        time.sleep(seconds)
+    return action()
+
+
+def _replace(draft: Path, path: Path) -> None:
+    try:
+        _patiently(lambda: os.replace(draft, path))
+    except PermissionError as error:
+        draft.unlink()
+        raise FileInUse(
+            f"Cannot replace {path}: {error.strerror}. What was saved before is whole. Close any "
+            "program that has it open."
+        ) from error
 
 
 def _to_json(node: Any, arrays: list[np.ndarray]) -> Any:
@@ -64,7 +93,7 @@ def write_archive(path: Path, tree: dict[str, Any]) -> None:
                         np.lib.format.write_array(member, array, allow_pickle=False)
             file.flush()
             os.fsync(file.fileno())
-        os.replace(draft, path)
+        _replace(draft, path)
     except OSError as error:
         with suppress(OSError):
             draft.unlink()
@@ -85,7 +114,7 @@ def read_archive(path: Path, cure: str) -> dict[str, Any]:
         return float(node["$float"]) if "$float" in node else node
 
     try:
-        with zipfile.ZipFile(path) as archive:
+        with zipfile.ZipFile(io.BytesIO(_patiently(path.read_bytes))) as archive:
             tree = json.loads(archive.read("tree.json"), object_hook=from_json)
         version = int(tree["format"])
     except PermissionError as error:

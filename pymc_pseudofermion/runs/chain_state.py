@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ..backends import choose_backend
+from ..linalg.cg import Work
 from ..linalg.neighbours import Pattern
 from ..linalg.nystrom import NystromSketch
 from ..sampler.chain import Chain
@@ -16,7 +16,7 @@ from ..sampler.correction import Anchor, Field
 from ..sampler.independence import Independence
 from ..sampler.kernel import Tuning
 from ..sampler.surrogate import Surrogate
-from ..sampler.target import State
+from ..sampler.target import State, Target
 from ..sampler.tilt import Tilt
 from ..sampler.warmup import Adapter, Warmup
 
@@ -68,9 +68,14 @@ def _capture_tuning(tuning: Tuning) -> Tree:
     }
 
 
-def _restore_tuning(chain: Chain, tree: Tree) -> Tuning:
+def restore_surrogate(target: Target, work: Work, tree: Tree) -> Surrogate:
+    """Return the surrogate in a state's ``tuning``."""
     patterns = [Pattern(**pattern) for pattern in tree["patterns"]]
-    surrogate = Surrogate(chain.target, patterns, chain.work, _from_tree(Tilt, tree["tilt"]))
+    return Surrogate(target, patterns, work, _from_tree(Tilt, tree["tilt"]))
+
+
+def _restore_tuning(chain: Chain, tree: Tree) -> Tuning:
+    surrogate = restore_surrogate(chain.target, chain.work, tree)
     independence = _from_tree(Independence, tree["independence"])
     return Tuning(tree["proposal"], surrogate, tree["scale"], tree["step_size"], independence)
 
@@ -100,9 +105,7 @@ def _restore_warmup(warmup: Warmup, tuning: Tuning, tree: Tree) -> None:
 
 def _devices(chain: Chain, tuning: Tuning) -> list[Any]:
     terms = zip(chain.target.terms, tuning.surrogate.patterns, strict=True)
-    return [
-        choose_backend(term.backend, len(pattern.sets)).vector_device() for term, pattern in terms
-    ]
+    return [term.backend_for(len(pattern.sets)).vector_device() for term, pattern in terms]
 
 
 def _capture_kernel(chain: Chain, tuning: Tuning) -> Tree:

@@ -1,5 +1,6 @@
 """The checkpoint folder. docs/runs.md describes its format."""
 
+import logging
 import math
 import os
 import time
@@ -8,12 +9,16 @@ from contextlib import contextmanager
 from dataclasses import fields
 from pathlib import Path
 
+import numpy as np
 from filelock import FileLock, Timeout
 
 from ..errors import CheckpointError
-from .archive import read_archive, write_archive
+from ..fingerprints import NAMES as FINGERPRINTS
+from .archive import FileInUse, read_archive, write_archive
 from .chain_state import Tree
 from .stretches import Bookmark, Record
+
+_log = logging.getLogger("pymc")
 
 SECONDS_BETWEEN_SAVES = 10.0
 # On a slow disk, saves become rarer so that they stay below this share of the time.
@@ -83,6 +88,11 @@ class Checkpoint:
                 if (tree.get("id"), tree.get("chain")) != (run["id"], chain):
                     raise CheckpointError(f"{path} belongs to another run or chain. {cure}")
                 records[chain] = Record(Bookmark(**tree["end"]), **tree["record"])
+                # Runs that began before there were fingerprints lack them.
+                for name in FINGERPRINTS:
+                    records[chain].stats.setdefault(
+                        name, np.full(tree["end"]["iterations"], np.nan)
+                    )
             self._saved[chain] = records[chain].end.iterations
         return records
 
@@ -97,7 +107,11 @@ class Checkpoint:
             if record.end.iterations > self._saved.get(chain, 0):
                 rest = _as_tree(record)
                 tree = {"id": run["id"], "chain": chain, "end": _as_tree(rest.pop("end"))}
-                write_archive(self._chain_path(chain), {**tree, "record": rest})
+                try:
+                    write_archive(self._chain_path(chain), {**tree, "record": rest})
+                except FileInUse as error:
+                    _log.warning(f"{error} The run goes on, and any later save will try again.")
+                    continue
                 self._saved[chain] = record.end.iterations
         spent = time.monotonic() - started
         self._due = started + max(SECONDS_BETWEEN_SAVES, spent / _SHARE_FOR_SAVING)

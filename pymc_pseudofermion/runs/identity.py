@@ -1,14 +1,23 @@
 """What a checkpoint keeps about its model and its settings, to refuse any others."""
 
+from collections.abc import Sequence
 from dataclasses import asdict
 from typing import Any
 
 import numpy as np
 
+from .. import fingerprints
 from ..checksums import checksums, describe_change
+from ..linalg.cg import Work
 from ..model_target import ModelTarget
 from ..sampler.options import Options
-from .chain_state import Tree
+from .chain_state import Tree, restore_surrogate
+from .stretches import Record
+
+# Each chain's last iteration is compared, and so many in all.
+_VISITS = 3
+# Far above another machine's rounding of a log density, even where the noise is tiny.
+_LOGP_TOLERANCE, _LOGP_TOLERANCE_PER_POINT = 0.1, 1e-4
 
 
 def _log_densities(target: ModelTarget, start: np.ndarray) -> np.ndarray:
@@ -26,6 +35,7 @@ def describe_model(model: Any, target: ModelTarget, point: Tree, start: np.ndarr
     return {
         "variables": _variables(point),
         **checksums(model),
+        fingerprints.STRUCTURE: fingerprints.structure(model),
         "log_densities": _log_densities(target, start),
     }
 
@@ -36,12 +46,39 @@ def model_change(
     """Say how a model differs from the one that `describe_model` saw, or return None."""
     if stored["variables"] != _variables(point):
         return f"its variables were {stored['variables']}, and are now {_variables(point)}"
-    if change := describe_change(stored, checksums(model)):
+    structure = stored.get(fingerprints.STRUCTURE)
+    if change := describe_change(stored, model, has_fingerprints=structure is not None):
         return change
+    if structure not in (None, fingerprints.structure(model)):
+        return fingerprints.CAUSES[fingerprints.STRUCTURE]
     now = _log_densities(target, start)
     if not np.allclose(stored["log_densities"], now, rtol=1e-10, atol=1e-8, equal_nan=True):
         return "a prior, a transform or another likelihood has changed"
     return None
+
+
+def _has_its_density(state: Tree | None, target: ModelTarget) -> bool:
+    """Say whether the surrogate still has the log density that a chain's state remembers."""
+    if state is None or (last := state["kernel"]["state"]) is None:
+        return True
+    with np.errstate(all="ignore"):
+        logp = restore_surrogate(target, Work(), state["tuning"]).logp(last["position"])
+    tolerance = _LOGP_TOLERANCE + _LOGP_TOLERANCE_PER_POINT * sum(target.sizes)
+    return bool(abs(logp - last["logp"]) <= tolerance)
+
+
+def visited_change(records: Sequence[Record], target: ModelTarget, point: Tree) -> str | None:
+    """Say how a model differs where the chains have been, or return None."""
+    visits = []
+    for record in records:
+        known = np.flatnonzero(np.isfinite(record.stats[fingerprints.DRAW]))
+        if not (len(known) or _has_its_density(record.end.state, target)):
+            return "a GP's kernel, noise or mean has changed"
+        for index in known[:: -1 - len(known) // _VISITS]:
+            stored = {name: values[index] for name, values in record.stats.items()}
+            visits.append((target.write(point, record.positions[index]), stored))
+    name = target.fingerprints.first_change(visits)
+    return None if name is None else fingerprints.CAUSES[name]
 
 
 def describe_settings(options: Options, tune: int, chains: int) -> Tree:

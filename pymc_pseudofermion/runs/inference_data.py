@@ -10,10 +10,9 @@ from pymc.backends import NDArray
 from pymc.backends.base import MultiTrace
 
 from ..checksums import NAMES
-from ..pymc_internals import mark_tuning
-from ..sampler.chain import STATS
+from ..pymc_internals import complete_report
 from .chain_state import Tree
-from .stretches import Record
+from .stretches import RECORDED, Record
 
 _log = logging.getLogger("pymc")
 
@@ -52,12 +51,14 @@ def to_trace(
         record, names = records[chain], ("fn", "var_shapes", "var_dtypes")
         compiled = {name: getattr(traces[0], name) for name in names} if traces else {}
         trace = NDArray(model=model, test_point=point_at(record.end.position), **compiled)
-        trace.setup(length - first, chain, [{**STATS, **dict.fromkeys(sums, np.float64)}])
+        trace.setup(length - first, chain, [{**RECORDED, **dict.fromkeys(sums, np.float64)}])
         for index in range(first, length):
             stats = {name: values[index] for name, values in record.stats.items()} | sums
             trace.record(point_at(record.positions[index]), [stats], in_warmup=index < tune)
         traces.append(trace)
     whole = MultiTrace(traces)
-    mark_tuning(whole, min(tune, length), max(0, length - tune))
+    # A run may have had breaks, so its time is that of its slowest chain's iterations.
+    seconds = max(float(records[x].stats["perf_counter_diff"][:length].sum()) for x in chains)
+    complete_report(whole, min(tune, length), max(0, length - tune), seconds)
     settings = {"save_warmup": first < tune, **(idata_kwargs or {})}
     return pm.to_inference_data(whole, model=model, **settings)

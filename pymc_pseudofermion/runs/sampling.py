@@ -4,6 +4,7 @@ import logging
 import multiprocessing
 import os
 import uuid
+import warnings
 from collections.abc import Mapping, Sequence
 from contextlib import closing, nullcontext
 from functools import partial
@@ -14,14 +15,15 @@ from pymc.initial_point import make_initial_point_fns_per_chain
 from pymc.stats.convergence import log_warnings, run_convergence_checks
 from pymc.util import get_random_generator
 
-from ..backends import DaskBackend, choose_backend
+from ..advice import forks_crash
+from ..backends import DaskBackend, planned_backend
 from ..backends.cluster import check_client
 from ..backends.threads import usable_cores
 from ..errors import CheckpointError
 from ..model_graph import current_model
 from ..model_target import ModelTarget
 from ..sampler.footprint import require_chain_memory
-from ..sampler.options import check_count
+from ..sampler.options import check_count, check_flag
 from ..step import PseudofermionGibbsHMC, parts_of
 from . import identity
 from .chain_state import Tree
@@ -40,7 +42,10 @@ def _checked_step(step: Any, model: Any) -> PseudofermionGibbsHMC:
             f"{discrete} are discrete, and the state of PyMC's own steps cannot be saved. Sum them "
             "out of the model, or use pm.sample."
         )
-    step = PseudofermionGibbsHMC(model=model) if step is None else step
+    if step is None:
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "On Apple silicon")
+            step = PseudofermionGibbsHMC(model=model)
     if not (isinstance(step, PseudofermionGibbsHMC) and step.vars == model.value_vars):
         raise ValueError(
             "`step` must be one PseudofermionGibbsHMC over all the variables of this model. For "
@@ -88,7 +93,7 @@ def _model_change(run: Tree, model: Any, target: ModelTarget, point: Tree) -> st
 
 def _workers(job: Job, chains: int, cores: int | None, client: Any, context: Any) -> Workers:
     terms, sizes = job.target.terms, job.target.sizes
-    backends = [choose_backend(term.backend, n) for term, n in zip(terms, sizes, strict=True)]
+    backends = [planned_backend(term.backend, n) for term, n in zip(terms, sizes, strict=True)]
     if any(isinstance(backend, DaskBackend) for backend in backends):
         if client is not None or (cores or 1) > 1:
             raise ValueError(
@@ -102,8 +107,8 @@ def _workers(job: Job, chains: int, cores: int | None, client: Any, context: Any
     if count == 1:
         return ThisProcess(job)
     require_chain_memory(terms, sizes, job.options, count)
-    if context is None and any(backend.uses_gpu for backend in backends):
-        # CUDA does not survive a fork.
+    if context is None and (forks_crash() or any(backend.uses_gpu for backend in backends)):
+        # Neither Accelerate nor CUDA survives a fork.
         context = "spawn"
     if context is None or isinstance(context, str):
         context = multiprocessing.get_context(context)
@@ -149,7 +154,8 @@ def sample(
     random_seed : int or numpy.random.Generator, optional
         Without one, a resumed run keeps the seed and the starts that it had.
     initvals, progressbar, discard_tuned_samples, compute_convergence_checks, idata_kwargs, mp_ctx
-        As in ``pm.sample``. On a GPU, `mp_ctx` defaults to ``"spawn"``.
+        As in ``pm.sample``. On Apple silicon, and with a `KeOpsBackend` on a GPU, `mp_ctx`
+        defaults to ``"spawn"``.
     model : pm.Model, optional
         The default is the model of the enclosing ``with`` block.
 
@@ -166,10 +172,13 @@ def sample(
     for name, value, least in (("draws", draws, 1), ("tune", tune, 0), ("chains", chains, 1)):
         check_count(name, value, least)
     check_count("cores", cores, 1, optional=True)
+    check_flag("discard_tuned_samples", discard_tuned_samples)
+    check_flag("compute_convergence_checks", compute_convergence_checks)
     if client is not None:
         check_client(client)
     model = current_model(model)
     target, options, threads = parts_of(_checked_step(step, model))
+    target.follow(model)
     point, starts = _starts(model, target, chains, initvals, random_seed)
     job = Job(target, options, point, tune, draws)
     run: Tree = {
@@ -191,6 +200,7 @@ def sample(
             _refuse(store, identity.settings_change(stored["settings"], run["settings"]))
             _refuse(store, None if random_seed is None else _start_change(stored["starts"], starts))
             run, records = stored, store.read_chains(stored)
+            _refuse(store, identity.visited_change(records, target, point))
             _log.info(f"Resuming after {[record.end.iterations for record in records]} iterations")
         elif store is not None:
             store.write_run(run)
@@ -237,6 +247,7 @@ def read_checkpoint(
     -------
     InferenceData or DataTree
     """
+    check_flag("discard_tuned_samples", discard_tuned_samples)
     model, store = current_model(model), Checkpoint(checkpoint)
     if (run := store.read_run()) is None:
         raise CheckpointError(f"{store.folder} holds no run. Pass the folder given to `sample`.")
@@ -244,6 +255,7 @@ def read_checkpoint(
     target.read(point)
     _refuse(store, _model_change(run, model, target, point))
     records = store.read_chains(run)
+    _refuse(store, identity.visited_change(records, target, point))
     if not any(record.end.iterations for record in records):
         raise CheckpointError(f"The run in {store.folder} has saved no iteration yet. Try later.")
     for chain, record in enumerate(records):

@@ -10,10 +10,14 @@ from typing import Any
 
 import numpy as np
 
+from ..fingerprints import NAMES as FINGERPRINTS
 from ..model_target import ModelTarget
 from ..sampler.chain import STATS, Chain
 from ..sampler.options import Options
 from .chain_state import Tree, capture, restore
+
+#: What is kept of each iteration.
+RECORDED = {**STATS, **dict.fromkeys(FINGERPRINTS, np.float64)}
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,12 +46,12 @@ class Record:
 
     @classmethod
     def empty(cls, position: np.ndarray, rng: Tree) -> "Record":
-        stats = {name: np.empty(0, dtype) for name, dtype in STATS.items()}
+        stats = {name: np.empty(0, dtype) for name, dtype in RECORDED.items()}
         return cls(Bookmark(0, position, rng), np.empty((0, len(position))), stats)
 
     def followed_by(self, more: "Record") -> "Record":
         positions = np.concatenate([self.positions, more.positions])
-        stats = {name: np.concatenate([self.stats[name], more.stats[name]]) for name in STATS}
+        stats = {name: np.concatenate([self.stats[name], more.stats[name]]) for name in RECORDED}
         return Record(more.end, positions, stats, self.messages + more.messages, more.summary)
 
 
@@ -77,19 +81,23 @@ class Job:
         is_tuning = start.iterations < self.tune
         if not is_tuning:
             chain.stop_tuning()
-        position, positions, rows = start.position, [], []
+        position, positions, rows = start.position, [start.position], list[dict[str, Any]]()
+        self.target.read(self.point)
         for _ in range(start.iterations, self.tune + (0 if is_tuning else self.draws)):
-            # As in pm.sample, the position passes through the variables' own dtypes.
-            position, _ = self.target.read(self.point_at(position))
             position, stats = chain.advance(position, threads)
+            if not (rows and np.array_equal(position, positions[-1])):
+                fingerprints = self.target.fingerprints(self.point_at(position))
             positions.append(position)
-            rows.append(stats)
+            rows.append(stats | fingerprints)
             if time.monotonic() > deadline:
                 break
         return Record(
             Bookmark(start.iterations + len(rows), position, generator.state, capture(chain)),
-            np.array(positions),
-            {name: np.array([row[name] for row in rows], dtype) for name, dtype in STATS.items()},
+            np.array(positions[1:]),
+            {
+                name: np.array([row[name] for row in rows], dtype)
+                for name, dtype in RECORDED.items()
+            },
             chain.take_messages(),
             chain.summary(),
         )

@@ -5,7 +5,6 @@ The constants are fitted to `benchmarks/surrogate.py`. They steer choices and ne
 
 import math
 
-from ..backends import choose_backend
 from .target import Term
 
 Sizes = tuple[int, int]
@@ -26,7 +25,7 @@ def factor_cost(term: Term, n: int, sizes: Sizes) -> float:
 
 def iteration_cost(term: Term, n: int, sizes: Sizes) -> float:
     """Count the work of one preconditioned iteration on two vectors."""
-    product = choose_backend(term.backend, n).product_cost(term.formula, n)
+    product = term.backend_for(n).product_cost(term.formula, n)
     return product + n * (45 * sizes[0] + 100 * sizes[1] + 2000) + _CALL
 
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from ..backends import DenseBackend, NumbaBackend, choose_backend
+from ..backends import DenseBackend, NumbaBackend, planned_backend
 from ..backends.dense import require_dense_memory
 from ..backends.memory import require_memory
 from .options import Nystrom, Options
@@ -16,7 +16,7 @@ def _bytes(term: Term, n: int, options: Options) -> float:
     doubles = 6 * k + 10 * (m + 1) + 70 * term.formula.n_features + 500
     if isinstance(options.preconditioner, Nystrom):
         doubles += 6 * min(options.preconditioner.rank, n)
-    backend = choose_backend(term.backend, n)
+    backend = planned_backend(term.backend, n)
     if options.determinant == "exact" or isinstance(backend, DenseBackend):
         require_dense_memory(n)
     kept = min(backend.keep_bytes, 4 * n**2) if isinstance(backend, NumbaBackend) else 0

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..backends import Covariance, DenseBackend, choose_backend
+from ..backends import Covariance, DenseBackend
 from ..backends.dense import dense_cholesky
 from ..backends.threads import allowed_threads, thread_limit
 from ..formula import Formula
@@ -31,7 +31,7 @@ def draw_normal(
 ) -> np.ndarray:
     """Map rows of standard normal noise, shape (C, N), to rows with covariance A."""
     n = white.shape[1]
-    backend = choose_backend(term.backend, n).in_float64()
+    backend = term.backend_for(n).in_float64()
     if isinstance(backend, DenseBackend):
         return white @ dense_cholesky(term.formula, covariance).T
     draws = np.empty_like(white)

@@ -3,6 +3,8 @@
 from dataclasses import dataclass
 from numbers import Integral, Real
 
+import numpy as np
+
 from ..linalg.solvers import Accuracy
 
 PROPOSALS = ("auto", "guided", "nuts", "leapfrog", "implicit", "random_walk")
@@ -12,6 +14,12 @@ DETERMINANTS = ("pseudofermion", "exact")
 def check_count(name: str, value: object, least: int, optional: bool = False) -> None:
     if not ((optional and value is None) or (isinstance(value, Integral) and int(value) >= least)):
         raise ValueError(f"`{name}` must be an integer of at least {least}, not {value!r}.")
+
+
+def check_flag(name: str, value: object) -> None:
+    """Refuse what only looks like a truth value. Any text, "False" too, would count as true."""
+    if not (value is None or (isinstance(value, Real | np.bool_) and value in (0, 1))):
+        raise ValueError(f"`{name}` must be True or False, not {value!r}.")
 
 
 def _check_between(name: str, value: object, low: float, high: float) -> None:
@@ -125,6 +133,7 @@ class Options:
         if self.step_size is not None:
             _check_between("step_size", self.step_size, 0, float("inf"))
         _check_between("target_accept", self.target_accept, 0, 1)
+        check_flag("adapt", self.adapt)
         check_count("n_steps", self.n_steps, 1, optional=True)
         check_count("max_treedepth", self.max_treedepth, 1)
 

@@ -28,9 +28,11 @@ class Term(NamedTuple):
     formula: Formula
     backend: Backend | None
 
+    def backend_for(self, n_points: int) -> Backend:
+        return choose_backend(self.backend, self.formula, n_points)
+
     def operator(self, covariance: Covariance) -> Operator:
-        backend = choose_backend(self.backend, len(covariance.noise))
-        return backend.operator(self.formula, covariance)
+        return self.backend_for(len(covariance.noise)).operator(self.formula, covariance)
 
 
 #: A GP's share of minus the log density, with gradients by features, scalars, noise and residual.

@@ -1,6 +1,5 @@
 """The Numba backend."""
 
-import threading
 from dataclasses import dataclass
 from functools import cached_property
 from numbers import Integral
@@ -11,6 +10,7 @@ from ...formula import Formula
 from ..base import Backend, Block, Covariance, Operator
 from ..threads import parallel_map, split
 from .compiler import aligned, loops, padded
+from .shelf import own_shelf
 from .tiles import entries, every_tile, share_of, significant_tiles
 
 # The fused loop keeps this many vectors' sums in registers. Wider blocks go through BLAS.
@@ -43,19 +43,6 @@ def column(scalars: np.ndarray) -> np.ndarray:
     return np.array(scalars, dtype=float).reshape(-1, 1)
 
 
-class _Shelf(threading.local):
-    """Room for entries of K, which belong to the operator that multiplied last.
-
-    It is shared because fresh memory for each solve would cost more in page faults than it saves.
-    """
-
-    owner: object = None
-    room = np.empty(0)
-
-
-_shelf = _Shelf()
-
-
 class SimdOperator(Operator):
     """With a `share` of (index, count), the symmetric loops cover only that share of the tiles."""
 
@@ -67,7 +54,7 @@ class SimdOperator(Operator):
         share: tuple[int, int] = (0, 1),
     ) -> None:
         super().__init__(formula, covariance)
-        self._keep_bytes, self._share, self._token = keep_bytes, share, object()
+        self._keep_bytes, self._share = keep_bytes, share
 
     @cached_property
     def _kept_ends(self) -> np.ndarray:
@@ -100,11 +87,7 @@ class SimdOperator(Operator):
         scalars = column(self.covariance.scalars)
         loop = loops(self.formula, len(block)).symmetric_product
 
-        ends, replay = self._kept_ends, _shelf.owner is self._token
-        _shelf.owner = None
-        if len(_shelf.room) < ends[-1]:
-            _shelf.room = aligned(1, ends[-1])[0]
-        room = _shelf.room
+        ends = self._kept_ends
 
         def run(index: int) -> np.ndarray:
             out, kept = aligned(*vectors.shape), room[ends[index] : ends[index + 1]]
@@ -112,8 +95,8 @@ class SimdOperator(Operator):
             loop(features, scalars, vectors, runs[index], kept, replay and len(kept) > 0, out)
             return out
 
-        total, *others = parallel_map(run, range(len(runs)))
-        _shelf.owner = self._token
+        with own_shelf().lend(self, ends[-1], self._keep_bytes) as (room, replay):
+            total, *others = parallel_map(run, range(len(runs)))
         for other in others:
             total += other
         total = total[:, : block.shape[1]] * scalars[self.formula.factored[0]].prod()

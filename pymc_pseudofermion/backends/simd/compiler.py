@@ -1,10 +1,12 @@
-"""Write a module for each formula to the cache folder, where Numba caches its machine code."""
+"""Make a module for each formula, whose machine code is kept in the cache folder."""
 
 import hashlib
+import importlib.abc
 import importlib.util
 import json
 import re
 import sys
+from contextlib import suppress
 from functools import cache
 from pathlib import Path
 from types import ModuleType
@@ -12,19 +14,36 @@ from typing import Any
 
 import numba
 import numpy as np
-from filelock import FileLock
 
 from ...formula import Formula
 from ..cache import cache_folder
+from ..machine_code import cached_cfunc
 from .vector_math import LANES
 
 _HERE = Path(__file__).parent
 
 
-def load_cached(source: str) -> ModuleType:
-    """Import `source` from a file that is named for it and for the intrinsics that it uses.
+class _TextLoader(importlib.abc.SourceLoader):
+    """Imports a text from memory. Its file is a copy for people and debuggers to read."""
 
-    Numba checks only a function's own file, so it would miss a change to the intrinsics.
+    def __init__(self, source: str, path: Path) -> None:
+        self._source, self._path = source.encode(), path
+        with suppress(OSError):
+            if not path.exists():
+                path.parent.mkdir(parents=True, exist_ok=True)
+                path.write_bytes(self._source)
+
+    def get_filename(self, fullname: str) -> str:
+        return str(self._path)
+
+    def get_data(self, path: str) -> bytes:
+        return self._source
+
+
+def load_cached(source: str) -> ModuleType:
+    """Import `source` as a module that is named for it and for the intrinsics that it uses.
+
+    Numba checks only a function's own module, so it would miss a change to the intrinsics.
     """
     intrinsics = b"".join(
         (_HERE / name).read_bytes() for name in ("packs.py", "lockstep.py", "vector_math.py")
@@ -32,15 +51,12 @@ def load_cached(source: str) -> ModuleType:
     name = "pseudofermion_" + hashlib.sha256(intrinsics + source.encode()).hexdigest()[:32]
     if name in sys.modules:
         return sys.modules[name]
-    path = cache_folder() / f"{name}.py"
-    with FileLock(path.with_name("sources.lock")):
-        if not path.exists() or path.read_bytes() != source.encode():
-            path.write_bytes(source.encode())
-    spec = importlib.util.spec_from_file_location(name, path)
+    spec = importlib.util.spec_from_loader(name, _TextLoader(source, cache_folder() / f"{name}.py"))
     assert spec is not None and spec.loader is not None
-    module = sys.modules[name] = importlib.util.module_from_spec(spec)
+    module = importlib.util.module_from_spec(spec)
     spec.loader.exec_module(module)
-    return module
+    # Only now, so that another thread never finds half a module.
+    return sys.modules.setdefault(name, module)
 
 
 @cache
@@ -64,8 +80,7 @@ def callback(formula: Formula, name: str) -> Any:
     """Compile a function of `template` for `call_compiled`, which takes its ``address``."""
     function = getattr(loops(formula), name)
     pointers = [numba.types.CPointer(numba.float64)] * (function.__code__.co_argcount - 1)
-    signature = numba.void(numba.intp, *pointers)
-    return numba.cfunc(signature, cache=True, error_model="numpy")(function)
+    return cached_cfunc(function, (numba.intp, *pointers))
 
 
 def aligned(rows: int, columns: int) -> np.ndarray:

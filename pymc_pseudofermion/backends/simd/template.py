@@ -7,9 +7,10 @@ only the columns left of a row's diagonal 8 × 8 block, unless it is `halved`: t
 
 from typing import Any
 
-from numba import carray, njit
+from numba import carray
 from numpy import empty, ndarray
 
+from pymc_pseudofermion.backends.machine_code import cached_jit
 from pymc_pseudofermion.backends.simd.lockstep import lockstep_intrinsics
 from pymc_pseudofermion.backends.simd.packs import (
     add_sums,
@@ -32,7 +33,7 @@ ROWS = 2 if "sqrt" in SHAPE else 4
 splat_rows, roots, shapes = lockstep_intrinsics(SHAPE, ROWS, F)
 kernel = formula_intrinsic(VALUE, [1])
 kernel_slopes = formula_intrinsic(GRADIENT, [1, F, F, P])
-compiled = njit(nogil=True, cache=True, error_model="numpy")
+compiled = cached_jit(error_model="numpy")
 
 
 @compiled

@@ -6,9 +6,9 @@ The formula comes in as the address of a `template` function, so these loops com
 """
 
 import numpy as np
-from numba import njit
 from numpy import ndarray
 
+from pymc_pseudofermion.backends.machine_code import cached_jit
 from pymc_pseudofermion.backends.simd.packs import (
     add_to,
     call_compiled,
@@ -29,7 +29,7 @@ DIAGONAL_SCALE = 1 + 1e-12
 # Columns of U at a time, so that a panel stays in cache.
 PANEL = 64
 
-compiled = njit(nogil=True, cache=True, error_model="numpy", fastmath={"contract"})
+compiled = cached_jit(error_model="numpy", fastmath={"contract"})
 
 
 @compiled
