@@ -5,14 +5,16 @@ So a function gets an array where it can, as in pm.gp. Where it must get a tenso
 on an array, and refused unless both calls mean the same.
 """
 
+import sys
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
-from pytensor.graph.basic import Variable
+from pytensor.graph.basic import Constant, Variable
 from pytensor.graph.replace import graph_replace
+from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorVariable
 
 from .tensors import (
@@ -35,23 +37,29 @@ _IN_PYTENSOR = (
 
 
 class _Points(np.ndarray):
-    """An array that NumPy does not combine with a tensor, which it would do entry by entry."""
+    """An array that meets tensors in PyTensor's functions. NumPy's would go entry by entry."""
 
     def _wrapped(self, result: Any) -> Any:
         return result.view(type(self)) if type(result) is np.ndarray else result
 
     def _call(self, function: Callable[..., Any], args: Any, kwargs: dict[str, Any]) -> Any:
+        tensors = []
+
         def plain(value: Any) -> Any:
-            if isinstance(value, Variable):
-                raise TypeError(
-                    f"np.{function.__name__} cannot take a variable of the model. Use "
-                    f"pytensor.tensor.{function.__name__}, or one of pm.math."
-                )
+            tensors.extend([value] if isinstance(value, Variable) else [])
             if isinstance(value, list | tuple):
                 return (list if isinstance(value, list) else tuple)(map(plain, value))
             return value.view(np.ndarray) if isinstance(value, _Points) else value
 
-        return self._wrapped(function(*plain(args), **{k: plain(x) for k, x in kwargs.items()}))
+        args, kwargs = plain(args), {key: plain(value) for key, value in kwargs.items()}
+        if tensors and not hasattr(pt, function.__name__):
+            raise TypeError(
+                f"np.{function.__name__} cannot take a variable of the model. Use the functions "
+                "of pm.math or of pytensor.tensor."
+            )
+        return self._wrapped(
+            (getattr(pt, function.__name__) if tensors else function)(*args, **kwargs)
+        )
 
     def __array_ufunc__(self, ufunc: np.ufunc, method: str, *args: Any, **kwargs: Any) -> Any:
         return self._call(ufunc if method == "__call__" else getattr(ufunc, method), args, kwargs)
@@ -60,7 +68,7 @@ class _Points(np.ndarray):
         return self._call(function, args, kwargs)
 
     def dot(self, other: Any) -> Any:  # type: ignore[override]
-        return pt.dot(self, other) if isinstance(other, Variable) else np.dot(self, other)
+        return np.dot(self, other)
 
 
 def _watched(array: np.ndarray, equalities: list[object]) -> np.ndarray:
@@ -71,7 +79,9 @@ def _watched(array: np.ndarray, equalities: list[object]) -> np.ndarray:
             return super()._wrapped(np.array(result) if isinstance(result, np.generic) else result)
 
         def _call(self, function: Callable[..., Any], args: Any, kwargs: dict[str, Any]) -> Any:
-            equalities.extend([function] if function in _EQUALITIES else [])
+            caller = sys._getframe(2).f_globals.get("__name__", "")
+            if function in _EQUALITIES and not caller.startswith(("pytensor.", "pymc.")):
+                equalities.append(function)
             return super()._call(function, args, kwargs)
 
         def __getitem__(self, index: Any) -> Any:
@@ -80,19 +90,31 @@ def _watched(array: np.ndarray, equalities: list[object]) -> np.ndarray:
     return array.copy().view(Watched)
 
 
-def _on_array(function: Callable[..., Any], array: np.ndarray, name: str) -> TensorVariable:
+def _result(value: Any, name: str) -> TensorVariable:
+    """Return a function's result as a tensor whose constants are ordinary arrays."""
+    tensor = as_float_tensor(value, name)
+    for variable in ancestors([tensor]):
+        if isinstance(variable, Constant) and isinstance(variable.data, _Points):
+            variable.data = variable.data.view(np.ndarray)
+    return tensor
+
+
+def _on_arrays(function: Callable[..., Any], arrays: list[np.ndarray], name: str) -> TensorVariable:
     try:
-        return as_float_tensor(function(array.copy().view(_Points)), name)
+        return _result(function(*(x.copy().view(_Points) for x in arrays)), name)
     except (IndexError, TypeError):
         # The user's X may have been of integers, which can serve as indices.
-        if not np.array_equal(array, np.round(array)):
+        if not all(np.array_equal(x, np.round(x)) for x in arrays):
             raise
-        return as_float_tensor(function(array.astype(np.int64).view(_Points)), name)
+        return _result(function(*(x.astype(np.int64).view(_Points) for x in arrays)), name)
 
 
 def _trial_value(tensor: TensorVariable) -> np.ndarray | None:
     """Evaluate with made-up values for the random variables, or return None if that fails."""
-    with suppress(ArithmeticError, AssertionError, IndexError, ValueError):
+    with (
+        suppress(ArithmeticError, AssertionError, IndexError, ValueError),
+        np.errstate(all="ignore"),
+    ):
         swaps = {}
         for rv in nearest([tensor], is_random):
             shape, offset = known_shape(rv, str(rv)), sum(map(ord, rv.name or ""))
@@ -115,27 +137,26 @@ def on_tensors(
     function: Callable[..., Any], tensors: Sequence[TensorVariable], name: str, reason: str
 ) -> TensorVariable:
     """Call a user's function on tensors, unless it needs arrays. `reason` says why it gets none."""
-    equalities: list[object] = []
-    result, failure, from_arrays = None, None, None
+    refusal = TypeError(
+        f"{name} is written for NumPy arrays, but gets a tensor, {reason}. {_IN_PYTENSOR}"
+    )
+    arrays = [x for x in map(_trial_value, tensors) if x is not None]
     try:
         result = as_float_tensor(function(*tensors), name)
     except Exception as error:
-        failure = error
+        try:
+            _on_arrays(function, arrays, name)
+        except Exception:
+            raise error from None
+        raise refusal from error
+    equalities: list[object] = []
+    is_misread = False
     # A function that is written in PyTensor may fail on arrays, in any way.
     with suppress(Exception), np.errstate(all="ignore"):
-        arrays = [_watched(np.asarray(_trial_value(x), float), equalities) for x in tensors]
-        from_arrays = as_float_tensor(function(*arrays), name)
-    if result is None and from_arrays is None and not equalities:
-        raise failure or AssertionError
-    with np.errstate(all="ignore"):
-        if (
-            result is None
-            or equalities
-            or (from_arrays is not None and _disagree(result, from_arrays))
-        ):
-            raise TypeError(
-                f"{name} is written for NumPy arrays, but gets a tensor, {reason}. {_IN_PYTENSOR}"
-            ) from failure
+        from_arrays = function(*(_watched(array, equalities) for array in arrays))
+        is_misread = _disagree(result, _result(from_arrays, name))
+    if is_misread or equalities:
+        raise refusal
     return result
 
 
@@ -144,7 +165,7 @@ def _of_points(function: Callable[..., Any], points: TensorVariable, name: str) 
         reason = "because X is pm.Data or random; with an array as X it would get one"
         return on_tensors(function, [points], name, reason)
     try:
-        return _on_array(function, array, name)
+        return _on_arrays(function, [array], name)
     except Exception:
         with suppress(Exception):
             return on_tensors(function, [points], name, "")

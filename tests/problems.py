@@ -12,6 +12,11 @@ from pymc_pseudofermion.kernels import translate
 
 NAMES = ("ls", "eta", "sigma")
 PRIOR_MEANS = np.array([-1.0, 0.0, -1.0])
+#: 24 inputs, and a noisy sine there.
+SINE = (
+    np.linspace(0, 6, 24),
+    np.sin(np.linspace(0, 6, 24)) + np.random.default_rng(0).normal(0, 0.2, 24),
+)
 
 
 def translated(kernel, X):
@@ -101,6 +106,14 @@ def assert_matches(idata, reference, transform=np.log):
     scores = z_scores(idata, reference, transform)
     print({name: round(score, 2) for name, score in scores.items()})
     assert max(map(abs, scores.values())) < 4, f"off the reference: {scores}"
+
+
+def assert_normal(draws, mean, covariance):
+    """Whiten the draws, and compare their moments with those of standard normal ones."""
+    white = np.linalg.solve(np.linalg.cholesky(covariance), (draws - mean).T) / len(draws) ** 0.5
+    errors = (white @ white.T - np.eye(len(mean))) / np.sqrt(1 + np.eye(len(mean)))
+    assert np.abs(white.sum(axis=1)).max() < 4.5
+    assert np.abs(errors).max() * len(draws) ** 0.5 < 4.5
 
 
 def trace_of(posterior):

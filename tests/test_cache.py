@@ -84,7 +84,8 @@ def flipped(content):
 def test_damaged_machine_code_is_rebuilt(warm_numba, tmp_path, damage):
     folder = shutil.copytree(warm_numba, tmp_path / "copy")
     for pattern, change in damage.items():
-        assert (paths := list(folder.rglob(pattern)))
+        paths = list(folder.rglob(pattern))
+        assert paths
         for path in paths:
             path.write_bytes(change(path.read_bytes()))
     assert "loaded 0" in output_of(start("numba", folder))
@@ -108,7 +109,8 @@ def test_without_a_cache_it_runs_and_says_so(tmp_path):
 def test_the_keops_cache_may_be_shared_then_damaged_then_read_only(tmp_path):
     filled_by_two_processes("keops", tmp_path)
     for pattern in ("*.so", "*.pkl"):
-        assert (paths := list(tmp_path.rglob(pattern)))
+        paths = list(tmp_path.rglob(pattern))
+        assert paths
         for path in paths:
             path.write_bytes(path.read_bytes()[: path.stat().st_size // 2])
     output_of(start("keops", tmp_path))

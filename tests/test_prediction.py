@@ -20,7 +20,7 @@ from pymc_pseudofermion import (
     sample_conditional,
 )
 
-from .problems import matern32, simulate, trace_of
+from .problems import assert_normal, matern32, simulate, trace_of
 
 DRAWS = {"ls": np.array([[0.3, 0.45], [0.35, 0.3]]), "sigma": np.array([[0.1, 0.3], [0.05, 0.1]])}
 COEFFICIENTS, B = np.array([[0.1, -0.3], [0.4, 0.2]]), np.array([[1.0, 0.6], [0.6, 2.0]])
@@ -164,14 +164,6 @@ def test_joint_draws(name, backend):
     draws = sample_conditional(trace, gp.new, draws=None, random_seed=1, model=gp.model, **QUIET)
     assert draws.dims == ("chain", "draw", "point") and draws.shape == (2, count // 2, 20)
     assert_normal(draws.values.reshape(count, -1), *gp.conditional(0.3, 0.1))
-
-
-def assert_normal(draws, mean, covariance):
-    """Whiten the draws, and compare their moments with those of standard normal ones."""
-    white = np.linalg.solve(np.linalg.cholesky(covariance), (draws - mean).T) / len(draws) ** 0.5
-    errors = (white @ white.T - np.eye(len(mean))) / np.sqrt(1 + np.eye(len(mean)))
-    assert np.abs(white.sum(axis=1)).max() < 4.5
-    assert np.abs(errors).max() * len(draws) ** 0.5 < 4.5
 
 
 def test_the_check_of_joint_draws_fails_without_their_correlations():

@@ -16,9 +16,9 @@ import pymc_pseudofermion as pf
 from pymc_pseudofermion import GPHyperPrior, predict, sample_conditional
 from pymc_pseudofermion.posterior import inverse
 
-from .problems import matern32, matern_model, sample, simulate, trace_of
-from .test_prediction import QUIET, assert_normal
+from .problems import assert_normal, matern32, matern_model, sample, simulate, trace_of
 
+QUIET = {"progressbar": False}
 (X, y), NEW = simulate(20), simulate(20, seed=1)[0]
 TRACE = trace_of({"ls": np.full((1, 1), 0.4)})
 MANY = trace_of({"ls": np.full((1, 3000), 0.4)})

@@ -5,6 +5,7 @@ from dataclasses import asdict
 from typing import Any
 
 import numpy as np
+from pytensor.tensor import TensorVariable
 
 from .. import fingerprints
 from ..checksums import checksums, describe_change
@@ -31,6 +32,12 @@ def _variables(point: dict[str, Any]) -> list[list[Any]]:
     return [[name, list(np.shape(value))] for name, value in point.items()]
 
 
+def in_stored_order(stored: Tree, variables: Sequence[TensorVariable]) -> list[TensorVariable]:
+    """Order value variables as the stored positions do. A copy of a model has another order."""
+    places = {name: place for place, (name, _) in enumerate(stored["variables"])}
+    return sorted(variables, key=lambda variable: places.get(variable.name, len(places)))
+
+
 def describe_model(model: Any, target: ModelTarget, point: Tree, start: np.ndarray) -> Tree:
     return {
         "variables": _variables(point),
@@ -44,7 +51,7 @@ def model_change(
     stored: Tree, model: Any, target: ModelTarget, point: Tree, start: np.ndarray
 ) -> str | None:
     """Say how a model differs from the one that `describe_model` saw, or return None."""
-    if stored["variables"] != _variables(point):
+    if sorted(stored["variables"]) != sorted(_variables(point)):
         return f"its variables were {stored['variables']}, and are now {_variables(point)}"
     structure = stored.get(fingerprints.STRUCTURE)
     if change := describe_change(stored, model, has_fingerprints=structure is not None):

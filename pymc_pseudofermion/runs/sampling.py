@@ -179,15 +179,6 @@ def sample(
     model = current_model(model)
     target, options, threads = parts_of(_checked_step(step, model))
     target.follow(model)
-    point, starts = _starts(model, target, chains, initvals, random_seed)
-    job = Job(target, options, point, tune, draws)
-    run: Tree = {
-        "id": uuid.uuid4().hex,
-        "settings": identity.describe_settings(options, tune, chains),
-        "model": identity.describe_model(model, target, point, starts[0]["position"]),
-        "starts": starts,
-    }
-    records = [Record.empty(**start) for start in starts]
     store = None if checkpoint is None else Checkpoint(checkpoint)
 
     def save(urgent: bool) -> None:
@@ -195,15 +186,31 @@ def sample(
             store.write_chains(run, records)
 
     with nullcontext() if store is None else store.locked():
-        if store is not None and (stored := store.read_run()):
+        stored = None if store is None else store.read_run()
+        if stored is not None:
+            variables = identity.in_stored_order(stored["model"], model.value_vars)
+            target = target if variables == model.value_vars else ModelTarget(model, variables)
+        point, starts = _starts(model, target, chains, initvals, random_seed)
+        job = Job(target, options, point, tune, draws)
+        settings = identity.describe_settings(options, tune, chains)
+        if store is not None and stored is not None:
             _refuse(store, _model_change(stored, model, target, point))
-            _refuse(store, identity.settings_change(stored["settings"], run["settings"]))
+            _refuse(store, identity.settings_change(stored["settings"], settings))
             _refuse(store, None if random_seed is None else _start_change(stored["starts"], starts))
             run, records = stored, store.read_chains(stored)
             _refuse(store, identity.visited_change(records, target, point))
             _log.info(f"Resuming after {[record.end.iterations for record in records]} iterations")
-        elif store is not None:
-            store.write_run(run)
+        else:
+            described = identity.describe_model(model, target, point, starts[0]["position"])
+            run = {
+                "id": uuid.uuid4().hex,
+                "settings": settings,
+                "model": described,
+                "starts": starts,
+            }
+            records = [Record.empty(**start) for start in starts]
+            if store is not None:
+                store.write_run(run)
         try:
             with closing(_workers(job, chains, cores, client, mp_ctx)) as workers:
                 drive(job, records, workers, threads or usable_cores(), save, bool(progressbar))
@@ -251,7 +258,8 @@ def read_checkpoint(
     model, store = current_model(model), Checkpoint(checkpoint)
     if (run := store.read_run()) is None:
         raise CheckpointError(f"{store.folder} holds no run. Pass the folder given to `sample`.")
-    target, point = ModelTarget(model, model.continuous_value_vars), model.initial_point(0)
+    variables = identity.in_stored_order(run["model"], model.continuous_value_vars)
+    target, point = ModelTarget(model, variables), model.initial_point(0)
     target.read(point)
     _refuse(store, _model_change(run, model, target, point))
     records = store.read_chains(run)
