@@ -34,6 +34,8 @@ CAUSES = {
     PRIOR: "a prior, a potential or another likelihood has changed",
 }
 NAMES = (DRAW, *CAUSES)
+#: Stands in for those of most tuning iterations.
+NOT_TAKEN = dict.fromkeys(NAMES, np.nan)
 
 # Whole rows of K hold near pairs as well as far ones, whatever the length scale.
 _ROWS = 8
@@ -110,8 +112,9 @@ class Fingerprints:
         self._transformed = self._dtypes.keys() - self._names
         tensors = [*free, *(tensor for rv in gps for tensor in gp_tensors(model, rv))]
         outputs = [model.logp(vars=rest, jacobian=False), *model.replace_rvs_by_values(tensors)]
+        settings = {"mode": mode, "on_unused_input": "ignore", "trust_input": True}
         with model:
-            self._function = compile_function(inputs, outputs, mode=mode, on_unused_input="ignore")
+            self._function = compile_function(inputs, outputs, **settings)
 
     def __call__(self, point: Point) -> dict[str, float]:
         with np.errstate(all="ignore"):

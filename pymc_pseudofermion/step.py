@@ -16,6 +16,7 @@ from .checksums import NAMES as CHECKSUMS
 from .checksums import checksums
 from .core_sharing import CoreShare
 from .fingerprints import NAMES as FINGERPRINTS
+from .fingerprints import NOT_TAKEN
 from .linalg.vecchia import prepare_factor
 from .model_target import ModelTarget
 from .pymc_internals import NutsProgressBar, planned_iterations
@@ -174,18 +175,16 @@ class PseudofermionGibbsHMC(NutsProgressBar, BlockedStep):
             self._chain.stop_tuning()
         self._position, stats = self._chain.advance(position, self._share.threads())
         moved, self._count = self._target.write(point, self._position), self._count + 1
-        if len(point) > len(self.vars):
-            # Beside other steps, the recorded draw is our result if we come last, and our next
-            # start if we come first.
-            self._fingerprints = self._target.fingerprints(moved if self._count % 2 else point)
-        elif self._count == 1 or not np.array_equal(self._position, position):
-            self._fingerprints = self._target.fingerprints(moved)
+        # Beside other steps, the recorded draw is our result if we come last, and our next start
+        # if we come first.
+        drawn = point if len(point) > len(self.vars) and self._count % 2 == 0 else moved
+        stats |= NOT_TAKEN if self.tune else self._target.fingerprints(drawn)
         if self._remaining is not None:
             self._remaining -= 1
         messages = self._chain.take_messages()
         messages += self._chain.summary() if self._remaining == 0 else []
         warning = SamplerWarning(WarningType.BAD_PARAMS, "\n".join(messages), "warn")
-        stats |= {**self._checksums, **self._fingerprints, "warning": warning if messages else None}
+        stats |= {**self._checksums, "warning": warning if messages else None}
         return moved, [stats]
 
 

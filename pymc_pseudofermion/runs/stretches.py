@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from ..fingerprints import NAMES as FINGERPRINTS
+from ..fingerprints import NOT_TAKEN
 from ..model_target import ModelTarget
 from ..sampler.chain import STATS, Chain
 from ..sampler.options import Options
@@ -81,19 +82,20 @@ class Job:
         is_tuning = start.iterations < self.tune
         if not is_tuning:
             chain.stop_tuning()
-        position, positions, rows = start.position, [start.position], list[dict[str, Any]]()
+        position, positions, rows = start.position, [], []
         self.target.read(self.point)
         for _ in range(start.iterations, self.tune + (0 if is_tuning else self.draws)):
             position, stats = chain.advance(position, threads)
-            if not (rows and np.array_equal(position, positions[-1])):
-                fingerprints = self.target.fingerprints(self.point_at(position))
             positions.append(position)
-            rows.append(stats | fingerprints)
+            rows.append(stats | NOT_TAKEN)
             if time.monotonic() > deadline:
                 break
+        # In tuning, the last iteration's are enough to check a checkpoint by.
+        for index in range(len(rows) - 1 if is_tuning else 0, len(rows)):
+            rows[index] |= self.target.fingerprints(self.point_at(positions[index]))
         return Record(
             Bookmark(start.iterations + len(rows), position, generator.state, capture(chain)),
-            np.array(positions[1:]),
+            np.array(positions),
             {
                 name: np.array([row[name] for row in rows], dtype)
                 for name, dtype in RECORDED.items()
