@@ -9,10 +9,10 @@ from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorVariable
 
 from .pymc_internals import running_call
-from .tensors import known_shape
+from .tensors import known_value
 from .trace_groups import changed_data, group, is_left_out
 
-# From about this many points the step is some fifty times as fast; see docs/performance.md.
+# From about this many points the step is tens of times as fast; see docs/performance.md.
 _MANY_POINTS = 2000
 STEP_NAME = "pseudofermion_gibbs_hmc"
 
@@ -36,7 +36,9 @@ def warn_of_dense_sampling(observed: TensorVariable) -> None:
     call = running_call(pm.sample)
     if call is None or _has_our_step(call.variables.get("step")):
         return
-    if (n := known_shape(observed, "observed")[-1]) >= _MANY_POINTS and call.is_new():
+    # A GP that is not observed has no value, and is none of the step's business.
+    n = 0 if (values := known_value(observed)) is None else values.shape[-1]
+    if n >= _MANY_POINTS and call.is_new():
         warnings.warn(
             f"pm.sample will factorise the dense covariance of {n:,} points at every step, in N³ "
             "time. Pass step=PseudofermionGibbsHMC() for the same posterior, far faster.",

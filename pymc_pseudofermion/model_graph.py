@@ -7,12 +7,11 @@ import numpy as np
 import pymc as pm
 import pytensor
 from pymc.pytensorf import compile as compile_function
-from pytensor.graph.replace import graph_replace
 from pytensor.tensor import TensorVariable
 
 from .distribution import GPHyperPriorRV
 from .source import N_PARAMETERS
-from .tensors import is_random, nearest, refuse_randomness
+from .tensors import is_random, nearest, refuse_randomness, substituted
 
 
 def current_model(model: Any) -> Any:
@@ -58,10 +57,10 @@ class DrawFunction:
         free = [rv for rv in model.free_RVs if sampled is None or rv.name in sampled]
         swaps = {rv: rv.type() for rv in free}
         swaps |= {rv: model.rvs_to_values[rv] for rv in model.observed_RVs}
-        swaps = {rv: swaps[rv] for rv in nearest(tensors, swaps.__contains__)}
-        tensors = graph_replace(list(tensors), swaps) if swaps else list(tensors)
+        read = set(nearest(tensors, swaps.__contains__))
         #: The free variables that the tensors depend on.
-        self.variables = [rv for rv in free if rv in swaps]
+        self.variables = [rv for rv in free if rv in read]
+        tensors = substituted(list(tensors), swaps)
         self.is_random = bool(nearest(tensors, is_random))
         inputs = [swaps[rv] for rv in self.variables]
         # The work is O(N), in whole arrays, and not worth a compiler's seconds.

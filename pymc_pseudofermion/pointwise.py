@@ -13,7 +13,6 @@ from typing import Any
 import numpy as np
 import pytensor.tensor as pt
 from pytensor.graph.basic import Constant, Variable
-from pytensor.graph.replace import graph_replace
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorVariable
 
@@ -25,6 +24,7 @@ from .tensors import (
     known_shape,
     known_value,
     nearest,
+    substituted,
 )
 
 _EQUALITIES = (np.equal, np.not_equal, np.isin, np.array_equal)
@@ -120,7 +120,7 @@ def _trial_value(tensor: TensorVariable) -> np.ndarray | None:
             shape, offset = known_shape(rv, str(rv)), sum(map(ord, rv.name or ""))
             numbers = 0.6 + 0.3 * np.cos(offset + np.arange(np.prod(shape))).reshape(shape)
             swaps[rv] = pt.constant(numbers.astype(rv.dtype))
-        return known_value(graph_replace(tensor, swaps) if swaps else tensor)
+        return known_value(substituted([tensor], swaps)[0])
     return None
 
 
@@ -161,8 +161,10 @@ def on_tensors(
 
 
 def _of_points(function: Callable[..., Any], points: TensorVariable, name: str) -> TensorVariable:
-    if (array := constant_value(points)) is None:
-        reason = "because X is pm.Data or random; with an array as X it would get one"
+    # pm.do can replace whatever has a name.
+    has_name = any(variable.name for variable in ancestors([points]))
+    if has_name or (array := constant_value(points)) is None:
+        reason = "because X is pm.Data or random, and not an array"
         return on_tensors(function, [points], name, reason)
     try:
         return _on_arrays(function, [array], name)

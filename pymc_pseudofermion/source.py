@@ -14,13 +14,12 @@ import numpy as np
 import pymc as pm
 from pymc.gp.cov import BaseCovariance
 from pytensor.graph.basic import Constant, Variable
-from pytensor.graph.replace import graph_replace
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorVariable
 
 from .pymc_internals import serial_number
 from .tables import Names
-from .tensors import nearest
+from .tensors import nearest, substituted
 
 #: The node's first parameters are the mean, the features, the scalars and the noise variances.
 N_PARAMETERS = 4
@@ -69,10 +68,8 @@ class Rebinding:
 
     def _tensor(self, tensor: Variable) -> Variable:
         found = nearest([tensor], lambda variable: self._place(variable) is not None)
-        swaps = {old: new for old in found if (new := self._place(old)) is not old}
-        if tensor in swaps or not swaps:
-            return swaps.get(tensor, tensor)
-        return graph_replace(tensor, swaps)
+        self._places |= {variable: self._place(variable) for variable in found}
+        return substituted([tensor], self._places)[0]
 
     def __call__(self, value: Any) -> Any:
         if isinstance(value, Variable):

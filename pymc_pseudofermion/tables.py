@@ -68,7 +68,7 @@ def _from_array(value: object, name: str) -> np.ndarray:
 
 
 def _from_column(column: Series[Any], name: str) -> np.ndarray:
-    if column.dtype.is_temporal():
+    if column.dtype.is_temporal() or column.dtype == nw.Struct:
         raise _not_numbers(name)
     return _from_array(column.to_numpy(), name)
 

@@ -8,7 +8,7 @@ import pytensor.tensor as pt
 from pymc.data import MinibatchOp
 from pytensor.compile import SharedVariable
 from pytensor.graph.basic import Constant, Variable
-from pytensor.graph.traversal import ancestors, walk
+from pytensor.graph.traversal import ancestors, toposort, walk
 from pytensor.graph.utils import MissingInputError
 from pytensor.tensor.random.type import RandomType
 from pytensor.tensor.type import TensorType
@@ -32,6 +32,19 @@ def nearest(tensors: Iterable[Variable], is_wanted: Callable[[Variable], bool]) 
         return variable.owner.inputs if variable.owner and not is_wanted(variable) else []
 
     return [variable for variable in walk(tensors, inputs) if is_wanted(variable)]
+
+
+def substituted(tensors: list[Variable], swaps: dict[Variable, Variable]) -> list[Variable]:
+    """Replace variables all at once, also where one depends on another.
+
+    What is rebuilt on the way is added to `swaps`, so that a later call shares it.
+    """
+    for node in list(toposort(tensors, blockers=swaps)):
+        if any(swaps.get(x, x) is not x for x in node.inputs):
+            rebuilt = node.clone_with_new_inputs([swaps.get(x, x) for x in node.inputs])
+            for old, new in zip(node.outputs, rebuilt.outputs, strict=True):
+                swaps.setdefault(old, new)
+    return [swaps.get(tensor, tensor) for tensor in tensors]
 
 
 def is_random(variable: Variable) -> bool:

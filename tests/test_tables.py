@@ -112,6 +112,12 @@ def test_mixed_types_and_gaps_keep_their_values(make):
     assert_array_equal(as_float_array(table["a"], "X"), [1, np.nan, 2**40])
 
 
+def test_a_date_inside_a_struct_is_refused():
+    table = pl.DataFrame({"x": X[:, 0], "when": TIMES["datetime"]})
+    with pytest.raises(TypeError, match="must hold real numbers"):
+        as_float_array(table.select(pl.struct("x", "when")), "X")
+
+
 def test_what_only_pandas_allows():
     twins = pd.DataFrame([[1.0, 2.0]], columns=["a", "a"])
     assert_array_equal(as_float_array(twins, "X"), [[1, 2]])

@@ -54,6 +54,25 @@ def test_do_on_a_length_scale(value):
     assert_allclose(predict(POINT, NEW, model=model, **QUIET)["mean"], dense_mean(ls=2.0))
 
 
+def test_a_copy_of_a_hierarchy_whose_levels_the_gp_all_reads():
+    with pm.Model() as model:
+        top = pm.HalfNormal("top")
+        ls = pm.TruncatedNormal("ls", top, lower=top)
+        GPHyperPrior("y", x, pm.gp.cov.Matern32(1, ls), 0.2, mean_func=top * ls, observed=y)
+    result = predict({"top": 0.5, "ls": 2.0}, NEW, model=model.copy(), **QUIET)
+    assert_allclose(result["mean"], dense_mean(ls=2.0))
+    idata = sample(model, 3, 0, chains=1, adapt=False)
+    assert predict(idata, NEW, model=model.copy(), **QUIET).attrs["draws"] == 3
+
+
+def test_a_function_that_reads_data_for_each_training_point_is_explained():
+    with pm.Model(), pytest.raises(ValueError, match="pass `mean` or `sigma`"):
+        offsets = pm.HalfNormal("a") * pm.Data("z", x)
+        kernel = pm.gp.cov.Matern32(1, 1.0)
+        GPHyperPrior("y", x, kernel, 0.2, mean_func=lambda X: X[:, 0] + offsets, observed=y)
+        predict(POINT, NEW, **QUIET)
+
+
 def test_a_gp_that_is_observed_later():
     with pm.Model() as model:
         GPHyperPrior("y", x, pm.gp.cov.Matern32(1, 1.0), 0.2, mean_func=2 * pm.HalfNormal("a"))

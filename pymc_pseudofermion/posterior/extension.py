@@ -158,7 +158,14 @@ class _Evaluator:
         self.function = DrawFunction(model, [x for tensors in lists for x in tensors], *settings)
 
     def __call__(self, draw: Mapping[str, Any]) -> dict[str, Any]:
-        flat = iter(self.function(draw))
+        try:
+            flat = iter(self.function(draw))
+        except (IndexError, ValueError) as error:
+            raise ValueError(
+                "The kernel, the mean or the noise fails at the new points. If the mean or the "
+                "noise reads a value for each training point, pass `mean` or `sigma`. The error "
+                f"was: {str(error).splitlines()[0]}"
+            ) from error
         return {
             name: Matrix(part.formula, Covariance(next(flat), next(flat), next(flat)))
             if isinstance(part, Translation)

@@ -76,11 +76,12 @@ def _left_out(
             normals = rng.standard_normal((len(places), n))
             results[_DRAWS][places] = y.values - alpha / q + normals / np.sqrt(q)
 
-    coords = {name: posterior[name].values for name in ("chain", "draw")} | dict(y.coords)
+    coords = {name: posterior[name].values for name in ("chain", "draw")}
     dims, attrs = ("chain", "draw", *y.dims), {"method": method}
     arrays = {
         k: xr.DataArray(x.reshape(shape), coords, dims, attrs=attrs) for k, x in results.items()
     }
+    arrays = {name: array.assign_coords(y.coords) for name, array in arrays.items()}
     if white is not None:
         errors = arrays[_DENSITIES].attrs
         errors["total_error"] = float(effects.sum(axis=1).std(ddof=1) / probes**0.5)
