@@ -34,7 +34,7 @@ CHOSEN = "two-shared"
 
 def read(path):
     """Return the positions and the temperatures in a table with the columns lon, lat and temp."""
-    table = pd.read_csv(path)[["lon", "lat", "temp"]].to_numpy(float)
+    table = pd.read_csv(path, index_col=False)[["lon", "lat", "temp"]].to_numpy(float)
     if not (len(table) and np.isfinite(table).all()):
         raise SystemExit(f"{path} is empty or has missing values. Drop the rows that have any.")
     return table[:, :2], table[:, 2]

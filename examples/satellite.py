@@ -23,7 +23,8 @@ FLOOR = 1e-3
 
 def load(path, n_points):
     """Return longitudes and latitudes in the paper's box, and the CO₂ there in ppm."""
-    table = pd.read_csv(path).rename(columns={"co2avgret": "xco2"})[["lon", "lat", "xco2"]]
+    table = pd.read_csv(path, index_col=False).rename(columns={"co2avgret": "xco2"})
+    table = table[["lon", "lat", "xco2"]].astype(float)
     if incomplete := table.isna().any(axis=1).sum():
         print(f"Dropped {incomplete} rows with a missing value.")
     table = table.dropna()

@@ -11,6 +11,7 @@ from contextlib import suppress
 from typing import Any
 
 import numpy as np
+import pytensor
 import pytensor.tensor as pt
 from pytensor.graph.basic import Constant, Variable
 from pytensor.graph.traversal import ancestors
@@ -28,8 +29,8 @@ from .tensors import (
 )
 
 _EQUALITIES = (np.equal, np.not_equal, np.isin, np.array_equal)
-# Misreadings are gross, while with floatX=float32 the two calls round their constants differently.
-_AGREEMENT = 1e-3
+# By floatX. PyTensor computes in float32 with small integers, and with all constants if told to.
+_AGREEMENT = {"float64": 1e-6, "float32": 1e-3}
 _IN_PYTENSOR = (
     "Write it with the functions of pytensor.tensor: pt.eq(a, b) for `a == b`, pt.switch for "
     "np.where, and X.shape[0] for len(X)."
@@ -128,9 +129,9 @@ def _disagree(one: TensorVariable, other: TensorVariable) -> bool:
     a, b = _trial_value(one), _trial_value(other)
     if a is None or b is None:
         return False
-    size = np.abs(b[np.isfinite(b)]).max(initial=0.0)
+    tolerance = _AGREEMENT[pytensor.config.floatX] * np.abs(b[np.isfinite(b)]).max(initial=0.0)
     is_comparable = a.size == b.size or 1 in (a.size, b.size)
-    return not (is_comparable and np.allclose(a.ravel(), b.ravel(), 0, _AGREEMENT * size, True))
+    return not (is_comparable and np.allclose(a.ravel(), b.ravel(), 0, tolerance, equal_nan=True))
 
 
 def on_tensors(

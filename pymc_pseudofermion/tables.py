@@ -27,6 +27,8 @@ def _not_numbers(name: str) -> TypeError:
 
 def _columns(value: Any) -> list[Series[Any]] | None:
     """Return the columns of a table or a series from any library, and None for anything else."""
+    if (pyarrow := nw.dependencies.get_pyarrow()) and isinstance(value, pyarrow.RecordBatch):
+        value = pyarrow.Table.from_batches([value])
     try:
         table = nw.from_native(value, allow_series=True, pass_through=True)
     except DuplicateError:
@@ -103,9 +105,10 @@ def check_names(training: Names, new: Names) -> None:
         return
     facts = f"X_new has the columns {list(new)}, but the model was built on {list(training)}."
     if sorted(training) == sorted(new):
+        labels = list(range(len(new))) if are_positions(training) else list(training)
         raise ValueError(
             f"{facts} Columns are read by position, so select them in the model's order, as in "
-            f"`X_new[{list(training)}]`."
+            f"`X_new[{labels}]`."
         )
     if not (are_positions(training) or are_positions(new)):
         warnings.warn(

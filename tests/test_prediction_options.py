@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 import pytest
+import xarray as xr
 from numpy.testing import assert_allclose, assert_array_equal
 
 import pymc_pseudofermion as pf
@@ -152,6 +153,7 @@ def test_models_that_do_not_extend_to_new_points_are_refused(options, message):
         ({"sigma": -1.0, "pred_noise": True}, "is an sd"),
         ({"var_name": "z"}, "no GP named 'z'"),
         ({"draws": 0}, "at least 1"),
+        ({"idata": xr.Dataset({"ls": ("sample", [1.0, 2.0])})}, "dimensions chain and draw"),
         ({"idata": trace_of({"rho": np.ones((1, 2))})}, "another model"),
         ({"idata": trace_of({"ls": np.ones((1, 2, 3))})}, "another model"),
     ],

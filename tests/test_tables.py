@@ -37,6 +37,7 @@ def build(inputs, observed=y):
 
 NAMED = {
     **{name: make(columns(X)) for name, make in LIBRARIES.items()},
+    "batch": pa.record_batch(columns(X)),
     "lazy": pl.LazyFrame(columns(X)),
     "xarray": xr.DataArray(X, {"axis": ["east", "north"]}, ("row", "axis")),
     "pm.Data": lambda: pm.Data("X", X, dims=("row", "axis")),
@@ -63,6 +64,12 @@ def test_another_order_is_refused_and_other_names_are_warned_of(make):
             function({}, make(columns(NEW, ("north", "east"))), model=model)
         with pytest.warns(UserWarning, match=r"\['lon', 'lat'\].*read by position"):
             function({}, make(columns(NEW, ("lon", "lat"))), model=model, **QUIET)
+
+
+def test_names_that_pm_data_has_dropped_are_warned_of():
+    model = build(lambda: pm.Data("X", pd.DataFrame(columns(X))))
+    with pytest.warns(UserWarning, match="order cannot be checked"):
+        pf.predict({}, pd.DataFrame(columns(NEW)), model=model, **QUIET)
 
 
 def test_numbered_columns_in_another_order_are_refused():

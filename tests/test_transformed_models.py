@@ -127,6 +127,13 @@ def test_a_random_mean_is_drawn_for_each_posterior_draw(is_named):
     assert kstest((draws.values[..., 2].ravel() - 20) / 100, "norm").pvalue > 1e-3
 
 
+def test_a_random_mean_has_its_spread_at_one_point_too():
+    options = {"mean": pm.Normal.dist(0, 100), "random_seed": 1, "model": build(), **QUIET}
+    result = predict(POINT, NEW, **options)
+    assert_allclose(result["sd"], 100, rtol=4 / 2000**0.5)
+    assert result.attrs["draws"] == 1
+
+
 def test_a_random_sigma_is_drawn_for_each_posterior_draw():
     options = {"sigma": pm.Uniform.dist(0, 30), "pred_noise": True, "draws": None, **QUIET}
     with build():

@@ -104,6 +104,11 @@ def test_an_equality_is_refused_even_while_no_row_meets_it():
         build(lambda: pm.Data("X", X), sigma=lambda X: 0.2 + (X[:, 1] == 7))
 
 
+def test_a_misreading_without_an_equality_is_refused():
+    with pytest.raises(TypeError, match="The mean is written for NumPy"):
+        build(lambda: pm.Data("X", X), mean=lambda X: 1e4 + X[:, 0] - np.median(X[:, 0]))
+
+
 def test_a_function_cannot_change_the_data_and_may_index_by_whole_x():
     assert logp(build(mean=in_place)) == logp(build(mean=(x - 3) ** 2))
     whole = np.column_stack([np.arange(24), np.arange(24) % 2])
@@ -175,6 +180,11 @@ def test_an_equality_inside_a_kernel_is_refused(kernel):
 def test_a_function_of_the_order_of_the_rows_is_not_extended(mean):
     with pytest.raises(ValueError, match="depends on the other rows"):
         predict({}, NEW[:1], model=build(mean=mean), progressbar=False)
+
+
+def test_an_unseen_label_is_explained():
+    with pytest.raises(ValueError, match=r"fails at X_new.*IndexError.*pass `mean`"):
+        predict({}, [[1.0, 2.0]], model=build(mean=IN_NUMPY["indexing"]))
 
 
 def test_a_function_that_holds_a_vector_is_not_extended():

@@ -11,6 +11,7 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from pymc.gp import cov
+from pytensor.compile import SharedVariable
 from pytensor.tensor import TensorVariable
 
 from ..backends import Covariance
@@ -110,7 +111,7 @@ def _split(kernel: Any, component: Any) -> tuple[list[Any], list[Any]]:
             raise ValueError(
                 "`component` is not a summand of the model's kernel. Keep the very objects that "
                 "you added up, as in `trend = eta**2 * ExpQuad(...)` and `cov_func=trend + cycle`, "
-                "and pass one of them or a sum of them."
+                "and pass one of them or a sum of them. Pickle them together with the model."
             )
         del rest[place]
     return summands(component), rest
@@ -209,6 +210,7 @@ class Extension:
         mean = 0.0 if mean is None and component is not None else mean
         terms = self._mean_parts(mean) | self._noise_parts(sigma, pred_noise)
         self._terms = _Evaluator(model, terms, sampled, rng)
+        self.is_random = self._terms.function.is_random
         functions = self._training, self._kernels.function, self._terms.function
         #: The free variables that the result depends on.
         self.names = list({x.name: None for function in functions for x in function.variables})
@@ -217,7 +219,8 @@ class Extension:
         """Stack all rows of X, the new points, and a few training points once more."""
         self._own = self._rebind(self._source.points)
         count, width = known_shape(self._own, "X")
-        self.inputs = Inputs.read(X_new, width, self._source.columns)
+        is_data = isinstance(self._source.points, SharedVariable)
+        self.inputs = Inputs.read(X_new, width, self._source.columns, is_data)
         self._new_points, m = pt.constant(self.inputs.values), len(self.inputs.values)
         self._old, self._new = np.arange(count)[self._source.rows], count + np.arange(m)
         self.n_training = len(self._old)
@@ -238,7 +241,11 @@ class Extension:
                     f"The model's {name} has a value for each training point, which says nothing "
                     f"about new ones. {cure} (On more rows it fails with: {error})"
                 ) from error
-            raise
+            raise ValueError(
+                f"The model's {name} fails at X_new, whose rows count from {self._new[0]} here: "
+                f"{error} ({type(error).__name__}). Keep to points where it is defined"
+                + ("." if name == "kernel" else f", or pass `{name}`.")
+            ) from error
 
     def _kernel_parts(self, component: Any) -> dict[str, Translation]:
         signal, rest = self._rebind(_split(self._source.cov_func, component))
@@ -303,7 +310,7 @@ class Extension:
     def _at_new_points(
         self, draw: Mapping[str, Any], count: int, used: list[np.ndarray], white: np.ndarray
     ) -> Iterator[AtNewPoints]:
-        for share in [1] * count if self._terms.function.is_random else [count]:
+        for share in [1] * count if self.is_random else [count]:
             terms = self._terms(draw)
             mean = terms["mean"][self._new] if "mean" in terms else terms["given mean"]
             noise = terms["noise"].at(self._new) if "noise" in terms else terms.get("given noise")

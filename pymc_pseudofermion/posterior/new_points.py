@@ -1,6 +1,7 @@
 """The points at which to predict, and the coordinates that they give a result."""
 
 import re
+import warnings
 from collections.abc import Collection
 from typing import Any, NamedTuple
 
@@ -31,7 +32,7 @@ class Inputs(NamedTuple):
     labels: Names
 
     @classmethod
-    def read(cls, X_new: Any, width: int, training_names: Names) -> "Inputs":
+    def read(cls, X_new: Any, width: int, training_names: Names, is_data: bool) -> "Inputs":
         tensor, names = as_float_tensor(X_new, "X_new"), input_names(X_new)
         if (points := known_value(tensor)) is None:
             raise ValueError("X_new is random or symbolic. Pass an array.")
@@ -48,6 +49,13 @@ class Inputs(NamedTuple):
             x if x and len(x) == width and not are_positions(x) else None
             for x in (training_names, names)
         )
+        if is_data and theirs and not training_names and width > 1:
+            warnings.warn(
+                f"X_new's columns {list(theirs)} are read by position, and their order cannot be "
+                "checked, since pm.Data does not keep a table's names. Give that pm.Data a second "
+                "dimension with the names as its coordinates, or pass X_new as an array.",
+                stacklevel=2,
+            )
         return cls(points, ours, ours or theirs)
 
     def coordinates(self, gp_name: str) -> dict[str, tuple[Any, ...]]:

@@ -14,6 +14,9 @@ from .inverse import Inverse, check_method
 from .targets import NewPoints
 from .traces import checked_posterior, distinct_draws
 
+# A random `mean` or `sigma` is drawn at least so often, which leaves an error of 2% in its sd.
+_FRESH_DRAWS = 1000
+
 
 class _Mixture:
     """Running moments of a mixture of normals, whose variances may have sampling errors."""
@@ -75,7 +78,8 @@ def predict(
     sigma, mean : scalar, array_like of shape (M,), tensor or callable of X, optional
         The noise's sd and the prior mean at the new points. Each is needed only where the model
         gave a value for each training point. A tensor may depend on the model's variables. Any
-        random variable in it that the trace lacks is drawn afresh for each posterior draw.
+        random variable in it that the trace lacks is drawn afresh for each posterior draw, and
+        at least 1,000 times in all.
     component : pm.gp.cov.Covariance, optional
         One of the objects that were added up to make the kernel, or a sum of them. Its prior
         mean is zero.
@@ -113,12 +117,15 @@ def predict(
     gp = Extension(model, list(posterior.data_vars), rng, X_new, *options)
     n, m = gp.n_training, len(gp.inputs.values)
     inverse, mixture = Inverse(gp.term, n, accuracy, method), _Mixture(m)
+    available = posterior.sizes["chain"] * posterior.sizes["draw"]
+    used = min(available, draws or available)
+    repeats = -(-_FRESH_DRAWS // used) if gp.is_random else 1
     if method == "exact":
-        available = posterior.sizes["chain"] * posterior.sizes["draw"]
-        inverse.warn_if_costly(m * min(available, draws or available))
+        inverse.warn_if_costly(m * used)
 
     for draw, places in distinct_draws(posterior, gp.names, draws, "Predicting", progressbar):
-        here = gp(draw, len(places))
+        weight = repeats * len(places)
+        here = gp(draw, weight)
         inverse.move_to(here.training.covariance)
         targets, prior = NewPoints(here.signal, n, inverse.backend), here.signal.variances()[n:]
         with thread_limit(allowed_threads()):
@@ -133,11 +140,11 @@ def predict(
         for prior_mean, noise, count in here.at_new_points:
             total = variance if noise is None else variance + noise.variances()
             # These draws share one error, which the mixture would take for independent ones.
-            mixture.add(count, prior_mean + shift, total, error * (len(places) / count) ** 0.5)
+            mixture.add(count, prior_mean + shift, total, error * (weight / count) ** 0.5)
 
     fields = mixture.fields() | ({} if method == "exact" else {"sd_error": mixture.sd_error()})
     return xr.Dataset(
         {name: ("point", values) for name, values in fields.items()},
         coords=gp.inputs.coordinates(gp.name),
-        attrs={"var_name": gp.name, "method": method, "draws": mixture.count},
+        attrs={"var_name": gp.name, "method": method, "draws": used},
     )

@@ -38,7 +38,7 @@ def _draws(idata: Trace, model: pm.Model) -> xr.Dataset:
     if isinstance(idata, dict):
         return _from_point(idata, model)
     posterior = group(idata, "posterior")
-    if posterior.data_vars and not {"chain", "draw"} & set(posterior.dims):
+    if posterior.data_vars and not {"chain", "draw", "sample"} & set(posterior.dims):
         return _from_point(posterior, model)
     if not (posterior.sizes.get("chain") and posterior.sizes.get("draw")):
         raise ValueError(
