@@ -6,6 +6,7 @@ definition must never change.
 """
 
 import hashlib
+import json
 import zlib
 from collections.abc import Collection, Iterable, Mapping
 from functools import lru_cache
@@ -27,7 +28,7 @@ DRAW = "fingerprint_draw"
 STRUCTURE, PRIOR = "fingerprint_structure", "fingerprint_prior"
 #: What it means if one differs.
 CAUSES = {
-    STRUCTURE: "a GP's kernel, noise or mean has changed, namely the kinds of kernel",
+    STRUCTURE: "a GP's kernel, noise or mean has changed, or the model's variables have",
     "fingerprint_kernel": "a GP's kernel, noise or mean has changed, namely the kernel",
     "fingerprint_noise": "a GP's kernel, noise or mean has changed, namely the noise",
     "fingerprint_residual": "a GP's kernel, noise or mean has changed, namely y minus the mean",
@@ -89,11 +90,12 @@ def draw_key(draw: Point) -> float:
     return float(int.from_bytes(digest.digest()[:6], "big"))
 
 
-def structure(model: pm.Model) -> float:
-    """Hash which kinds of kernel each GP has."""
+def structure(model: pm.Model, unsampled: Collection[str] = ()) -> float:
+    """Hash which variables are sampled, and which kinds of kernel each GP has."""
+    names = sorted(rv.name for rv in model.free_RVs if rv.name not in unsampled)
     sources = {rv.name: rv.owner.op.source for rv in observed_gps(model)}
     found = [(name, sorted(kinds(x.cov_func) | kinds(x.sigma))) for name, x in sources.items()]
-    return float(zlib.crc32(repr(sorted(found)).encode()))
+    return float(zlib.crc32(json.dumps([names, sorted(found)]).encode()))
 
 
 class Fingerprints:
@@ -105,7 +107,7 @@ class Fingerprints:
     def __init__(self, model: pm.Model, mode: str, unsampled: Collection[str] = ()) -> None:
         gps, free = observed_gps(model), [rv for rv in model.free_RVs if rv.name not in unsampled]
         rest = [x for x in density_terms(model) if x not in gps and x.name not in unsampled]
-        self._names, self._structure = [rv.name for rv in free], structure(model)
+        self._names, self._structure = [rv.name for rv in free], structure(model, unsampled)
         self._gps = [(_weight_of(rv.name), rv.owner.op.term.formula) for rv in gps]
         inputs = [model.rvs_to_values[rv] for rv in free]
         self._dtypes = {variable.name: variable.dtype for variable in inputs}

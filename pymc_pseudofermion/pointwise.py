@@ -31,6 +31,20 @@ from .tensors import (
 _EQUALITIES = (np.equal, np.not_equal, np.isin, np.array_equal)
 # By floatX. PyTensor computes in float32 with small integers, and with all constants if told to.
 _AGREEMENT = {"float64": 1e-6, "float32": 1e-3}
+# The functions that mean the same in both libraries, and that users mix arrays and variables in.
+_ON_TENSORS: dict[Callable[..., Any], Callable[..., TensorVariable]] = {
+    np.add: pt.add,
+    np.subtract: pt.sub,
+    np.multiply: pt.mul,
+    np.divide: pt.true_div,
+    np.power: pt.pow,
+    np.maximum: pt.maximum,
+    np.minimum: pt.minimum,
+    np.where: pt.where,
+    np.dot: pt.dot,
+    np.matmul: pt.matmul,
+    np.outer: pt.outer,
+}
 _IN_PYTENSOR = (
     "Write it with the functions of pytensor.tensor: pt.eq(a, b) for `a == b`, pt.switch for "
     "np.where, and X.shape[0] for len(X)."
@@ -53,14 +67,12 @@ class _Points(np.ndarray):
             return value.view(np.ndarray) if isinstance(value, _Points) else value
 
         args, kwargs = plain(args), {key: plain(value) for key, value in kwargs.items()}
-        if tensors and not hasattr(pt, function.__name__):
+        if tensors and function not in _ON_TENSORS:
             raise TypeError(
                 f"np.{function.__name__} cannot take a variable of the model. Use the functions "
                 "of pm.math or of pytensor.tensor."
             )
-        return self._wrapped(
-            (getattr(pt, function.__name__) if tensors else function)(*args, **kwargs)
-        )
+        return self._wrapped((_ON_TENSORS[function] if tensors else function)(*args, **kwargs))
 
     def __array_ufunc__(self, ufunc: np.ufunc, method: str, *args: Any, **kwargs: Any) -> Any:
         return self._call(ufunc if method == "__call__" else getattr(ufunc, method), args, kwargs)

@@ -42,6 +42,15 @@ def test_another_kernel_is_refused_in_extreme_units(tmp_path, make, then, now):
         pf.predict(idata, x, model=make(now))
 
 
+def test_a_variable_may_be_added_but_not_fixed():
+    idata = sample(in_tiny_units(1), 3, 0, chains=1)
+    with pytest.raises(ValueError, match="does not belong to this model"):
+        pf.predict(idata, x, model=pm.do(in_tiny_units(1), {"eta": 2.0}))
+    with in_tiny_units(1):
+        result = pf.predict(idata, [20.0], mean=pm.Normal("unseen", 5, 1e-3), **QUIET)
+    assert_allclose(result["mean"], 5, atol=1e-3)
+
+
 def test_a_trace_may_be_cut_renumbered_or_edited():
     idata = sample(in_tiny_units(1), 20, 0)
     cut = idata.isel(draw=[13], chain=[1])

@@ -135,6 +135,16 @@ def test_functions_for_tensors_work_on_any_x(mean, is_mutable):
         assert_allclose(predict(point, NEW[2:], progressbar=False)["mean"], 5.0, atol=1e-6)
 
 
+def test_a_ufuncs_outer_is_not_taken_for_the_outer_product():
+    with pm.Model(), pytest.raises(TypeError, match="cannot take a variable"):
+        knots = pm.Normal("knots", shape=2)
+
+        def mean(X):
+            return abs(np.subtract.outer(X[:, 0], knots)).sum(axis=1)
+
+        GPHyperPrior("y", X, KERNEL, 0.2, mean_func=mean, observed=y)
+
+
 def test_a_mean_on_an_array_compiles_in_pymcs_own_mode():
     with pm.Model() as model:
         b = pm.Normal("b", shape=2)

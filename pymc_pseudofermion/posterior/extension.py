@@ -11,7 +11,6 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from pymc.gp import cov
-from pytensor.compile import SharedVariable
 from pytensor.tensor import TensorVariable
 
 from ..backends import Covariance
@@ -24,7 +23,7 @@ from ..pointwise import per_point
 from ..sampler.options import check_flag
 from ..sampler.target import GPValues
 from ..source import Rebinding
-from ..tensors import known_shape, known_value
+from ..tensors import constant_value, known_shape, known_value
 from .new_points import Inputs
 
 T = TypeVar("T")
@@ -219,7 +218,7 @@ class Extension:
         """Stack all rows of X, the new points, and a few training points once more."""
         self._own = self._rebind(self._source.points)
         count, width = known_shape(self._own, "X")
-        is_data = isinstance(self._source.points, SharedVariable)
+        is_data = constant_value(self._source.points) is None
         self.inputs = Inputs.read(X_new, width, self._source.columns, is_data)
         self._new_points, m = pt.constant(self.inputs.values), len(self.inputs.values)
         self._old, self._new = np.arange(count)[self._source.rows], count + np.arange(m)

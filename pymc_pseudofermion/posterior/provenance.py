@@ -52,12 +52,12 @@ def _has_other_mutable_likelihood(model: pm.Model) -> bool:
 
 
 def _fingerprint_change(stats: xr.Dataset, posterior: xr.Dataset, model: pm.Model) -> str | None:
+    unsampled = [rv.name for rv in model.free_RVs if rv.name not in posterior]
     structures = stats[fingerprints.STRUCTURE].values
-    if np.any(structures[np.isfinite(structures)] != fingerprints.structure(model)):
+    if np.any(structures[np.isfinite(structures)] != fingerprints.structure(model, unsampled)):
         return fingerprints.CAUSES[fingerprints.STRUCTURE]
     if not (visits := list(_visits(stats, posterior, model))):
         return None
-    unsampled = [rv.name for rv in model.free_RVs if rv.name not in posterior]
     # The first mode needs no compiler. Before refusing, ask the one that the sampler ran in.
     for mode in ("FAST_COMPILE", "CVM"):
         if not (name := fingerprints.Fingerprints(model, mode, unsampled).first_change(visits)):
