@@ -32,7 +32,7 @@ def load(name, n, folder):
     return X / np.abs(X).max(), (y - y.mean()) / y.std()
 
 
-def model(X, y, peer=False):
+def model(X, y, peer=False, backend="auto"):
     width = X.type.shape[1] if hasattr(X, "type") else X.shape[1]
     with pm.Model() as result:
         ls, eta = pm.LogNormal("ls", -1, 1), pm.LogNormal("eta", 0, 1)
@@ -41,5 +41,5 @@ def model(X, y, peer=False):
         if peer:
             pm.gp.Marginal(cov_func=cov_func).marginal_likelihood("y", X, y, sigma, jitter=0.0)
         else:
-            GPHyperPrior("y", X, cov_func, sigma, observed=y)
+            GPHyperPrior("y", X, cov_func, sigma, backend=backend, observed=y)
     return result

@@ -28,8 +28,8 @@ def energy_error(step, here, there):
     return float(abs(changes[0] - changes[1]))
 
 
-def measure(data, proposal, draws):
-    with model(*data):
+def measure(data, proposal, draws, backend):
+    with model(*data, backend=backend):
         step, start = PseudofermionGibbsHMC(proposal=proposal), time.perf_counter()
         quiet = {"progressbar": False, "compute_convergence_checks": False}
         idata = pm.sample(draws + 1, tune=0, chains=1, step=step, random_seed=1, **quiet)
@@ -56,9 +56,11 @@ if __name__ == "__main__":
     parser.add_argument("data", help="the folder of data files")
     parser.add_argument("--sizes", nargs="+", type=int, default=[1000, 3000, 10**4, 50000, 10**5])
     parser.add_argument("--proposal", default="auto")
+    parser.add_argument("--backend", default="auto")
     parser.add_argument("--draws", type=int, default=30)
     parser.add_argument("--out", help="a file to append the results to")
     args = parser.parse_args()
     for n in args.sizes:
-        row = isolated(measure, load("modis", n, args.data), args.proposal, args.draws)
-        report({"n": n, "proposal": args.proposal, **row}, args.out)
+        data = load("modis", n, args.data)
+        row = isolated(measure, data, args.proposal, args.draws, args.backend)
+        report({"n": n, "proposal": args.proposal, "backend": args.backend, **row}, args.out)
