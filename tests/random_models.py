@@ -119,6 +119,7 @@ class Case:
         self.recipe, (self.X, self.y) = recipe, recipe.data(14, 0)
         # Each parameter is a factor times the free variable of that name, or else times one.
         self.rules, self.is_copy, self.is_mutable = {}, False, recipe.has_data
+        self.detached = set()
         for name in recipe.parameters:
             rules = {"data": (recipe.unit(name), None), "free": (1.0, name)}
             self.rules[name] = rules.get(recipe.forms[name], (1.5, f"{name}_free"))
@@ -167,8 +168,11 @@ class Case:
             value = np.float64(0.8 * self.recipe.unit(name))
             self.model = pm.do(self.model, {name: value}, prune_vars=prune)
             # Only a copy has its Deterministic on the way to a GP that was not given it.
-            if self.is_copy or self.recipe.forms[name] != "named later":
+            if not self.is_copy and self.recipe.forms[name] == "named later":
+                self.detached.add(name)
+            if name not in self.detached:
                 self.rules[name] = value, None
+            self.is_copy = True
 
     def observe(self, name):
         factor, free = self.rules.get(name, (None, None))
