@@ -8,12 +8,12 @@ from harness import best_time, isolated, report
 from problems import load
 
 from pymc_pseudofermion import ChebyshevScale, GPHyperPrior, Vecchia
-from pymc_pseudofermion.backends.threads import thread_limit, usable_cores
+from pymc_pseudofermion.backends.simd.factor import KernelOrdering
+from pymc_pseudofermion.gp.actions import ExactForces
 from pymc_pseudofermion.linalg.cg import Work
 from pymc_pseudofermion.linalg.solvers import Accuracy
-from pymc_pseudofermion.linalg.vecchia import KernelOrdering
-from pymc_pseudofermion.model_target import ModelTarget
-from pymc_pseudofermion.sampler.forces import ExactForces
+from pymc_pseudofermion.model.density import ModelDensity
+from pymc_pseudofermion.runtime.threads import thread_limit, usable_cores
 
 
 def force(shape):
@@ -23,7 +23,7 @@ def force(shape):
         matern = pm.gp.cov.Matern32(2, pm.LogNormal("ls", -3, 0.1))
         kernel = ChebyshevScale(2, matern, pm.Normal("theta", shape=shape))
         GPHyperPrior("y", X, kernel, pm.LogNormal("sigma", -3, 0.1), observed=y)
-    target, work = ModelTarget(model, model.value_vars), Work()
+    target, work = ModelDensity(model, model.value_vars), Work()
     position, _ = target.read(model.initial_point())
     covariance = target.values(position)[1][0].covariance
     patterns = [KernelOrdering(target.terms[0].formula, covariance).pattern(0, 23)]

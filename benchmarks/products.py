@@ -10,7 +10,7 @@ from harness import best_time, isolated, report
 from scipy.linalg.blas import dsymv
 
 from pymc_pseudofermion import KeOpsBackend, NumbaBackend
-from pymc_pseudofermion.backends import Covariance
+from pymc_pseudofermion.backends import KernelValues
 from pymc_pseudofermion.backends.dense import dense_matrix
 from pymc_pseudofermion.kernels import translate
 
@@ -19,7 +19,7 @@ def bind(cov_func, X):
     """Return a kernel's formula and its numbers."""
     formula, *tensors = translate(cov_func, pt.as_tensor(X))[:3]
     features, scalars = (tensor.eval(mode="FAST_COMPILE") for tensor in tensors)
-    return formula, Covariance(features, scalars, np.full(len(X), 0.1))
+    return formula, KernelValues(features, scalars, np.full(len(X), 0.1))
 
 
 def bound(kernel, n):

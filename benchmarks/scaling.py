@@ -9,8 +9,8 @@ from harness import isolated, peak_gb, report
 from problems import load, model
 
 from pymc_pseudofermion import PseudofermionGibbsHMC
+from pymc_pseudofermion.gp.remainder import draw_fields, evaluate_remainder
 from pymc_pseudofermion.linalg.solvers import Accuracy
-from pymc_pseudofermion.sampler.correction import draw_fields, evaluate_remainder
 
 
 def energy_error(step, here, there):

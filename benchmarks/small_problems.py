@@ -7,7 +7,7 @@ from harness import best_time, isolated, report
 from products import bound
 
 from pymc_pseudofermion.backends import DenseBackend, NumbaBackend
-from pymc_pseudofermion.backends.threads import thread_limit
+from pymc_pseudofermion.runtime.threads import thread_limit
 
 
 def force(backend, formula, covariance):

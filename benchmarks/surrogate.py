@@ -4,10 +4,10 @@ import numpy as np
 from harness import best_time, isolated, report
 from products import bound
 
-from pymc_pseudofermion.backends.threads import thread_limit
-from pymc_pseudofermion.linalg.vecchia import KernelOrdering, VecchiaFactor
-from pymc_pseudofermion.sampler.costs import factor_cost
-from pymc_pseudofermion.sampler.target import Term
+from pymc_pseudofermion.backends.simd.factor import KernelOrdering, VecchiaFactor
+from pymc_pseudofermion.gp.density import ObservedGP
+from pymc_pseudofermion.runtime.threads import thread_limit
+from pymc_pseudofermion.sampler.warmup.costs import factor_cost
 
 
 def measure(n, sizes):
@@ -23,7 +23,7 @@ def measure(n, sizes):
     return {
         "us_per_point": value / n * 1e6,
         "with_gradient": both / value,
-        "ps_per_counted_unit": value / factor_cost(Term(formula, None), n, sizes) * 1e12,
+        "ps_per_counted_unit": value / factor_cost(ObservedGP(formula, None), n, sizes) * 1e12,
     }
 
 

@@ -1,9 +1,10 @@
 """Exact posteriors over Gaussian-process hyperparameters, in linear memory, for PyMC."""
 
 from .backends import DaskBackend, KeOpsBackend, NumbaBackend
-from .distribution import GPHyperPrior
 from .errors import CheckpointError, SolveError
 from .kernels import ChebyshevScale, PairKernel
+from .model.distribution import GPHyperPrior
+from .model.step import PseudofermionGibbsHMC
 from .posterior import (
     compute_loo_log_likelihood,
     compute_loo_predictive,
@@ -15,7 +16,6 @@ from .posterior import (
 )
 from .runs import read_checkpoint, sample
 from .sampler.options import Nystrom, Vecchia
-from .step import PseudofermionGibbsHMC
 
 __all__ = [
     "ChebyshevScale",

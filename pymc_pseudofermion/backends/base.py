@@ -9,13 +9,13 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from ..formula import Formula
-from .array_formula import check_symmetry, kernel_diagonal
+from ..formula.arrays import check_symmetry, kernel_diagonal
 
 #: A block of C vectors, shape (C, N), of the backend's own array type.
 Block = Any
 
 
-class Covariance(NamedTuple):
+class KernelValues(NamedTuple):
     """The numbers that, with a formula, make ``A = K + diag(noise)``; or a gradient by them."""
 
     features: np.ndarray  # (F, N)
@@ -45,7 +45,7 @@ class Operator(ABC):
 
     device = Device()
 
-    def __init__(self, formula: Formula, covariance: Covariance) -> None:
+    def __init__(self, formula: Formula, covariance: KernelValues) -> None:
         check_symmetry(formula, covariance.features, covariance.scalars)
         self.formula = formula
         self.covariance = covariance
@@ -69,13 +69,13 @@ class Operator(ABC):
     ) -> tuple[float, np.ndarray, np.ndarray]:
         """Return ``Σ_c w_c z_cᵀ K z_c`` and its gradients by features and by scalars."""
 
-    def quadratic_form(self, block: Block, weights: np.ndarray) -> tuple[float, Covariance]:
+    def quadratic_form(self, block: Block, weights: np.ndarray) -> tuple[float, KernelValues]:
         """Return ``Σ_c w_c z_cᵀ A z_c`` and its gradient, for z of shape (C, N) and w of (C,)."""
         vectors = self.device.get(block)
         value, d_features, d_scalars = self._kernel_form(vectors, weights)
         d_noise = weights @ vectors**2
         value += float(d_noise @ self.covariance.noise)
-        return value, Covariance(d_features, d_scalars, d_noise)
+        return value, KernelValues(d_features, d_scalars, d_noise)
 
     @cached_property
     def spectral_bounds(self) -> tuple[float, float]:
@@ -89,7 +89,7 @@ class Backend(ABC):
     """A way to evaluate formulas. Backends are immutable, hashable and picklable."""
 
     @abstractmethod
-    def operator(self, formula: Formula, covariance: Covariance) -> Operator:
+    def operator(self, formula: Formula, covariance: KernelValues) -> Operator:
         """Bind `formula` to its numbers."""
 
     def on(self, points: np.ndarray | None) -> "Backend":
@@ -115,7 +115,7 @@ class Backend(ABC):
         """Compile what sampling needs, so that worker processes do not each do it."""
         # All points are alike here, so even a formula that is not mirrored is symmetric.
         ones = np.ones((max(formula.n_features, 3), 8))
-        covariance = Covariance(ones[: formula.n_features], np.ones(formula.n_scalars), ones[0])
+        covariance = KernelValues(ones[: formula.n_features], np.ones(formula.n_scalars), ones[0])
         operator = self.operator(formula, covariance)
         for columns in (1, 2, 3):
             operator.product(operator.device.put(ones[:columns]))

@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 
 from ..formula import Formula
-from .base import Backend, Block, Covariance
+from ..runtime.threads import is_forked, thread_limit
+from .base import Backend, Block, KernelValues
 from .simd.backend import NumbaBackend, SimdOperator
-from .threads import is_forked, thread_limit
 
 
 def worker_threads() -> int:
@@ -33,7 +33,7 @@ def submit(client: Any, function: Callable[..., Any], *args: Any, **options: Any
 class _Share:
     """One worker's part of the matrix. Dask would take named tuples apart, but not this."""
 
-    def __init__(self, formula: Formula, covariance: Covariance, share: tuple[int, int]) -> None:
+    def __init__(self, formula: Formula, covariance: KernelValues, share: tuple[int, int]) -> None:
         self.operator = SimdOperator(formula, covariance, NumbaBackend().keep_bytes, share)
 
     def arrive(self) -> "_Share":
@@ -45,7 +45,7 @@ class _Share:
 
 
 class DaskOperator(SimdOperator):
-    def __init__(self, formula: Formula, covariance: Covariance, client: Any) -> None:
+    def __init__(self, formula: Formula, covariance: KernelValues, client: Any) -> None:
         super().__init__(formula, covariance, keep_bytes=0)
         self._client = client
 
@@ -104,7 +104,7 @@ class DaskBackend(Backend):
     def __getstate__(self) -> dict[str, Any]:
         return {**self.__dict__, "_client": None}
 
-    def operator(self, formula: Formula, covariance: Covariance) -> DaskOperator:
+    def operator(self, formula: Formula, covariance: KernelValues) -> DaskOperator:
         if os.getpid() != self._pid and is_forked():
             raise RuntimeError(
                 "A Dask client does not survive a fork. Pass cores=1: each product uses the whole "

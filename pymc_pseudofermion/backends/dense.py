@@ -7,9 +7,9 @@ from scipy.linalg import LinAlgError, cho_solve, cholesky, lapack
 
 from ..errors import not_positive_definite
 from ..formula import Formula
-from .array_formula import check_symmetry, kernel_matrix, weighted_sum
-from .base import Backend, Block, Covariance, Operator
-from .memory import require_memory
+from ..formula.arrays import check_symmetry, kernel_matrix, weighted_sum
+from ..runtime.memory import require_memory
+from .base import Backend, Block, KernelValues, Operator
 from .simd.backend import rectangle, rectangle_gradient
 
 
@@ -23,7 +23,7 @@ def require_dense_memory(n: int) -> None:
     )
 
 
-def dense_matrix(formula: Formula, covariance: Covariance, simd: bool = False) -> np.ndarray:
+def dense_matrix(formula: Formula, covariance: KernelValues, simd: bool = False) -> np.ndarray:
     """Return A, shape (N, N), or refuse if it and its gradient's weights would not fit.
 
     With `simd`, here and below, entries come from generated code and not from NumPy.
@@ -36,7 +36,7 @@ def dense_matrix(formula: Formula, covariance: Covariance, simd: bool = False) -
     return matrix
 
 
-def dense_cholesky(formula: Formula, covariance: Covariance, simd: bool = False) -> np.ndarray:
+def dense_cholesky(formula: Formula, covariance: KernelValues, simd: bool = False) -> np.ndarray:
     """Return the lower Cholesky factor of A."""
     matrix = dense_matrix(formula, covariance, simd)
     try:
@@ -47,7 +47,7 @@ def dense_cholesky(formula: Formula, covariance: Covariance, simd: bool = False)
 
 def dense_action(
     formula: Formula,
-    covariance: Covariance,
+    covariance: KernelValues,
     residual: np.ndarray,
     with_gradient: bool,
     simd: bool = False,
@@ -72,7 +72,7 @@ def dense_action(
 
 
 class DenseOperator(Operator):
-    def __init__(self, formula: Formula, covariance: Covariance) -> None:
+    def __init__(self, formula: Formula, covariance: KernelValues) -> None:
         super().__init__(formula, covariance)
         self._matrix = dense_matrix(formula, covariance)
 
@@ -93,7 +93,7 @@ class DenseOperator(Operator):
 class DenseBackend(Backend):
     """Store the whole matrix, in N² memory. For small problems and for checks."""
 
-    def operator(self, formula: Formula, covariance: Covariance) -> Operator:
+    def operator(self, formula: Formula, covariance: KernelValues) -> Operator:
         return DenseOperator(formula, covariance)
 
     def prepare(self, formula: Formula) -> None:

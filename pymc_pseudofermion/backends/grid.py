@@ -8,11 +8,11 @@ import numpy as np
 from scipy import fft
 
 from ..formula import Formula
-from .array_formula import evaluate
-from .base import Backend, Block, Covariance
-from .memory import require_memory
+from ..formula.arrays import evaluate
+from ..runtime.memory import require_memory
+from ..runtime.threads import parallel_map
+from .base import Backend, Block, KernelValues
 from .simd.backend import SimdOperator, rectangle
-from .threads import parallel_map
 
 # The distance from its node, in spacings, up to which a point counts as rounded in float64.
 _ON_NODE = 1e-8
@@ -100,7 +100,7 @@ class _Torus:
 
 
 class GridOperator(SimdOperator):
-    def __init__(self, formula: Formula, covariance: Covariance, backend: "GridBackend") -> None:
+    def __init__(self, formula: Formula, covariance: KernelValues, backend: "GridBackend") -> None:
         super().__init__(formula, covariance, keep_bytes=0)
         self._backend, features = backend, covariance.features
         if features.shape[1] == backend.nodes.shape[1] and _reads_differences_only(formula):
@@ -186,7 +186,7 @@ class GridBackend(Backend):
         require_memory(200 * backend.torus.size, task, "Use backend='auto'.")
         return backend
 
-    def operator(self, formula: Formula, covariance: Covariance) -> GridOperator:
+    def operator(self, formula: Formula, covariance: KernelValues) -> GridOperator:
         return GridOperator(formula, covariance, self)
 
     def product_cost(self, formula: Formula, n_points: int) -> float:

@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 import pytensor.tensor as pt
 
+from ..bridge.pointwise import per_point
+from ..bridge.tensors import as_float_tensor, check_finite, constant_value, known_shape
 from ..formula import Expr, Formula, interpret
 from ..formula.expression import as_expr, flatten
 from ..formula.functions import integer_power, magnitude_power, where
-from ..pointwise import per_point
-from ..tensors import as_float_tensor, check_finite, constant_value, known_shape
 
 #: Limits on one kernel, which keep the time to compile it bounded; docs/kernels.md states them.
 MOST_KERNELS, MOST_FEATURES, MOST_OPERATIONS = 64, 128, 1000

@@ -7,7 +7,7 @@ import numpy as np
 import pytensor.tensor as pt
 from pymc.gp import cov
 
-from ..tensors import as_float_tensor, check_finite, known_shape, known_value
+from ..bridge.tensors import as_float_tensor, check_finite, known_shape, known_value
 
 
 def _polynomials(x: Any, order: int) -> Any:

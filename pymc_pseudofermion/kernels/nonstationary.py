@@ -9,10 +9,10 @@ import numpy as np
 import pytensor.tensor as pt
 from pytensor.raise_op import CheckAndRaise
 
+from ..bridge.tensors import as_float_tensor, check_finite, known_shape, known_value
 from ..formula import Expr
 from ..formula.expression import as_expr, call
 from ..formula.functions import where_equal
-from ..tensors import as_float_tensor, check_finite, known_shape, known_value
 from .builder import Builder
 from .parameters import label, number, of_columns, only_column, per_column
 

@@ -6,8 +6,8 @@ from typing import Any
 import pytensor.tensor as pt
 from pymc.gp import cov
 
+from ..bridge.tensors import as_float_tensor
 from ..formula import Expr
-from ..tensors import as_float_tensor
 from .builder import Builder
 from .tracing import trace
 

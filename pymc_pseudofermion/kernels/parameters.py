@@ -4,8 +4,8 @@ import warnings
 from collections.abc import Callable
 from typing import Any
 
-from ..pointwise import on_tensors
-from ..tensors import as_float_tensor, check_finite, check_positive, known_shape
+from ..bridge.pointwise import on_tensors
+from ..bridge.tensors import as_float_tensor, check_finite, check_positive, known_shape
 from .builder import checked_scalar
 
 

@@ -18,10 +18,10 @@ from pytensor.graph.traversal import ancestors
 from pytensor.tensor.blockwise import Blockwise
 from pytensor.tensor.elemwise import CAReduce, Elemwise
 
+from ..bridge.pointwise import on_tensors
+from ..bridge.tensors import constant_value, known_shape
 from ..formula import Expr
 from ..formula.functions import root
-from ..pointwise import on_tensors
-from ..tensors import constant_value, known_shape
 from .builder import Builder
 from .elementwise import LOGICAL_RULES, RULES
 

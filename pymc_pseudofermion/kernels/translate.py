@@ -7,10 +7,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from pymc.gp import cov
 
+from ..bridge.pymc_internals import factors_of
+from ..bridge.tensors import known_shape
 from ..formula import Expr, Formula
 from ..formula.expression import as_expr
-from ..pymc_internals import factors_of
-from ..tensors import known_shape
 from . import nonstationary, stationary
 from .builder import Builder
 from .chebyshev import ChebyshevScale
@@ -24,17 +24,17 @@ class Translation(NamedTuple):
     formula: Formula
     features: Any
     scalars: Any
-    white: Any
+    nugget: Any
 
 
 class Part(NamedTuple):
-    """The matrix ``pairs + diag(white)``; None stands for zero.
+    """The matrix ``pairs + diag(nugget)``; None stands for zero.
 
     White noise belongs to a row and not to a location, so no formula of features can express it.
     """
 
     pairs: Expr | None
-    white: Any = None
+    nugget: Any = None
 
 
 def _plus(a: Any, b: Any) -> Any:
@@ -50,15 +50,15 @@ def _diagonal(part: Part, builder: Builder) -> Any:
 
 
 def _add(a: Part, b: Part) -> Part:
-    return Part(_plus(a.pairs, b.pairs), _plus(a.white, b.white))
+    return Part(_plus(a.pairs, b.pairs), _plus(a.nugget, b.nugget))
 
 
 def _multiply(a: Part, b: Part, builder: Builder) -> Part:
-    white = _times(a.white, b.white)
+    nugget = _times(a.nugget, b.nugget)
     for one, other in ((a, b), (b, a)):
-        if one.white is not None:
-            white = _plus(white, _times(one.white, _diagonal(other, builder)))
-    return Part(_times(a.pairs, b.pairs), white)
+        if one.nugget is not None:
+            nugget = _plus(nugget, _times(one.nugget, _diagonal(other, builder)))
+    return Part(_times(a.pairs, b.pairs), nugget)
 
 
 def _operand(operand: Any, points: Any, builder: Builder) -> Part:
@@ -84,12 +84,12 @@ def _kron(kernel: Any, points: Any, builder: Builder) -> Part:
 def _exponentiated(kernel: Any, points: Any, builder: Builder) -> Part:
     base, exponent = _part(kernel.kernel, points, builder), number(kernel, "power")
     if base.pairs is None:
-        return Part(None, base.white**exponent)
+        return Part(None, base.nugget**exponent)
     pairs = builder.power(base.pairs, exponent)
-    if base.white is None:
+    if base.nugget is None:
         return Part(pairs)
     diagonal = _diagonal(base, builder)
-    return Part(pairs, (diagonal + base.white) ** exponent - diagonal**exponent)
+    return Part(pairs, (diagonal + base.nugget) ** exponent - diagonal**exponent)
 
 
 def _warped(kernel: Any, points: Any, builder: Builder) -> Part:
@@ -202,7 +202,7 @@ def translate_sum(operands: Sequence[Any], points: Any) -> Translation:
     """Translate the sum of kernels and plain numbers on a tensor of shape (N, d)."""
     builder = Builder(points)
     total = reduce(_add, (_operand(operand, points, builder) for operand in operands), Part(None))
-    return Translation(*builder.finish(total.pairs or as_expr(0)), total.white)
+    return Translation(*builder.finish(total.pairs or as_expr(0)), total.nugget)
 
 
 def translate(kernel: Any, points: Any, noise_kernel: Any = None) -> Translation:

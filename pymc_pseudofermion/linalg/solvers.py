@@ -7,12 +7,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..backends import Block, Operator
+from ..backends.simd.factor import VecchiaFactor
 from ..errors import SolveError, not_converged, not_positive_definite, too_coarse
 from .cg import RowMap, Work, conjugate_gradients, stopping_level
 from .multishift import ShiftedSolution, Task, multishift_cg, run_together
 from .nystrom import NystromSketch
 from .poles import Poles, inverse_sqrt_poles
-from .vecchia import VecchiaFactor
 
 #: Energies are of order N, so their error is bounded absolutely as well as relatively.
 ENERGY_TOLERANCE = 1e-4
@@ -74,15 +74,15 @@ class Solver(ABC):
         )
 
     @abstractmethod
-    def draw_field(self, white: Block) -> Block:
+    def draw_field(self, normals: Block) -> Block:
         """Map standard normal noise to a vector with covariance A⁻¹."""
 
-    def _checked_root(self, field: Block, white: Block, poles: Poles) -> Block:
-        """Test ``φᵀAφ = |white|²``. The spectral bounds fail if the kernel is indefinite."""
+    def _checked_root(self, field: Block, normals: Block, poles: Poles) -> Block:
+        """Test ``φᵀAφ = |normals|²``. The spectral bounds fail if the kernel is indefinite."""
         image = self.product(field[None])[0]
         if self._is_coarse:
             self._check_coarse_field(field, image)
-        ratio = float(field @ image) / float(white @ white)
+        ratio = float(field @ image) / float(normals @ normals)
         if not abs(ratio - 1) <= max(1e-4, 100 * self.accuracy.tol, 4 * poles.error):
             raise not_positive_definite()
         return field
@@ -172,11 +172,11 @@ class PlainSolver(Solver):
             top = float((block * block).sum()) ** 0.5
         return lambda vector: vector / top
 
-    def draw_field(self, white: Block) -> Block:
+    def draw_field(self, normals: Block) -> Block:
         poles = self._poles(*self.operator.spectral_bounds)
-        task = self._shifted(white, poles.shifts, poles.weights)
+        task = self._shifted(normals, poles.shifts, poles.weights)
         [result] = run_together(self.product, [task], self.device)
-        return self._checked_root(result.vector, white, poles)
+        return self._checked_root(result.vector, normals, poles)
 
 
 class NystromSolver(Solver):
@@ -191,16 +191,16 @@ class NystromSolver(Solver):
     def _preconditioner(self) -> RowMap:
         return self._sketch.inverse(self.operator.covariance.noise, np.zeros(1), self.device)
 
-    def draw_field(self, white: Block) -> Block:
+    def draw_field(self, normals: Block) -> Block:
         poles = self._poles(*self.operator.spectral_bounds)
         shifts = self.device.put(poles.shifts[:, None])
         solutions = self._block_solve(
             lambda block, rows: self.product(block) + shifts[rows.tolist()] * block,
             self._sketch.inverse(self.operator.covariance.noise, poles.shifts, self.device),
-            self.device.stack([white] * len(shifts)),
+            self.device.stack([normals] * len(shifts)),
             cap=np.inf,
         )
-        return self._checked_root(self.device.put(poles.weights) @ solutions, white, poles)
+        return self._checked_root(self.device.put(poles.weights) @ solutions, normals, poles)
 
 
 class VecchiaSolver(Solver):
@@ -215,12 +215,12 @@ class VecchiaSolver(Solver):
     def _preconditioner(self) -> RowMap:
         return lambda block, rows: self.whitener.transposed(self.whitener.forward(block))
 
-    def draw_field(self, white: Block) -> Block:
-        return self.draw_fields(white[None])[0]
+    def draw_field(self, normals: Block) -> Block:
+        return self.draw_fields(normals[None])[0]
 
-    def draw_fields(self, white: Block) -> Block:
+    def draw_fields(self, normals: Block) -> Block:
         """Do what `draw_field` does for each row of a block, with shared products."""
-        roots = self.run([self.inverse_root(row) for row in white])
+        roots = self.run([self.inverse_root(row) for row in normals])
         return self.whitener.transposed(self.device.stack([root for root, _ in roots]))
 
     def whitened_product(self, block: Block) -> Block:
@@ -229,8 +229,8 @@ class VecchiaSolver(Solver):
     def run(self, tasks: list[Task]) -> list:
         return run_together(self.whitened_product, tasks, self.device)
 
-    def inverse_root(self, white: Block) -> Task[tuple[Block, float]]:
-        """Return ``ψ = B^(-1/2) white`` and ``ψᵀBψ``.
+    def inverse_root(self, normals: Block) -> Task[tuple[Block, float]]:
+        """Return ``ψ = B^(-1/2) normals`` and ``ψᵀBψ``.
 
         B's spectrum has no cheap bounds. But the result depends on the expansion only at the
         Ritz values, so bounds are assumed, then checked, and widened for a new try if they fail.
@@ -238,7 +238,7 @@ class VecchiaSolver(Solver):
         lower, upper = 1e-4, 1e4
         while True:
             poles = self._poles(lower, upper)
-            result = yield from self._shifted(white, poles.shifts, poles.weights)
+            result = yield from self._shifted(normals, poles.shifts, poles.weights)
             least, most = result.ritz_range()
             if lower <= least and most <= upper:
                 break
@@ -249,7 +249,7 @@ class VecchiaSolver(Solver):
             field = self.whitener.transposed(result.vector[None])
             return result.vector, self._check_coarse_field(field[0], self.product(field)[0])
         if poles.error * self.size <= ENERGY_TOLERANCE:
-            return result.vector, float(white @ white)
+            return result.vector, float(normals @ normals)
         return result.vector, (yield from self.quadratic(result.vector))
 
     def quadratic(self, vector: Block) -> Task[float]:

@@ -9,18 +9,18 @@ import xarray as xr
 from ..backends import Backend, NumbaBackend
 from ..backends.dense import dense_cholesky
 from ..backends.grid import GridBackend
-from ..backends.memory import require_memory
-from ..backends.threads import allowed_threads, thread_limit
+from ..bridge.tensors import known_value
 from ..errors import SolveError
+from ..gp.density import ObservedGP
+from ..gp.forward import draw_normal
 from ..linalg.solvers import Accuracy
-from ..model_graph import current_model
-from ..sampler.forward import draw_normal
+from ..model.graph import current_model
+from ..runtime.memory import require_memory
+from ..runtime.threads import allowed_threads, thread_limit
 from ..sampler.options import check_accuracy
-from ..sampler.target import Term
-from ..tensors import known_value
 from .extension import Extended, Extension, Matrix
 from .inverse import Inverse, is_stored
-from .targets import NewPoints
+from .queries import NewPoints
 from .traces import checked_posterior, distinct_draws, thinned
 
 
@@ -44,11 +44,13 @@ class _Prior:
 
     def _draw(self, matrix: Matrix, diagonal: np.ndarray, backend: Any, count: int) -> np.ndarray:
         covariance = matrix.covariance._replace(noise=diagonal)
-        white = self._rng.standard_normal((count, len(diagonal)))
+        normals = self._rng.standard_normal((count, len(diagonal)))
         try:
             if is_stored(backend, len(diagonal)):
-                return white @ dense_cholesky(matrix.formula, covariance, simd=True).T
-            return draw_normal(Term(matrix.formula, backend), covariance, white, self._accuracy)
+                return normals @ dense_cholesky(matrix.formula, covariance, simd=True).T
+            return draw_normal(
+                ObservedGP(matrix.formula, backend), covariance, normals, self._accuracy
+            )
         except SolveError as error:
             raise SolveError(
                 f"The joint draw failed at jitter={self._jitter:g}. Pass a larger `jitter` to "
@@ -75,10 +77,10 @@ class _Prior:
     def mean_and_noise(self, mean: np.ndarray, noise: Matrix | None, count: int) -> np.ndarray:
         if noise is None:
             return np.tile(mean, (count, 1))
-        white = noise.covariance.noise
-        if np.array_equal(white, noise.variances()):
-            return mean + np.sqrt(white) * self._rng.standard_normal((count, len(white)))
-        return mean + self._draw(noise, np.maximum(white, self._floor(noise)), None, count)
+        nugget = noise.covariance.noise
+        if np.array_equal(nugget, noise.variances()):
+            return mean + np.sqrt(nugget) * self._rng.standard_normal((count, len(nugget)))
+        return mean + self._draw(noise, np.maximum(nugget, self._floor(noise)), None, count)
 
 
 def sample_conditional(
@@ -142,9 +144,9 @@ def sample_conditional(
         new += np.vstack([prior.mean_and_noise(*terms) for terms in here.at_new_points])
         inverse.move_to(here.training.covariance)
         weights = inverse.solve(here.training.residual - observed)
-        targets = NewPoints(here.signal, gp.n_training, inverse.backend)
+        queries = NewPoints(here.signal, gp.n_training, inverse.backend)
         with thread_limit(allowed_threads()):
-            result[places] = new + targets.dot(weights, np.arange(targets.count))
+            result[places] = new + queries.dot(weights, np.arange(queries.count))
 
     coords = {name: posterior[name].values for name in ("chain", "draw")}
     coords |= gp.inputs.coordinates(gp.name)

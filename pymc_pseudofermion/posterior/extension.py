@@ -13,17 +13,17 @@ import pytensor.tensor as pt
 from pymc.gp import cov
 from pytensor.tensor import TensorVariable
 
-from ..backends import Covariance
-from ..backends.array_formula import kernel_diagonal, kernel_matrix
+from ..backends import KernelValues
+from ..bridge.pointwise import per_point
+from ..bridge.tensors import constant_value, known_shape, known_value
 from ..formula import Formula
+from ..formula.arrays import kernel_diagonal, kernel_matrix
+from ..gp.density import GPInputs
 from ..kernels import Translation, summands, translate_sum
-from ..model_graph import DrawFunction, gp_tensors, observed_gps
-from ..ops import check_lengths
-from ..pointwise import per_point
+from ..model.definition import Rebinding
+from ..model.graph import DrawFunction, gp_tensors, observed_gps
+from ..model.ops import check_lengths
 from ..sampler.options import check_flag
-from ..sampler.target import GPValues
-from ..source import Rebinding
-from ..tensors import constant_value, known_shape, known_value
 from .new_points import Inputs
 
 T = TypeVar("T")
@@ -39,15 +39,17 @@ class Matrix(NamedTuple):
     """A covariance matrix, by its formula and its numbers."""
 
     formula: Formula
-    covariance: Covariance
+    covariance: KernelValues
 
     def at(self, rows: np.ndarray) -> "Matrix":
-        features, scalars, white = self.covariance
-        return Matrix(self.formula, Covariance(features.take(rows, axis=1), scalars, white[rows]))
+        features, scalars, nugget = self.covariance
+        return Matrix(
+            self.formula, KernelValues(features.take(rows, axis=1), scalars, nugget[rows])
+        )
 
     def variances(self) -> np.ndarray:
-        features, scalars, white = self.covariance
-        return kernel_diagonal(self.formula, features, scalars) + white
+        features, scalars, nugget = self.covariance
+        return kernel_diagonal(self.formula, features, scalars) + nugget
 
     def excerpt(self, rows: np.ndarray) -> np.ndarray:
         """Return some rows and the diagonal, without the white noise."""
@@ -67,7 +69,7 @@ class AtNewPoints(NamedTuple):
 class Extended(NamedTuple):
     """The numbers at one value of the hyperparameters, for N training points and M new ones."""
 
-    training: GPValues
+    training: GPInputs
     #: What is predicted, on the N + M points.
     signal: Matrix
     #: The training kernel's other summands, on the N points, unless they are white noise.
@@ -86,11 +88,11 @@ def chosen_gps(model: Any, var_name: str | None) -> list[Any]:
     raise ValueError("The model has no GPHyperPrior with `observed`. Pass the one that you fitted.")
 
 
-def training_values(arrays: Sequence[np.ndarray]) -> GPValues:
+def training_values(arrays: Sequence[np.ndarray]) -> GPInputs:
     """Assemble the values of `gp_tensors`."""
     *covariance, mean, observed = arrays
-    check_lengths(GPValues(Covariance(*covariance), observed))
-    values = GPValues(Covariance(*covariance), observed - mean)
+    check_lengths(GPInputs(KernelValues(*covariance), observed))
+    values = GPInputs(KernelValues(*covariance), observed - mean)
     if not values.is_valid():
         raise ValueError(
             "At a draw of the trace, the GP's noise is not positive or its inputs are not finite. "
@@ -141,12 +143,12 @@ def _noise(sigma: Any, name: str, points: TensorVariable, of: str = "X") -> Tran
     sd = per_point(sigma, name, points, of)
     if (known := known_value(sd)) is not None and known.min() < 0:
         raise ValueError(f"sigma is an sd, but its least value is {known.min():g}.")
-    return translate_sum([], points)._replace(white=sd**2)
+    return translate_sum([], points)._replace(nugget=sd**2)
 
 
 def _tensors(part: Translation) -> list[TensorVariable]:
     zeros = pt.zeros((part.features.shape[1],), dtype="float64")
-    return [part.features, part.scalars, zeros if part.white is None else part.white]
+    return [part.features, part.scalars, zeros if part.nugget is None else part.nugget]
 
 
 class _Evaluator:
@@ -167,7 +169,7 @@ class _Evaluator:
                 f"was: {str(error).splitlines()[0]}"
             ) from error
         return {
-            name: Matrix(part.formula, Covariance(next(flat), next(flat), next(flat)))
+            name: Matrix(part.formula, KernelValues(next(flat), next(flat), next(flat)))
             if isinstance(part, Translation)
             else next(flat)
             for name, part in self._parts.items()
@@ -286,13 +288,13 @@ class Extension:
         first = values[..., self._old[self._checked]]
         _require_same(name, values[..., -_CHECKED_ROWS:], first, _AGREEMENT * sizes)
 
-    def _require_kernel(self, training: GPValues, signal: Matrix, rest: Matrix) -> None:
+    def _require_kernel(self, training: GPInputs, signal: Matrix, rest: Matrix) -> None:
         used = Matrix(self.term.formula, training.covariance).excerpt(self._checked)
         built = np.add(*(part.at(self._old).excerpt(self._checked) for part in (signal, rest)))
         _require_same("kernel", built, used, _AGREEMENT * np.abs(used).max())
         self._require_repeats("kernel", signal.covariance.features)
 
-    def _require_terms(self, terms: dict[str, Any], used: list[np.ndarray], white: Any) -> None:
+    def _require_terms(self, terms: dict[str, Any], used: list[np.ndarray], nugget: Any) -> None:
         *_, noise, mean, observed = used
         if "mean" in terms:
             scale = np.abs(observed - mean).max() + 1e-3 * np.abs(mean).max()
@@ -303,18 +305,18 @@ class Extension:
         if own := terms.get("noise", terms.get("training noise")):
             # The white part of a noise kernel is among the kernel's other summands already.
             if not isinstance(self._source.sigma, cov.BaseCovariance):
-                white = white + own.covariance.noise[self._old]
-            _require_same("sigma", white + self._source.jitter, noise, _AGREEMENT * noise)
+                nugget = nugget + own.covariance.noise[self._old]
+            _require_same("sigma", nugget + self._source.jitter, noise, _AGREEMENT * noise)
 
     def _at_new_points(
-        self, draw: Mapping[str, Any], count: int, used: list[np.ndarray], white: np.ndarray
+        self, draw: Mapping[str, Any], count: int, used: list[np.ndarray], nugget: np.ndarray
     ) -> Iterator[AtNewPoints]:
         for share in [1] * count if self.is_random else [count]:
             terms = self._terms(draw)
             mean = terms["mean"][self._new] if "mean" in terms else terms["given mean"]
             noise = terms["noise"].at(self._new) if "noise" in terms else terms.get("given noise")
             _require_finite(mean, *(noise.covariance if noise else ()))
-            self._require_terms(terms, used, white)
+            self._require_terms(terms, used, nugget)
             if noise is not None:
                 variances = noise.covariance.noise + self._source.jitter
                 noise = Matrix(noise.formula, noise.covariance._replace(noise=variances))
@@ -326,10 +328,10 @@ class Extension:
         training = training_values(used)
         _require_finite(*signal.covariance)
         self._require_kernel(training, signal, rest)
-        white = signal.covariance.noise[self._old] + rest.covariance.noise[self._old]
+        nugget = signal.covariance.noise[self._old] + rest.covariance.noise[self._old]
         return Extended(
             training,
             signal.at(np.concatenate([self._old, self._new])),
             rest.at(self._old) if self._has_rest else None,
-            self._at_new_points(draw, count, used, white),
+            self._at_new_points(draw, count, used, nugget),
         )

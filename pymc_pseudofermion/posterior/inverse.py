@@ -5,18 +5,18 @@ import warnings
 import numpy as np
 from scipy.linalg import cho_solve, solve_triangular
 
-from ..backends import Backend, Covariance, DenseBackend
+from ..backends import Backend, DenseBackend, KernelValues
 from ..backends.dense import dense_cholesky
-from ..backends.threads import allowed_threads, thread_limit
+from ..geometry.ordering import VecchiaPattern
+from ..gp.actions import vecchia_solver
+from ..gp.density import ObservedGP
+from ..gp.forward import all_purpose_pattern
 from ..linalg.cg import Work
-from ..linalg.neighbours import Pattern
 from ..linalg.solvers import Accuracy
-from ..sampler.forces import vecchia_solver
-from ..sampler.forward import all_purpose_pattern
+from ..runtime.threads import allowed_threads, thread_limit
 from ..sampler.options import check_count
-from ..sampler.target import Term
 from .local_forms import Cells, LocalForms
-from .targets import Targets
+from .queries import Queries
 
 #: With backend="auto", A is stored up to this size, at which it takes 134 MB.
 LARGEST_STORED = 4096
@@ -39,11 +39,11 @@ def check_method(method: str, probes: int) -> None:
 class Inverse:
     """Solves with one GP's A, which `move_to` sets. What suits all draws is built at the first."""
 
-    def __init__(self, term: Term, n: int, accuracy: Accuracy, method: str = "exact") -> None:
+    def __init__(self, term: ObservedGP, n: int, accuracy: Accuracy, method: str = "exact") -> None:
         self.backend = term.backend_for(n).in_float64()
         self._formula, self.size, self._accuracy = term.formula, n, accuracy
         self._is_stored = method == "exact" and is_stored(term.backend, n)
-        self._pattern: Pattern | None = None
+        self._pattern: VecchiaPattern | None = None
         self._cells: Cells | None = None
 
     def warn_if_costly(self, n_forms: int) -> None:
@@ -56,13 +56,18 @@ class Inverse:
                 stacklevel=3,
             )
 
-    def move_to(self, covariance: Covariance) -> None:
+    def move_to(self, covariance: KernelValues) -> None:
         if self._is_stored:
             self._factor = dense_cholesky(self._formula, covariance, simd=True)
             return
         with thread_limit(allowed_threads()):
             self._pattern = self._pattern or all_purpose_pattern(self._formula, covariance)
-            settings = Term(self._formula, self.backend), self._pattern, self._accuracy, Work()
+            settings = (
+                ObservedGP(self._formula, self.backend),
+                self._pattern,
+                self._accuracy,
+                Work(),
+            )
             self._solver = vecchia_solver(*settings, covariance)
 
     def solve(self, block: np.ndarray) -> np.ndarray:
@@ -73,13 +78,13 @@ class Inverse:
         with thread_limit(allowed_threads()):
             return np.array([device.get(self._solver.solve(device.put(row))) for row in block])
 
-    def _by_cholesky(self, targets: Targets, chosen: np.ndarray) -> np.ndarray:
-        rows = targets.entries(chosen, np.arange(self.size))
+    def _by_cholesky(self, queries: Queries, chosen: np.ndarray) -> np.ndarray:
+        rows = queries.entries(chosen, np.arange(self.size))
         half = solve_triangular(self._factor, rows.T, lower=True, check_finite=False)
         return np.einsum("ij,ij->j", half, half)
 
-    def _by_cg(self, targets: Targets, chosen: np.ndarray) -> np.ndarray:
-        rows = targets.entries(chosen, np.arange(self.size))
+    def _by_cg(self, queries: Queries, chosen: np.ndarray) -> np.ndarray:
+        rows = queries.entries(chosen, np.arange(self.size))
         # Far from the data the entries are so small that their squares would underflow.
         sizes = np.abs(rows).max(axis=1) + np.finfo(float).tiny
         solver = self._solver
@@ -89,16 +94,16 @@ class Inverse:
             # In this form the error is of second order in the solve's.
             return solver.device.get((x * (2 * b - solver.product(x))).sum(-1)) * sizes**2
 
-    def forms(self, targets: Targets) -> np.ndarray:
+    def forms(self, queries: Queries) -> np.ndarray:
         """Return ``bᵀA⁻¹b`` for each target."""
         height = max(16, min(_BLOCK_ENTRIES // self.size, 4096 if self._is_stored else 256))
-        blocks = np.split(np.arange(targets.count), np.arange(height, targets.count, height))
+        blocks = np.split(np.arange(queries.count), np.arange(height, queries.count, height))
         evaluate = self._by_cholesky if self._is_stored else self._by_cg
-        return np.concatenate([evaluate(targets, chosen) for chosen in blocks])
+        return np.concatenate([evaluate(queries, chosen) for chosen in blocks])
 
-    def estimated_forms(self, targets: Targets, white: np.ndarray) -> np.ndarray:
-        """Return an unbiased estimate of `forms` for each row of `white`, shape (probes, N)."""
+    def estimated_forms(self, queries: Queries, normals: np.ndarray) -> np.ndarray:
+        """Return an unbiased estimate of `forms` for each row of `normals`, shape (probes, N)."""
         assert self._pattern is not None
-        self._cells = self._cells or Cells.around(targets)
+        self._cells = self._cells or Cells.around(queries)
         with thread_limit(allowed_threads()):
-            return LocalForms(self._solver, self._pattern.landmarks, white)(targets, self._cells)
+            return LocalForms(self._solver, self._pattern.landmarks, normals)(queries, self._cells)

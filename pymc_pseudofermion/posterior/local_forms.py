@@ -13,11 +13,11 @@ from scipy.linalg import LinAlgError, cholesky, solve_triangular
 from scipy.spatial import cKDTree
 
 from ..backends.simd.backend import rectangle
-from ..backends.spatial import spatial_order
-from ..backends.threads import parallel_map
 from ..errors import not_positive_definite
+from ..geometry.tree import spatial_order
 from ..linalg.solvers import VecchiaSolver
-from .targets import Targets
+from ..runtime.threads import parallel_map
+from .queries import Queries
 
 _CELL = 32
 # Each cell takes this many of its nearest points, from all of them and from ever sparser subsets.
@@ -29,15 +29,15 @@ _TARGETS_AT_ONCE = 2**16
 class Cells(NamedTuple):
     """Each cell's nearby training points, and each target's cell.
 
-    A target's neighbours do not depend on which other targets there are.
+    A target's neighbours do not depend on which other queries there are.
     """
 
     nearby: list[np.ndarray]
     of_target: np.ndarray
 
     @classmethod
-    def around(cls, targets: Targets) -> "Cells":
-        points, places = targets.places()
+    def around(cls, queries: Queries) -> "Cells":
+        points, places = queries.places()
         order = spatial_order(points, _CELL)
         members = np.split(order, np.arange(_CELL, len(order), _CELL))
         centres = np.array([points[:, cell].mean(axis=1) for cell in members])
@@ -54,9 +54,9 @@ class Cells(NamedTuple):
 
 
 class LocalForms:
-    """The estimator at one value of the hyperparameters. `white` has shape (probes, N)."""
+    """The estimator at one value of the hyperparameters. `normals` has shape (probes, N)."""
 
-    def __init__(self, solver: VecchiaSolver, landmarks: np.ndarray, white: np.ndarray) -> None:
+    def __init__(self, solver: VecchiaSolver, landmarks: np.ndarray, normals: np.ndarray) -> None:
         self._formula, self._covariance = solver.operator.formula, solver.operator.covariance
         device, whitener = solver.device, solver.whitener
         features, scalars, _ = self._covariance
@@ -67,7 +67,7 @@ class LocalForms:
         )
         basis = np.ascontiguousarray(np.linalg.qr(device.get(whitened).T)[0].T)
         smooth = device.get(whitener.transposed(device.put(basis)))
-        vectors = np.vstack([smooth, device.get(solver.draw_fields(device.put(white)))])
+        vectors = np.vstack([smooth, device.get(solver.draw_fields(device.put(normals)))])
         images = device.get(solver.product(device.put(vectors)))
         self._k = k = len(smooth)
         try:
@@ -82,7 +82,7 @@ class LocalForms:
             block[k:] -= overlap @ block[:k]
         self._vectors, self._images = vectors, np.ascontiguousarray(images.T)
 
-    def _in_cell(self, targets: Targets, job: tuple[np.ndarray, ...]) -> np.ndarray:
+    def _in_cell(self, queries: Queries, job: tuple[np.ndarray, ...]) -> np.ndarray:
         nearby, chosen, products = job
         (features, scalars, noise), k = self._covariance, self._k
         near, images = features[:, nearby], self._images[nearby]
@@ -91,21 +91,21 @@ class LocalForms:
         ridge = 1e-4 * noise[nearby] + 1e-12 * matrix.diagonal()
         matrix -= images[:, :k] @ images[:, :k].T
         matrix[np.diag_indices(len(nearby))] += noise[nearby] + ridge
-        rhs = targets.entries(chosen, nearby).T - images[:, :k] @ products[:k]
+        rhs = queries.entries(chosen, nearby).T - images[:, :k] @ products[:k]
         u = np.linalg.solve(matrix, rhs)
         known = (products[:k] ** 2).sum(axis=0) + (u * (rhs + ridge[:, None] * u)).sum(axis=0)
         return known + (products[k:] - images[:, k:].T @ u) ** 2
 
-    def __call__(self, targets: Targets, cells: Cells) -> np.ndarray:
+    def __call__(self, queries: Queries, cells: Cells) -> np.ndarray:
         """Return one independent estimate for each probe, shape (probes, count)."""
-        estimates = np.empty((len(self._vectors) - self._k, targets.count))
+        estimates = np.empty((len(self._vectors) - self._k, queries.count))
         order = np.argsort(cells.of_target, kind="stable")
         for chosen in np.split(order, np.arange(_TARGETS_AT_ONCE, len(order), _TARGETS_AT_ONCE)):
-            products, cell = targets.dot(self._vectors, chosen), cells.of_target[chosen]
+            products, cell = queries.dot(self._vectors, chosen), cells.of_target[chosen]
             starts = np.union1d(np.flatnonzero(np.diff(cell)) + 1, np.arange(0, len(cell), 2048))
             jobs = [
                 (cells.nearby[cell[start]], chosen[start:stop], products[:, start:stop])
                 for start, stop in zip(starts, [*starts[1:], len(cell)], strict=True)
             ]
-            estimates[:, chosen] = np.hstack(parallel_map(partial(self._in_cell, targets), jobs))
+            estimates[:, chosen] = np.hstack(parallel_map(partial(self._in_cell, queries), jobs))
         return estimates

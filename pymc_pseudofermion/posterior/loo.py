@@ -8,16 +8,16 @@ import pymc as pm
 import xarray as xr
 from pytensor.tensor import TensorVariable
 
-from ..advice import NOT_FOR_LOO
-from ..backends.memory import require_memory
+from ..bridge.tensors import known_value
+from ..bridge.trace_groups import Trace, group, is_left_out, set_group
 from ..linalg.solvers import Accuracy
-from ..model_graph import DrawFunction, current_model, gp_tensors
+from ..model.advice import NOT_FOR_LOO
+from ..model.graph import DrawFunction, current_model, gp_tensors
+from ..runtime.memory import require_memory
 from ..sampler.options import check_accuracy
-from ..tensors import known_value
-from ..trace_groups import Trace, group, is_left_out, set_group
 from .extension import Matrix, chosen_gps, training_values
 from .inverse import Inverse, check_method
-from .targets import UnitVectors
+from .queries import UnitVectors
 from .traces import checked_posterior, distinct_draws, thinned
 
 _DENSITIES, _DRAWS = "log_likelihood", "posterior_predictive"
@@ -55,20 +55,20 @@ def _left_out(
     if method == "exact":
         inverse.warn_if_costly(n * total)
     # All draws share the probes, whose noise would otherwise pass for the posterior's spread.
-    white = None if method == "exact" else rng.standard_normal((probes, n))
+    normals = None if method == "exact" else rng.standard_normal((probes, n))
     results = {name: np.empty((total, n)) for name in groups}
     # Each probe's first-order effect on each point's log density, averaged over the draws.
-    effects = np.zeros((1 if white is None else probes, n))
+    effects = np.zeros((1 if normals is None else probes, n))
     names, label = [variable.name for variable in function.variables], f"Leaving out {rv.name}"
     for draw, places in distinct_draws(posterior, names, None, label, progressbar):
         covariance, residual = training_values(function(draw))
         inverse.move_to(covariance)
         [alpha] = inverse.solve(residual[None])
-        targets = UnitVectors(Matrix(rv.owner.op.term.formula, covariance))
-        if white is None:
-            q = inverse.forms(targets)
+        queries = UnitVectors(Matrix(rv.owner.op.term.formula, covariance))
+        if normals is None:
+            q = inverse.forms(queries)
         else:
-            estimates = inverse.estimated_forms(targets, white)
+            estimates = inverse.estimated_forms(queries, normals)
             q = estimates.mean(axis=0)
             effects += len(places) / total * (estimates - q) * (1 + alpha**2 / q) / (2 * q)
         results[_DENSITIES][places] = 0.5 * (np.log(q / (2 * np.pi)) - alpha**2 / q)
@@ -82,7 +82,7 @@ def _left_out(
         k: xr.DataArray(x.reshape(shape), coords, dims, attrs=attrs) for k, x in results.items()
     }
     arrays = {name: array.assign_coords(y.coords) for name, array in arrays.items()}
-    if white is not None:
+    if normals is not None:
         errors = arrays[_DENSITIES].attrs
         errors["total_error"] = float(effects.sum(axis=1).std(ddof=1) / probes**0.5)
         errors["largest_error"] = float(effects.std(axis=0, ddof=1).max() / probes**0.5)

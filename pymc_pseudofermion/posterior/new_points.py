@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..arguments import input_names
-from ..tables import Names, are_positions, check_names
-from ..tensors import as_float_tensor, check_finite, known_value
+from ..bridge.tables import Names, are_positions, check_names
+from ..bridge.tensors import as_float_tensor, check_finite, known_value
+from ..model.arguments import input_names
 
 # Results have these dimensions and variables, and the coordinates x0, x1, ...
 _TAKEN = re.compile(r"x\d+|chain|draw|point|mean|sd|var_gp|var_hyper|sd_error")

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from scipy.special import ndtri
 
-from ..trace_groups import group
+from ..bridge.trace_groups import group
 
 
 def _axes(given: Any, count: int, size: tuple[float, float]) -> np.ndarray:

@@ -5,13 +5,13 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from ..backends.threads import allowed_threads, thread_limit
 from ..errors import not_positive_definite
-from ..model_graph import current_model
+from ..model.graph import current_model
+from ..runtime.threads import allowed_threads, thread_limit
 from ..sampler.options import check_accuracy, check_count
 from .extension import Extension
 from .inverse import Inverse, check_method
-from .targets import NewPoints
+from .queries import NewPoints
 from .traces import checked_posterior, distinct_draws
 
 # A random `mean` or `sigma` is drawn at least so often, which leaves an error of 2% in its sd.
@@ -127,15 +127,15 @@ def predict(
         weight = repeats * len(places)
         here = gp(draw, weight)
         inverse.move_to(here.training.covariance)
-        targets, prior = NewPoints(here.signal, n, inverse.backend), here.signal.variances()[n:]
+        queries, prior = NewPoints(here.signal, n, inverse.backend), here.signal.variances()[n:]
         with thread_limit(allowed_threads()):
-            [shift] = targets.dot(inverse.solve(here.training.residual[None]), np.arange(m))
+            [shift] = queries.dot(inverse.solve(here.training.residual[None]), np.arange(m))
         if method == "exact":
-            variance, error = prior - inverse.forms(targets), 0.0
+            variance, error = prior - inverse.forms(queries), 0.0
             if not np.all(variance >= -1e-6 * np.abs(prior)):
                 raise not_positive_definite()
         else:
-            estimates = prior - inverse.estimated_forms(targets, rng.standard_normal((probes, n)))
+            estimates = prior - inverse.estimated_forms(queries, rng.standard_normal((probes, n)))
             variance, error = estimates.mean(axis=0), estimates.std(axis=0, ddof=1) / probes**0.5
         for prior_mean, noise, count in here.at_new_points:
             total = variance if noise is None else variance + noise.variances()

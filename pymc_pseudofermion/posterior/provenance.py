@@ -8,9 +8,9 @@ import pymc as pm
 import xarray as xr
 from pytensor.graph.traversal import ancestors
 
-from .. import checksums, fingerprints
-from ..model_graph import DrawFunction, observed_gps
-from ..trace_groups import Trace, changed_data, group
+from ..bridge.trace_groups import Trace, changed_data, group
+from ..model import checksums, fingerprints
+from ..model.graph import DrawFunction, observed_gps
 
 # So many draws are compared, of at most so many that are looked up in the sample stats.
 _VISITS, _CANDIDATES = 4, 256

@@ -9,10 +9,10 @@ import xarray as xr
 from pymc.backends.base import MultiTrace
 from pytensor.graph.traversal import ancestors
 
-from ..progress import progress_bars
+from ..bridge.tensors import known_shape
+from ..bridge.trace_groups import Trace, group
+from ..runtime.progress import progress_bars
 from ..sampler.options import check_count
-from ..tensors import known_shape
-from ..trace_groups import Trace, group
 from .provenance import describe_change
 
 _CURE = "Use the model and the data that the trace was sampled from, or sample again."

@@ -8,17 +8,17 @@ from typing import Any
 
 import numpy as np
 
+from ..geometry.ordering import VecchiaPattern
+from ..gp.density import Evaluation, SplitDensity
+from ..gp.remainder import Anchor, Field
+from ..gp.surrogate import Surrogate
+from ..gp.tilt import Tilt
 from ..linalg.cg import Work
-from ..linalg.neighbours import Pattern
 from ..linalg.nystrom import NystromSketch
 from ..sampler.chain import Chain
-from ..sampler.correction import Anchor, Field
-from ..sampler.independence import Independence
-from ..sampler.kernel import Tuning
-from ..sampler.surrogate import Surrogate
-from ..sampler.target import State, Target
-from ..sampler.tilt import Tilt
-from ..sampler.warmup import Adapter, Warmup
+from ..sampler.moves.independence import Independence
+from ..sampler.transitions import Tuning
+from ..sampler.warmup.schedule import Adapter, Warmup
 
 Tree = dict[str, Any]
 
@@ -68,9 +68,9 @@ def _capture_tuning(tuning: Tuning) -> Tree:
     }
 
 
-def restore_surrogate(target: Target, work: Work, tree: Tree) -> Surrogate:
+def restore_surrogate(target: SplitDensity, work: Work, tree: Tree) -> Surrogate:
     """Return the surrogate in a state's ``tuning``."""
-    patterns = [Pattern(**pattern) for pattern in tree["patterns"]]
+    patterns = [VecchiaPattern(**pattern) for pattern in tree["patterns"]]
     return Surrogate(target, patterns, work, _from_tree(Tilt, tree["tilt"]))
 
 
@@ -99,7 +99,9 @@ def _restore_warmup(warmup: Warmup, tuning: Tuning, tree: Tree) -> None:
     _write(adapter.averaging, _AVERAGING, tree["averaging"])
     gradients = iter(tree["gradients"])
     rows = zip(tree["positions"], tree["logps"], tree["has_gradient"], strict=True)
-    adapter.window = [State(x, float(y), next(gradients) if has else None) for x, y, has in rows]
+    adapter.window = [
+        Evaluation(x, float(y), next(gradients) if has else None) for x, y, has in rows
+    ]
     adapter.count, warmup.adapter, warmup.tuning = tree["count"], adapter, tuning
 
 
@@ -126,8 +128,8 @@ def _capture_kernel(chain: Chain, tuning: Tuning) -> Tree:
 
 def _restore_kernel(chain: Chain, tuning: Tuning, tree: Tree) -> None:
     kernel = chain.kernel
-    kernel.surrogate, kernel.state = tuning.surrogate, _from_tree(State, tree["state"])
-    kernel.marginal = _from_tree(State, tree["marginal"])
+    kernel.surrogate, kernel.state = tuning.surrogate, _from_tree(Evaluation, tree["state"])
+    kernel.marginal = _from_tree(Evaluation, tree["marginal"])
     if tree["remainder"] is not None:
         stored = zip(_devices(chain, tuning), tree["fields"], strict=False)
         fields = [Field(device.put(field["psi"]), field["energy"]) for device, field in stored]

@@ -13,7 +13,7 @@ import numpy as np
 from filelock import FileLock, Timeout
 
 from ..errors import CheckpointError
-from ..fingerprints import NAMES as FINGERPRINTS
+from ..model.fingerprints import NAMES as FINGERPRINTS
 from .archive import FileInUse, read_archive, write_archive
 from .chain_state import Tree
 from .stretches import Bookmark, Record

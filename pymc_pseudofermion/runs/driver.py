@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 
 from pymc.stats.convergence import SamplerWarning, WarningType, log_warning
 
-from ..progress import progress_bars
+from ..runtime.progress import progress_bars
 from .stretches import Job, Record
 from .workers import Workers
 

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 from pytensor.tensor import TensorVariable
 
-from .. import fingerprints
-from ..checksums import checksums, describe_change
 from ..linalg.cg import Work
-from ..model_target import ModelTarget
+from ..model import fingerprints
+from ..model.checksums import checksums, describe_change
+from ..model.density import ModelDensity
 from ..sampler.options import Options
 from .chain_state import Tree, restore_surrogate
 from .stretches import Record
@@ -21,7 +21,7 @@ _VISITS = 3
 _LOGP_TOLERANCE, _LOGP_TOLERANCE_PER_POINT = 0.1, 1e-4
 
 
-def _log_densities(target: ModelTarget, start: np.ndarray) -> np.ndarray:
+def _log_densities(target: ModelDensity, start: np.ndarray) -> np.ndarray:
     """Evaluate all but the GPs, which means priors, transforms and other data, near `start`."""
     direction = np.cos(1.0 + 2.4 * np.arange(len(start)))
     with np.errstate(all="ignore"):
@@ -38,7 +38,7 @@ def in_stored_order(stored: Tree, variables: Sequence[TensorVariable]) -> list[T
     return sorted(variables, key=lambda variable: places.get(variable.name, len(places)))
 
 
-def describe_model(model: Any, target: ModelTarget, point: Tree, start: np.ndarray) -> Tree:
+def describe_model(model: Any, target: ModelDensity, point: Tree, start: np.ndarray) -> Tree:
     return {
         "variables": _variables(point),
         **checksums(model),
@@ -48,7 +48,7 @@ def describe_model(model: Any, target: ModelTarget, point: Tree, start: np.ndarr
 
 
 def model_change(
-    stored: Tree, model: Any, target: ModelTarget, point: Tree, start: np.ndarray
+    stored: Tree, model: Any, target: ModelDensity, point: Tree, start: np.ndarray
 ) -> str | None:
     """Say how a model differs from the one that `describe_model` saw, or return None."""
     if sorted(stored["variables"]) != sorted(_variables(point)):
@@ -64,7 +64,7 @@ def model_change(
     return None
 
 
-def _has_its_density(state: Tree | None, target: ModelTarget) -> bool:
+def _has_its_density(state: Tree | None, target: ModelDensity) -> bool:
     """Say whether the surrogate still has the log density that a chain's state remembers."""
     if state is None or (last := state["kernel"]["state"]) is None:
         return True
@@ -74,7 +74,7 @@ def _has_its_density(state: Tree | None, target: ModelTarget) -> bool:
     return bool(abs(logp - last["logp"]) <= tolerance)
 
 
-def visited_change(records: Sequence[Record], target: ModelTarget, point: Tree) -> str | None:
+def visited_change(records: Sequence[Record], target: ModelDensity, point: Tree) -> str | None:
     """Say how a model differs where the chains have been, or return None."""
     visits = []
     for record in records:

@@ -9,8 +9,8 @@ import pymc as pm
 from pymc.backends import NDArray
 from pymc.backends.base import MultiTrace
 
-from ..checksums import NAMES
-from ..pymc_internals import complete_report
+from ..bridge.pymc_internals import complete_report
+from ..model.checksums import NAMES
 from .chain_state import Tree
 from .stretches import RECORDED, Record
 

@@ -15,16 +15,16 @@ from pymc.initial_point import make_initial_point_fns_per_chain
 from pymc.stats.convergence import log_warnings, run_convergence_checks
 from pymc.util import get_random_generator
 
-from ..advice import forks_crash
 from ..backends import DaskBackend, planned_backend
 from ..backends.cluster import check_client
-from ..backends.threads import usable_cores
 from ..errors import CheckpointError
-from ..model_graph import current_model
-from ..model_target import ModelTarget
+from ..model.advice import forks_crash
+from ..model.density import ModelDensity
+from ..model.graph import current_model
+from ..model.step import PseudofermionGibbsHMC, parts_of
+from ..runtime.threads import usable_cores
 from ..sampler.footprint import require_chain_memory
 from ..sampler.options import check_count, check_flag
-from ..step import PseudofermionGibbsHMC, parts_of
 from . import identity
 from .chain_state import Tree
 from .checkpoint import Checkpoint
@@ -55,7 +55,7 @@ def _checked_step(step: Any, model: Any) -> PseudofermionGibbsHMC:
 
 
 def _starts(
-    model: Any, target: ModelTarget, chains: int, initvals: Any, random_seed: Any
+    model: Any, target: ModelDensity, chains: int, initvals: Any, random_seed: Any
 ) -> tuple[Tree, list[Tree]]:
     """Return a point of the model, and each chain's start. They are those of pm.sample."""
     functions = make_initial_point_fns_per_chain(
@@ -87,7 +87,7 @@ def _refuse(store: Checkpoint, change: str | None) -> None:
         )
 
 
-def _model_change(run: Tree, model: Any, target: ModelTarget, point: Tree) -> str | None:
+def _model_change(run: Tree, model: Any, target: ModelDensity, point: Tree) -> str | None:
     return identity.model_change(run["model"], model, target, point, run["starts"][0]["position"])
 
 
@@ -189,7 +189,7 @@ def sample(
         stored = None if store is None else store.read_run()
         if stored is not None:
             variables = identity.in_stored_order(stored["model"], model.value_vars)
-            target = target if variables == model.value_vars else ModelTarget(model, variables)
+            target = target if variables == model.value_vars else ModelDensity(model, variables)
         point, starts = _starts(model, target, chains, initvals, random_seed)
         job = Job(target, options, point, tune, draws)
         settings = identity.describe_settings(options, tune, chains)
@@ -259,7 +259,7 @@ def read_checkpoint(
     if (run := store.read_run()) is None:
         raise CheckpointError(f"{store.folder} holds no run. Pass the folder given to `sample`.")
     variables = identity.in_stored_order(run["model"], model.continuous_value_vars)
-    target, point = ModelTarget(model, variables), model.initial_point(0)
+    target, point = ModelDensity(model, variables), model.initial_point(0)
     target.read(point)
     _refuse(store, _model_change(run, model, target, point))
     records = store.read_chains(run)

@@ -10,9 +10,9 @@ from typing import Any
 
 import numpy as np
 
-from ..fingerprints import NAMES as FINGERPRINTS
-from ..fingerprints import NOT_TAKEN
-from ..model_target import ModelTarget
+from ..model.density import ModelDensity
+from ..model.fingerprints import NAMES as FINGERPRINTS
+from ..model.fingerprints import NOT_TAKEN
 from ..sampler.chain import STATS, Chain
 from ..sampler.options import Options
 from .chain_state import Tree, capture, restore
@@ -60,7 +60,7 @@ class Record:
 class Job:
     """What all chains of a run share. `point` is any PyMC point of the model."""
 
-    target: ModelTarget
+    target: ModelDensity
     options: Options
     point: dict[str, Any]
     tune: int

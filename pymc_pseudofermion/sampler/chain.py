@@ -7,18 +7,18 @@ from typing import Any
 
 import numpy as np
 
-from ..backends.threads import thread_limit
 from ..errors import SolveError
+from ..gp.actions import ExactForces
+from ..gp.density import SplitDensity
+from ..gp.failures import failure_report
+from ..gp.surrogate import Surrogate
 from ..linalg.cg import Work
-from .calibration import Calibration
-from .failures import failure_report
+from ..runtime.threads import thread_limit
 from .footprint import require_chain_memory
-from .forces import ExactForces
-from .kernel import Draw, Kernel, Tuning
 from .options import Options
-from .surrogate import Surrogate
-from .target import Target
-from .warmup import LOW_ACCEPTANCE, Warmup
+from .transitions import Draw, Transitions, Tuning
+from .warmup.calibration import Calibration
+from .warmup.schedule import LOW_ACCEPTANCE, Warmup
 
 # A chain gives up after so many failures in a row: at its own position, or at its proposals.
 _MOST_STUCK_ITERATIONS, _MOST_BLOCKED_ITERATIONS = 10, 30
@@ -82,11 +82,11 @@ class Chain:
     """All the state of one chain. `n_tune` only plans warm-up; `stop_tuning` ends it."""
 
     def __init__(
-        self, target: Target, options: Options, rng: np.random.Generator, n_tune: int
+        self, target: SplitDensity, options: Options, rng: np.random.Generator, n_tune: int
     ) -> None:
         self.target, self.options, self.work, self.totals = target, options, Work(), Totals()
         forces = ExactForces(target, options.preconditioner, options.accuracy, self.work)
-        self.kernel = Kernel(options, forces, rng)
+        self.kernel = Transitions(options, forces, rng)
         self._calibration = Calibration(target, options, self.work, rng)
         self.warmup = Warmup(self.kernel, self._calibration, n_tune) if options.adapt else None
         self.tuning: Tuning | None = None

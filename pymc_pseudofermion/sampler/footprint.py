@@ -4,13 +4,13 @@ from collections.abc import Sequence
 
 from ..backends import DenseBackend, NumbaBackend, planned_backend
 from ..backends.dense import require_dense_memory
-from ..backends.memory import require_memory
+from ..gp.density import ObservedGP
+from ..runtime.memory import require_memory
 from .options import Nystrom, Options
-from .sizes import SIZES_AT_MODE, first_sizes, ladders
-from .target import Term
+from .warmup.sizes import SIZES_AT_MODE, first_sizes, ladders
 
 
-def _bytes(term: Term, n: int, options: Options) -> float:
+def _bytes(term: ObservedGP, n: int, options: Options) -> float:
     k, m = first_sizes(ladders(options.preconditioner, n), SIZES_AT_MODE)
     # Doubles for each point: the factor and its gradient, the pieces' sums, and the solves.
     doubles = 6 * k + 10 * (m + 1) + 70 * term.formula.n_features + 500
@@ -24,7 +24,7 @@ def _bytes(term: Term, n: int, options: Options) -> float:
 
 
 def require_chain_memory(
-    terms: Sequence[Term], sizes: Sequence[int], options: Options, chains: int = 1
+    terms: Sequence[ObservedGP], sizes: Sequence[int], options: Options, chains: int = 1
 ) -> None:
     """Raise `MemoryError` if so many chains at once, on GPs of these sizes, would not fit."""
     require_memory(

@@ -7,8 +7,8 @@ from numbers import Integral
 import numpy as np
 
 from ...formula import Formula
-from ..base import Backend, Block, Covariance, Operator
-from ..threads import parallel_map, split
+from ...runtime.threads import parallel_map, split
+from ..base import Backend, Block, KernelValues, Operator
 from .compiler import aligned, loops, padded
 from .shelf import own_shelf
 from .tiles import entries, every_tile, share_of, significant_tiles
@@ -49,7 +49,7 @@ class SimdOperator(Operator):
     def __init__(
         self,
         formula: Formula,
-        covariance: Covariance,
+        covariance: KernelValues,
         keep_bytes: int,
         share: tuple[int, int] = (0, 1),
     ) -> None:
@@ -156,7 +156,7 @@ class NumbaBackend(Backend):
         if not (isinstance(self.keep_bytes, Integral) and self.keep_bytes >= 0):
             raise ValueError(f"keep_bytes must be 0 or a larger integer, not {self.keep_bytes!r}.")
 
-    def operator(self, formula: Formula, covariance: Covariance) -> Operator:
+    def operator(self, formula: Formula, covariance: KernelValues) -> Operator:
         return SimdOperator(formula, covariance, self.keep_bytes)
 
     def product_cost(self, formula: Formula, n_points: int) -> float:

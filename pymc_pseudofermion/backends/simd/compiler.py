@@ -16,8 +16,8 @@ import numba
 import numpy as np
 
 from ...formula import Formula
-from ..cache import cache_folder
-from ..machine_code import cached_cfunc
+from ...runtime.cache import cache_folder
+from ...runtime.machine_code import cached_cfunc
 from .vector_math import LANES
 
 _HERE = Path(__file__).parent

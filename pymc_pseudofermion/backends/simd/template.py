@@ -10,7 +10,6 @@ from typing import Any
 from numba import carray
 from numpy import empty, ndarray
 
-from pymc_pseudofermion.backends.machine_code import cached_jit
 from pymc_pseudofermion.backends.simd.lockstep import lockstep_intrinsics
 from pymc_pseudofermion.backends.simd.packs import (
     add_sums,
@@ -24,6 +23,7 @@ from pymc_pseudofermion.backends.simd.packs import (
     store_run,
     zeros,
 )
+from pymc_pseudofermion.runtime.machine_code import cached_jit
 
 # Replaced by the compiler: the programs, then the numbers of features, scalars and vectors.
 SHAPE, VALUE, GRADIENT, F, P, C = "[[], []]", "[[], []]", "[[], []]", 1, 1, 1

@@ -6,8 +6,8 @@ import numpy as np
 
 from ...formula import Formula
 from ...formula.intervals import magnitude_bound
-from ..base import Covariance
-from ..spatial import bounding_boxes, spatial_order
+from ...geometry.tree import bounding_boxes, spatial_order
+from ..base import KernelValues
 from .vector_math import LANES
 
 # Below this size, sorting costs more than skipping saves.
@@ -63,7 +63,7 @@ def every_tile(n: int) -> list[np.ndarray]:
 
 
 def significant_tiles(
-    formula: Formula, covariance: Covariance
+    formula: Formula, covariance: KernelValues
 ) -> tuple[np.ndarray | None, list[np.ndarray]]:
     """Return an order of the points, or None to keep theirs, and runs of tiles in that order.
 

@@ -8,7 +8,6 @@ The formula comes in as the address of a `template` function, so these loops com
 import numpy as np
 from numpy import ndarray
 
-from pymc_pseudofermion.backends.machine_code import cached_jit
 from pymc_pseudofermion.backends.simd.packs import (
     add_to,
     call_compiled,
@@ -23,6 +22,7 @@ from pymc_pseudofermion.backends.simd.packs import (
     transpose,
     zeros,
 )
+from pymc_pseudofermion.runtime.machine_code import cached_jit
 
 # Keeps pivots positive under rounding. It changes the factor only, never the matrix A.
 DIAGONAL_SCALE = 1 + 1e-12

@@ -1,0 +1,1 @@
+"""The GPU path: KeOps reductions on torch tensors."""

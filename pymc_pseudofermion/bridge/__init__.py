@@ -1,0 +1,1 @@
+"""What we need of PyMC, PyTensor, traces and tables, whatever the model."""

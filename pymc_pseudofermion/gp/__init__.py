@@ -1,0 +1,1 @@
+"""An observed GP's densities and draws, on plain arrays."""

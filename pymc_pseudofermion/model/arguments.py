@@ -1,0 +1,161 @@
+"""Checks and conversions of the data, noise and mean that `GPHyperPrior` is given."""
+
+import warnings
+from itertools import compress
+from typing import Any
+
+import numpy as np
+import pymc as pm
+from pymc.gp.cov import BaseCovariance
+from pymc.gp.gp import Base
+from pytensor.graph.basic import Constant, Variable
+
+from ..bridge.pointwise import per_point
+from ..bridge.tables import Names, column_names
+from ..bridge.tensors import (
+    as_float_tensor,
+    check_finite,
+    known_shape,
+    known_value,
+    refuse_minibatches,
+)
+from ..formula import Formula
+from ..formula.arrays import check_symmetry
+from ..kernels import columns_read
+
+
+def input_points(X: Any) -> tuple[Any, int]:
+    """Return X as a matrix, with its present number of rows."""
+    points = as_float_tensor(X, "X")
+    refuse_minibatches([points])
+    points = points[:, None] if points.ndim == 1 else points
+    shape = known_shape(points, "X")
+    if len(shape) != 2 or 0 in shape:
+        raise ValueError(
+            f"X has shape {shape}. It needs one row for each observation and one column for each "
+            "input, and at least one of both."
+        )
+    check_finite(points, "X", "Drop those rows from X and y, or fill them in.")
+    return points, shape[0]
+
+
+def input_names(X: Any) -> Names:
+    """Return the names of X's columns. Those of ``pm.Data`` are its second dimension's labels."""
+    model = pm.Model.get_context(error_if_none=False)
+    if model is None or not isinstance(X, Variable):
+        return column_names(X)
+    dims = model.named_vars_to_dims.get(X.name, ())
+    labels = model.coords.get(dims[1]) if len(dims) == 2 else None
+    return None if labels is None else tuple(map(str, labels))
+
+
+def check_roles(cov_func: Any, sigma: Any, mean_func: Any) -> None:
+    """Refuse an object of pm.gp in another one's place."""
+    for name, value in {"cov_func": cov_func, "sigma": sigma, "mean_func": mean_func}.items():
+        if isinstance(value, Base):
+            raise TypeError(
+                f"{name} is a {type(value).__name__}, which is a whole GP. Pass its `.cov_func` as "
+                "cov_func and its `.mean_func` as mean_func; a sum of GPs has both."
+            )
+        if isinstance(value, type):
+            raise TypeError(f"{name} is the class {value.__name__}. Call it with its parameters.")
+    if isinstance(mean_func, BaseCovariance) or isinstance(cov_func, pm.gp.mean.Mean):
+        raise TypeError("A kernel belongs in cov_func, and a mean in mean_func.")
+
+
+def observations(y: Any, n: int) -> tuple[Any, np.ndarray | None]:
+    """Return y in the form that PyMC registers, and which rows have a value if not all do."""
+    tensor = as_float_tensor(y, "observed")
+    refuse_minibatches([tensor])
+    shape = known_shape(tensor, "observed")
+    if shape not in ((n,), (n, 1)):
+        raise ValueError(
+            f"observed has shape {shape}, but X has {n} rows. Give one value for each row of X."
+        )
+    if isinstance(y, Variable):
+        check_finite(tensor, "observed", "Drop those rows, or pass an array, which does so.")
+        return (y if len(shape) == 1 else y[:, 0]), None
+    values = tensor.data.ravel()
+    present = ~np.isnan(values)
+    cure = "Mark a missing value as NaN."
+    check_finite(as_float_tensor(np.where(present, values, 0), "observed"), "observed", cure)
+    if not present.any():
+        raise ValueError("Every value of observed is missing. Give at least one.")
+    return values[present], None if present.all() else present
+
+
+def observed_dims(dims: Any, n: int, present: np.ndarray | None, name: str) -> Any:
+    """Check the observations' dimension; if rows were dropped, make one that lacks them."""
+    if dims is None:
+        return None
+    model, dims = pm.modelcontext(None), (dims,) if isinstance(dims, str) else tuple(dims)
+    length = model.dim_lengths.get(dims[-1])
+    if length is not None and int(length.eval(mode="FAST_COMPILE")) != n:
+        raise ValueError(
+            f"X has {n} rows, but the dimension '{dims[-1]}' has another length. Give it one "
+            "coordinate for each row of X."
+        )
+    if present is None or dims[-1] is None:
+        return dims
+    labels = tuple(compress(model.coords.get(dims[-1]) or range(n), present))
+    shorter = f"{dims[-1]}_{name}_observed"
+    if model.root.coords.get(shorter, labels) != labels:
+        # Another submodel has a GP of this name.
+        shorter = f"{dims[-1]}_{model.name_for(name)}_observed"
+    model.add_coord(shorter, labels)
+    return (*dims[:-1], shorter)
+
+
+def filled(value: Any, name: str, present: np.ndarray | None) -> Any:
+    """Let a vector of numbers have anything in the rows that are dropped."""
+    if present is None or value is None or callable(value):
+        return value
+    tensor = as_float_tensor(value, name)
+    if isinstance(tensor, Constant) and tensor.data.shape in (present.shape, (len(present), 1)):
+        return np.where(present, tensor.data.ravel(), 1.0)
+    return value
+
+
+def warn_of_unused_columns(points: Any, *readers: Any) -> None:
+    """Warn if none of the kernel, the noise and the mean reads some column of X."""
+    width, used = known_shape(points, "X")[1], set[int]()
+    for reader in readers:
+        if isinstance(reader, BaseCovariance):
+            used |= {column % width for column in columns_read(reader)}
+        elif callable(reader) and not isinstance(reader, pm.gp.mean.Zero | pm.gp.mean.Constant):
+            return
+    if used and (unused := sorted(set(range(width)) - used)):
+        warnings.warn(
+            f"Nothing reads the columns {unused} of X. Drop them, or add them to active_dims, "
+            "which takes indices and not a boolean mask.",
+            stacklevel=2,
+        )
+
+
+def check_kernel(formula: Formula, features: Any, scalars: Any) -> None:
+    """Refuse a lopsided formula now, if its parameters are fixed. Backends check it again."""
+    if not formula.mirrored:
+        points, numbers = known_value(features), known_value(scalars)
+        if points is not None and numbers is not None:
+            check_symmetry(formula, points, numbers)
+
+
+def mean_vector(mean_func: Any, points: Any) -> Any:
+    return per_point(0.0 if mean_func is None else mean_func, "The mean", points)
+
+
+def noise_variances(sigma: Any, nugget: Any, jitter: float, points: Any) -> Any:
+    """Return the sum of sigma², the kernels' `nugget`, which may be None, and the jitter."""
+    if not (np.ndim(jitter) == 0 and 0 <= jitter < np.inf):
+        raise ValueError(f"jitter must be a number of at least 0, not {jitter!r}.")
+    sd = per_point(sigma, "sigma", points)
+    variances = sd**2 if nugget is None else sd**2 + nugget
+    variances = variances + np.float64(jitter) if jitter else variances
+    value, total = known_value(sd), known_value(variances)
+    if value is not None and (value.min() < 0 or (total is not None and total.min() <= 0)):
+        raise ValueError(
+            f"sigma must be positive, but its least value is {value.min():g}; if it is a kernel, "
+            "it needs a WhiteNoise part. For data without noise, give a small floor such as 1e-3 "
+            "times the standard deviation of y."
+        )
+    return variances

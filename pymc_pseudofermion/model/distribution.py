@@ -1,0 +1,178 @@
+"""The distribution of a GP's observations, with the function itself integrated out."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pymc.distributions.dist_math import check_parameters
+from pymc.distributions.distribution import Continuous, SymbolicRandomVariable
+from pymc.distributions.shape_utils import rv_size_is_none
+from pymc.gp.cov import BaseCovariance
+from pymc.pytensorf import normalize_rng_param
+from pytensor.tensor.random.utils import normalize_size_param
+
+from ..backends import Backend, check_backend
+from ..bridge.pymc_internals import register_logp, register_support_point, serial_number
+from ..bridge.tables import Names
+from ..bridge.tensors import known_value, refuse_minibatches
+from ..gp.density import ObservedGP
+from ..kernels import translate
+from . import advice, arguments
+from .definition import N_PARAMETERS, GPDefinition, outside_variables
+from .ops import DenseActionOp, RootOp
+
+
+def _full_shape(size: Any, mean: Any) -> tuple[Any, ...]:
+    return (mean.shape[0],) if rv_size_is_none(size) else (*size, mean.shape[0])
+
+
+def _before_draw() -> None:
+    advice.warn_of_fresh_draws(GPHyperPriorRV)
+
+
+class GPHyperPriorRV(SymbolicRandomVariable):
+    """Its parameters are the mean, features, scalars, noise and `GPDefinition.variables`."""
+
+    name = "gp_hyperprior"
+    extended_signature = "[rng],[size],(n),(f,n),(p),(n)->[rng],(n)"
+    _print_name = ("GPHyperPrior", "\\operatorname{GPHyperPrior}")
+
+    def __init__(self, *args: Any, term: ObservedGP, source: GPDefinition, **kwargs: Any) -> None:
+        self.term, self.source = term, source
+        further = "".join(
+            f",({','.join(f'v{index}_{axis}' for axis in range(variable.ndim))})"
+            for index, variable in enumerate(source.variables)
+        )
+        signature = GPHyperPriorRV.extended_signature.replace("->", f"{further}->")
+        super().__init__(*args, extended_signature=signature, **kwargs)
+
+    @classmethod
+    def rv_op(
+        cls, *params: Any, term: ObservedGP, source: GPDefinition, size: Any = None, rng: Any = None
+    ) -> Any:
+        outer = [normalize_rng_param(rng), normalize_size_param(size), *params]
+        inner = [variable.type() for variable in outer]
+        inner_rng, inner_size, mean, *covariance = inner[: 2 + N_PARAMETERS]
+        shape = _full_shape(inner_size, mean)
+        normals = pm.Normal.dist(size=shape, rng=inner_rng, dtype="float64")
+        draws = mean + RootOp(term, _before_draw)(*covariance, normals)
+        outputs = [normals.owner.outputs[0], draws]
+        return cls(inputs=inner, outputs=outputs, term=term, source=source)(*outer)
+
+    def rebuild_rv(self, *params: Any, **kwargs: Any) -> Any:
+        return self.rv_op(*params, term=self.term, source=self.source, **kwargs)
+
+
+@register_support_point(GPHyperPriorRV)
+def _support_point(op: Any, rv: Any, rng: Any, size: Any, mean: Any, *others: Any) -> Any:
+    return pt.full(_full_shape(size, mean), mean)
+
+
+@register_logp(GPHyperPriorRV)
+def _logp(op: Any, values: Any, rng: Any, size: Any, *parameters: Any, **_: Any) -> Any:
+    advice.warn_of_dense_sampling(values[0])
+    mean, *covariance = parameters[:N_PARAMETERS]
+    residual = values[0] - mean
+    dense = DenseActionOp(op.term.formula)
+    evaluate = dense if residual.ndim == 1 else pt.vectorize(dense, dense.gufunc_signature)
+    action = evaluate(*covariance, residual)[0]
+    return check_parameters(
+        -action,
+        ~pt.isinf(action),
+        msg="the GP's inputs are finite, and its covariance is positive definite",
+    )
+
+
+class GPHyperPrior(Continuous):
+    """Observations of a Gaussian process with noise, ``y ~ N(mean(X), K(X, X) + diag(sigma²))``.
+
+    It takes the place of ``pm.gp.Marginal(...).marginal_likelihood(...)``. Sample it with
+    `PseudofermionGibbsHMC`, in linear memory. Any other sampler gets the true density by
+    Cholesky, which needs N² memory.
+
+    Parameters
+    ----------
+    name : str
+    X : array_like or tensor, shape (N, d) or (N,)
+        The inputs; may be ``pm.Data``, or a table, whose columns keep their names.
+    cov_func : pm.gp.cov.Covariance
+        Any nesting of the classes in ``pm.gp.cov``, `ChebyshevScale` and `PairKernel`. Its
+        parameters may be random.
+    sigma : scalar, array_like of shape (N,), callable of X, or pm.gp.cov.Covariance
+        The noise's standard deviation, or its covariance, which needs a ``WhiteNoise`` part.
+    mean_func : pm.gp.mean.Mean, callable of X, scalar or array_like of shape (N,), optional
+        The default is zero. A function, here and in `sigma`, may be written in NumPy unless X is
+        ``pm.Data`` or random.
+    jitter : float, default 0
+        A variance to add to the diagonal. ``pm.gp.Marginal`` adds 1e-6 by default.
+    backend : {"auto", "numba", "keops", "grid", "dense"} or a backend object
+        What multiplies by the matrix. ``"auto"`` stores it if it is tiny, takes KeOps if N is large
+        and a GPU works, and otherwise Numba. ``"grid"`` is far faster for a stationary kernel on
+        a regular grid.
+    observed : array_like or tensor, shape (N,), optional
+        Rows whose value is missing are dropped, with a warning.
+    dims : str, optional
+        The name of the observations' dimension.
+    """
+
+    rv_type = GPHyperPriorRV
+    rv_op = GPHyperPriorRV.rv_op
+
+    def __new__(
+        cls, name: str, X: Any, cov_func: Any, sigma: Any, *, observed: Any = None, **kwargs: Any
+    ) -> Any:
+        points, n = arguments.input_points(X)
+        present = None
+        if observed is not None:
+            observed, present = arguments.observations(observed, n)
+        kwargs["dims"] = arguments.observed_dims(kwargs.get("dims"), n, present, name)
+        if present is not None:
+            warnings.warn(
+                f"Dropped {n - len(observed)} of the {n} rows of '{name}', whose observed value is "
+                "missing. That does not change the posterior; `predict` gives estimates for them.",
+                stacklevel=2,
+            )
+        kwargs |= {"_present": present, "_columns": arguments.input_names(X)}
+        return super().__new__(cls, name, points, cov_func, sigma, observed=observed, **kwargs)
+
+    @classmethod
+    def dist(
+        cls,
+        X: Any,
+        cov_func: Any,
+        sigma: Any,
+        *,
+        mean_func: Any = None,
+        jitter: float = 0.0,
+        backend: str | Backend = "auto",
+        _present: np.ndarray | None = None,
+        _columns: Names = None,
+        **kwargs: Any,
+    ) -> Any:
+        """Make the distribution outside a model. The arguments are those of the class."""
+        points, n = arguments.input_points(X)
+        arguments.check_roles(cov_func, sigma, mean_func)
+        mean_func = arguments.filled(mean_func, "The mean", _present)
+        sigma = arguments.filled(sigma, "sigma", _present)
+        since = serial_number(pt.scalar())
+        sd, noise_kernel = (0.0, sigma) if isinstance(sigma, BaseCovariance) else (sigma, None)
+        formula, features, scalars, nugget = translate(cov_func, points, noise_kernel)
+        mean = arguments.mean_vector(mean_func, points)
+        noise = arguments.noise_variances(sd, nugget, jitter, points)
+        variables = outside_variables([points, mean, features, scalars, noise], since)
+        refuse_minibatches(variables)
+        arguments.check_kernel(formula, features, scalars)
+        arguments.warn_of_unused_columns(points, cov_func, sigma, mean_func)
+        rows = slice(None) if _present is None else np.flatnonzero(_present)
+        columns = _columns or arguments.input_names(X)
+        source = GPDefinition(points, rows, columns, cov_func, sigma, mean_func, jitter, variables)
+        if _present is not None:
+            # Rows go only now, so that vectors inside the kernel need no care.
+            features = pt.specify_shape(features, (None, n))
+            points, features, mean, noise = points[rows], features[:, rows], mean[rows], noise[rows]
+        chosen = check_backend(backend)
+        term = ObservedGP(formula, None if chosen is None else chosen.on(known_value(points)))
+        parameters = [mean, features, scalars, noise, *variables]
+        return super().dist(parameters, term=term, source=source, **kwargs)

@@ -1,0 +1,193 @@
+"""The PyMC step method."""
+
+import warnings
+from collections.abc import Mapping, Sequence
+from typing import Any, ClassVar
+
+import numpy as np
+import pymc as pm
+from pymc.stats.convergence import SamplerWarning, WarningType
+from pymc.step_methods.compound import BlockedStep
+from pymc.util import get_random_generator, get_value_vars_from_user_vars
+
+from ..backends import planned_backend
+from ..backends.simd.factor import prepare_factor
+from ..bridge.pymc_internals import NutsProgressBar, planned_iterations
+from ..runtime.core_sharing import CoreShare
+from ..sampler.chain import STATS, Chain
+from ..sampler.footprint import require_chain_memory
+from ..sampler.options import (
+    Nystrom,
+    Options,
+    Vecchia,
+    check_accuracy,
+    check_count,
+    check_preconditioner,
+)
+from . import advice
+from .checksums import NAMES as CHECKSUMS
+from .checksums import checksums
+from .density import ModelDensity
+from .fingerprints import NAMES as FINGERPRINTS
+from .fingerprints import NOT_TAKEN
+
+# Warm-up's plan when the step is driven by hand. It may be stopped at any time all the same.
+_ASSUMED_TUNE = 1000
+
+
+def _value_variables(model: Any, chosen: Any) -> list[Any]:
+    """Return the chosen continuous value variables, in the model's order."""
+    continuous = model.continuous_value_vars
+    wanted = continuous if chosen is None else get_value_vars_from_user_vars(chosen, model)
+    if discrete := [variable.name for variable in wanted if variable not in continuous]:
+        raise ValueError(f"{discrete} are discrete. Leave them out of `vars`, to another step.")
+    if not wanted:
+        raise ValueError("The model has no continuous variables. Give the kernel's some priors.")
+    if left := [variable.name for variable in model.value_vars if variable not in wanted]:
+        warnings.warn(
+            f"{left} are left to another step. PyMC's own steps evaluate the GP's dense logp, in "
+            "N² memory and N³ time, even for a variable that the GP does not depend on.",
+            stacklevel=3,
+        )
+    return [variable for variable in continuous if variable in wanted]
+
+
+class PseudofermionGibbsHMC(NutsProgressBar, BlockedStep):
+    """Sample the exact posterior of a model with `GPHyperPrior`, in linear memory.
+
+    Each iteration draws an auxiliary field that stands in for the covariance's determinant, and
+    then updates the hyperparameters. The field is not part of the trace.
+
+    Parameters
+    ----------
+    vars : list of variables, optional
+        The default is all continuous variables.
+    proposal : {"auto", "guided", "nuts", "leapfrog", "implicit", "random_walk"}
+        ``"guided"`` moves on a cheap surrogate and corrects exactly, with one solve per draw.
+        ``"nuts"`` uses exact forces, with one solve per step. ``"auto"`` is guided unless too few
+        proposals would be accepted; it then uses NUTS and says so. The other three are the
+        paper's: HMC by leapfrog or by the implicit midpoint rule, and random-walk Metropolis.
+    determinant : {"pseudofermion", "exact"}
+        ``"exact"`` is the paper's baseline: Cholesky, in N² memory, with no auxiliary field.
+    step_size : float, optional
+        With `adapt`, the step size that tuning starts from.
+    n_steps : int, optional
+        Steps per trajectory, for ``"leapfrog"`` and ``"implicit"``. By default it follows the
+        step size, or is 3 without `adapt`.
+    adapt : bool, default True
+        Find a start, and tune the step size, a dense mass matrix and the preconditioner. If
+        False, use the given start and step size, and the identity as mass matrix.
+    target_accept : float, default 0.8
+        The mean acceptance that the step size is tuned for. About 0.3 suits a random walk.
+    preconditioner : {"auto", "vecchia", "nystrom", "none"}, Vecchia or Nystrom
+        ``"auto"`` is ``"vecchia"``, with sizes that warm-up picks. With ``"none"``, implicit
+        steps use the paper's rescaling.
+    tol : float, default 1e-6
+        The relative residual of each solve, in the preconditioner's norm. Solves go further if
+        the error in the energy would otherwise exceed about 1e-4.
+    n_poles : int, optional
+        Terms in the expansion of the inverse square root. By default it follows from `tol`.
+    max_cg_iterations : int, default 5000
+        A solve that needs more has failed: its move is rejected, counted and reported.
+    max_treedepth : int, default 10
+        The most doublings of a NUTS trajectory.
+    threads : int, optional
+        Threads for all chains together. The default is every core. Draws do not depend on it.
+    model : pm.Model, optional
+        The default is the model of the enclosing ``with`` block.
+    """
+
+    name = advice.STEP_NAME
+    stats_dtypes_shapes: ClassVar[dict[str, Any]] = {
+        **{name: (dtype, []) for name, dtype in STATS.items()},
+        **{name: (np.float64, []) for name in (*CHECKSUMS, *FINGERPRINTS)},
+        "warning": (SamplerWarning, None),
+    }
+
+    def __init__(
+        self,
+        vars: Sequence[Any] | None = None,
+        *,
+        proposal: str = "auto",
+        determinant: str = "pseudofermion",
+        step_size: float | None = None,
+        n_steps: int | None = None,
+        adapt: bool = True,
+        target_accept: float = 0.8,
+        preconditioner: str | Vecchia | Nystrom = "auto",
+        tol: float = 1e-6,
+        n_poles: int | None = None,
+        max_cg_iterations: int = 5000,
+        max_treedepth: int = 10,
+        threads: int | None = None,
+        model: Any = None,
+    ) -> None:
+        check_count("threads", threads, 1, optional=True)
+        self._options = Options(
+            proposal=proposal,
+            determinant=determinant,
+            step_size=step_size,
+            n_steps=n_steps,
+            adapt=adapt,
+            target_accept=target_accept,
+            max_treedepth=max_treedepth,
+            preconditioner=check_preconditioner(preconditioner),
+            accuracy=check_accuracy(tol, n_poles, max_cg_iterations),
+        )
+        self._model = model = pm.modelcontext(model)
+        self.vars = _value_variables(model, vars)
+        self._target, self._threads = ModelDensity(model, self.vars), threads
+        require_chain_memory(self._target.terms, self._target.sizes, self._options)
+        for term, n_points in zip(self._target.terms, self._target.sizes, strict=True):
+            planned_backend(term.backend, n_points).prepare(term.formula)
+            prepare_factor(term.formula)
+        advice.warn_of_forking()
+        self.set_rng(None)
+
+    def set_rng(self, rng: Any) -> None:
+        """Begin a new chain; PyMC 5 calls this."""
+        self.setup_chain(rng, *(planned_iterations() or (_ASSUMED_TUNE, None)))
+
+    def setup_chain(self, rng: Any, tune: int, draws: int | None) -> None:
+        """Begin a new chain; PyMC 6 calls this. Nothing is kept from an earlier one."""
+        self.rng, self.tune = get_random_generator(rng, copy=False), True
+        self._chain: Chain | None = None
+        self._n_tune, self._count, self._position = tune, 0, np.empty(0)
+        self._remaining = None if draws is None else tune + draws
+
+    def __getstate__(self) -> dict[str, Any]:
+        # A chain holds device memory, and whoever unpickles the step begins a new one.
+        return {**self.__dict__, "_chain": None}
+
+    def step(self, point: Mapping[str, Any]) -> tuple[dict[str, Any], list[dict[str, Any]]]:
+        """Make one iteration from `point`, and return the new point and its statistics."""
+        position, others_moved = self._target.read(point)
+        if self._chain is None:
+            self._target.follow(self._model)
+            self._chain = Chain(self._target, self._options, self.rng, self._n_tune)
+            self._share, self._checksums = CoreShare(self._threads), checksums(self._model)
+        elif np.array_equal(self._target.rounded(self._position), position):
+            # With floatX=float32 the chain would not know its own place, and would solve again.
+            position = self._position
+        if others_moved:
+            self._chain.kernel.forget()
+        if not self.tune:
+            self._chain.stop_tuning()
+        self._position, stats = self._chain.advance(position, self._share.threads())
+        moved, self._count = self._target.write(point, self._position), self._count + 1
+        # Beside other steps, the recorded draw is our result if we come last, and our next start
+        # if we come first.
+        drawn = point if len(point) > len(self.vars) and self._count % 2 == 0 else moved
+        stats |= NOT_TAKEN if self.tune else self._target.fingerprints(drawn)
+        if self._remaining is not None:
+            self._remaining -= 1
+        messages = self._chain.take_messages()
+        messages += self._chain.summary() if self._remaining == 0 else []
+        warning = SamplerWarning(WarningType.BAD_PARAMS, "\n".join(messages), "warn")
+        stats |= {**self._checksums, "warning": warning if messages else None}
+        return moved, [stats]
+
+
+def parts_of(step: PseudofermionGibbsHMC) -> tuple[ModelDensity, Options, int | None]:
+    """Return what it takes to run a step's chains without pm.sample; the last is `threads`."""
+    return step._target, step._options, step._threads

@@ -1,0 +1,67 @@
+"""Families of vectors b, each of length N, for which ``bᵀA⁻¹b`` is wanted. None is stored."""
+
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from ..backends import Backend, DenseBackend, KernelValues, NumbaBackend
+from ..backends.simd.backend import rectangle
+from .extension import Matrix
+
+
+class Queries(Protocol):
+    count: int
+
+    def entries(self, chosen: np.ndarray, among: np.ndarray) -> np.ndarray:
+        """Return the entries `among` of the `chosen` vectors, with one row for each vector."""
+
+    def dot(self, block: np.ndarray, chosen: np.ndarray) -> np.ndarray:
+        """Multiply each row of `block`, shape (C, N), by each of the `chosen` vectors."""
+
+    def places(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return where the training points and the vectors lie: shapes (D, N) and (D, count)."""
+
+
+class NewPoints:
+    """The new points' covariances with the first `n` points of `signal`, the training points."""
+
+    def __init__(self, signal: Matrix, n: int, backend: Backend) -> None:
+        self._formula, (features, self._scalars, nugget) = signal
+        self._old, self._new = np.ascontiguousarray(features[:, :n]), features[:, n:]
+        self.count = self._new.shape[1]
+        # A dense backend would store all N × M entries.
+        backend = NumbaBackend() if isinstance(backend, DenseBackend) else backend
+        covariance = KernelValues(self._old, self._scalars, nugget[:n])
+        self._operator = backend.operator(self._formula, covariance)
+
+    def entries(self, chosen: np.ndarray, among: np.ndarray) -> np.ndarray:
+        return rectangle(self._formula, self._new[:, chosen], self._old[:, among], self._scalars)
+
+    def dot(self, block: np.ndarray, chosen: np.ndarray) -> np.ndarray:
+        device = self._operator.device
+        return device.get(self._operator.cross_product(self._new[:, chosen], device.put(block)))
+
+    def places(self) -> tuple[np.ndarray, np.ndarray]:
+        geometry = list(self._formula.geometry)
+        return self._old[geometry], self._new[geometry]
+
+
+@dataclass
+class UnitVectors:
+    """The columns of the identity, which give the diagonal of A⁻¹."""
+
+    matrix: Matrix
+
+    def __post_init__(self) -> None:
+        self.count = len(self.matrix.covariance.noise)
+
+    def entries(self, chosen: np.ndarray, among: np.ndarray) -> np.ndarray:
+        return (chosen[:, None] == among).astype(float)
+
+    def dot(self, block: np.ndarray, chosen: np.ndarray) -> np.ndarray:
+        return block[:, chosen]
+
+    def places(self) -> tuple[np.ndarray, np.ndarray]:
+        points = self.matrix.covariance.features[list(self.matrix.formula.geometry)]
+        return points, points

@@ -1,0 +1,1 @@
+"""Threads, cores, memory, GPUs and the compile cache."""

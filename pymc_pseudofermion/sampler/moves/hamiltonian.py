@@ -1,0 +1,93 @@
+"""HMC, as in the paper's Algorithm 1, and its random walk.
+
+The inverse mass matrix is ``scale @ scale.T``. Momenta are whitened, so they are standard normal.
+"""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from ...gp.density import Density, Evaluation
+
+#: An energy error above this is a divergence, as in PyMC.
+DIVERGENCE = 1000.0
+
+
+class Transition(NamedTuple):
+    """The next state, and what PyMC reports about the way there."""
+
+    state: Evaluation
+    acceptance: float
+    n_steps: int
+    kinetic: float
+    energy_error: float = 0.0
+    max_energy_error: float = 0.0
+    diverging: bool = False
+    depth: int = 0
+    reached_max_depth: bool = False
+
+
+def kinetic(momentum: np.ndarray) -> float:
+    return 0.5 * float(momentum @ momentum)
+
+
+def acceptance_probability(energy_error: float) -> float:
+    return 0.0 if math.isnan(energy_error) else math.exp(min(0.0, -energy_error))
+
+
+def leapfrog(
+    density: Density,
+    position: np.ndarray,
+    momentum: np.ndarray,
+    scale: np.ndarray,
+    step_size: float,
+    n_steps: int,
+) -> tuple[Evaluation, np.ndarray]:
+    """Take `n_steps` steps of drift, kick, drift; or stop where the density is not finite."""
+    for _ in range(n_steps):
+        middle = density(position + 0.5 * step_size * (scale @ momentum))
+        if not math.isfinite(middle.logp):
+            return middle, momentum
+        momentum = momentum + step_size * (middle.gradient @ scale)
+        position = middle.position + 0.5 * step_size * (scale @ momentum)
+    return density(position), momentum
+
+
+def drift(
+    density: Density,
+    position: np.ndarray,
+    momentum: np.ndarray,
+    scale: np.ndarray,
+    step_size: float,
+    n_steps: int,
+) -> tuple[Evaluation, np.ndarray]:
+    """Move with no force. With this integrator, `hmc` is random-walk Metropolis."""
+    return density(position + n_steps * step_size * (scale @ momentum)), momentum
+
+
+def hmc(
+    density: Density,
+    start: Evaluation,
+    scale: np.ndarray,
+    step_size: float,
+    n_steps: int,
+    rng: np.random.Generator,
+    integrator: Callable[..., tuple[Evaluation, np.ndarray]] = leapfrog,
+) -> Transition:
+    """Propose the end of one trajectory, and accept it or stay."""
+    momentum = rng.standard_normal(len(start.position))
+    end, end_momentum = integrator(density, start.position, momentum, scale, step_size, n_steps)
+    error = start.logp - end.logp + kinetic(end_momentum) - kinetic(momentum)
+    acceptance = acceptance_probability(error)
+    accepted = rng.random() < acceptance
+    return Transition(
+        state=end if accepted else start,
+        acceptance=acceptance,
+        n_steps=n_steps,
+        kinetic=kinetic(end_momentum if accepted else momentum),
+        energy_error=error if accepted else 0.0,
+        max_energy_error=error,
+        diverging=not error < DIVERGENCE,
+    )

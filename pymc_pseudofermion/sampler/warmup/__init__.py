@@ -1,0 +1,1 @@
+"""Finding a start, and tuning the moves."""

@@ -1,0 +1,98 @@
+"""The Op's action and gradient, and the trajectories that they drive."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+from pymc_pseudofermion import Vecchia
+from pymc_pseudofermion.backends import Operator
+from pymc_pseudofermion.gp.remainder import draw_fields, evaluate_remainder
+from pymc_pseudofermion.gp.surrogate import Surrogate
+from pymc_pseudofermion.gp.tilt import Tilt
+from pymc_pseudofermion.linalg.cg import Work
+from pymc_pseudofermion.linalg.solvers import Accuracy, Solver
+from pymc_pseudofermion.sampler.moves.hamiltonian import leapfrog
+from tests.support.densities import PRECONDITIONERS, prepare
+from tests.support.models import rich_model
+from tests.support.problems import PRIOR_MEANS, matern32, matern_model, simulate
+
+X, y = simulate(150)
+
+
+def numerical_gradient(function, x):
+    return [(function(x + h) - function(x - h)) / 2e-5 for h in 1e-5 * np.eye(len(x))]
+
+
+def exact_parts(position):
+    """Return A and the log prior."""
+    ls, eta, sigma = np.exp(position)
+    log_prior = -0.5 * np.sum((position - PRIOR_MEANS) ** 2 + np.log(2 * np.pi))
+    return matern32(X, ls, eta) + sigma**2 * np.eye(len(y)), log_prior
+
+
+@pytest.mark.parametrize("preconditioner", PRECONDITIONERS)
+def test_action_and_force_match_dense_algebra(backend_name, preconditioner):
+    position, density, _ = prepare(matern_model(X, y, backend=backend_name), preconditioner)
+    phi = np.asarray(density.actions[0].phi.tolist())
+
+    def logp(x):
+        matrix, log_prior = exact_parts(x)
+        return log_prior - 0.5 * y @ np.linalg.solve(matrix, y) - 0.5 * phi @ matrix @ phi
+
+    state = density(position - 0.2)
+    assert_allclose(state.logp, logp(position - 0.2), atol=1e-7)
+    assert_allclose(state.gradient, numerical_gradient(logp, position - 0.2), rtol=1e-4)
+
+
+def test_gradients_reach_the_mean_the_noise_and_every_kernel_parameter():
+    position, density, surrogate = prepare(rich_model(True), Vecchia(), sizes=(3, 2))
+    n = len(position)
+    # This far from its centre, the tilt is saturating.
+    tilt = Tilt(position + 3, np.eye(n), np.arange(n) / n, 0.1 * np.ones((n, n)))
+    surrogate = Surrogate(surrogate.target, surrogate.patterns, Work(), tilt)
+    for state_at, logp in ((density, lambda x: density(x).logp), (surrogate.state, surrogate.logp)):
+        state = state_at(position + 0.1)
+        assert_allclose(state.logp, logp(position + 0.1), rtol=1e-12)
+        assert_allclose(state.gradient, numerical_gradient(logp, position + 0.1), 1e-4, 1e-5)
+
+
+def test_a_force_takes_one_solve_and_one_quadratic_form(monkeypatch):
+    position, density, _ = prepare(matern_model(X, y), Vecchia())
+    calls = []
+    for owner, name in ((Solver, "solve"), (Operator, "quadratic_form")):
+        original = getattr(owner, name)
+
+        def counted(*args, original=original, name=name):
+            calls.append(name)
+            return original(*args)
+
+        monkeypatch.setattr(owner, name, counted)
+    density(position)
+    assert calls == ["solve", "quadratic_form"]
+
+
+@pytest.mark.parametrize("preconditioner", PRECONDITIONERS)
+def test_a_trajectory_run_backwards_returns(preconditioner):
+    position, density, _ = prepare(matern_model(X, y), preconditioner)
+    momentum, scale = np.array([0.5, -1.0, 0.7]), np.diag([0.1, 0.1, 0.05])
+    end, end_momentum = leapfrog(density, position, momentum, scale, 0.3, 8)
+    back, back_momentum = leapfrog(density, end.position, -end_momentum, scale, 0.3, 8)
+    assert np.abs(end.position - position).max() > 0.05
+    assert_allclose(back.position, position, atol=1e-6)
+    assert_allclose(back_momentum, -momentum, atol=1e-5)
+
+
+def test_surrogate_and_remainder_integrate_to_the_true_density(backend_name):
+    position, _, surrogate = prepare(matern_model(X, y, backend=backend_name), Vecchia())
+    anchor, _ = evaluate_remainder(surrogate, Accuracy(), position, [], None)
+    [fields] = draw_fields(anchor, 1, np.random.default_rng(0))
+    moved = position + 0.3
+    anchor, [delta] = evaluate_remainder(surrogate, Accuracy(), moved, [fields], None)
+    [solver], (matrix, log_prior) = anchor.solvers, exact_parts(moved)
+    b = solver.device.get(solver.whitened_product(solver.device.put(np.eye(len(y)))))
+    psi = solver.device.get(fields[0].psi)
+    # The joint density of (θ, ψ) is the posterior's times ψ's normal density.
+    joint = surrogate.logp(moved) - delta
+    of_psi = -0.5 * psi @ b @ psi + 0.5 * np.linalg.slogdet(b)[1]
+    of_y = -0.5 * y @ np.linalg.solve(matrix, y) - 0.5 * np.linalg.slogdet(2 * np.pi * matrix)[1]
+    assert_allclose(joint, log_prior + of_y + of_psi, atol=1e-6)

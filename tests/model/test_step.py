@@ -1,0 +1,214 @@
+"""How the step behaves inside pm.sample."""
+
+import logging
+import multiprocessing
+import subprocess
+import sys
+
+import arviz as az
+import numpy as np
+import pymc as pm
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+from pymc_pseudofermion import GPHyperPrior, PseudofermionGibbsHMC, SolveError, Vecchia
+from pymc_pseudofermion.model import ops
+from pymc_pseudofermion.runtime.core_sharing import CoreShare
+from tests.conftest import HAS_KEOPS
+from tests.support.problems import NAMES, matern_model, sample, simulate
+
+X, y = simulate(120)
+PROPOSALS = ["guided", "nuts", "leapfrog"]
+
+
+def draws_of(idata):
+    return np.array([idata.posterior[name].values for name in NAMES])
+
+
+@pytest.mark.parametrize("proposal", PROPOSALS)
+def test_the_dense_logp_is_never_evaluated(monkeypatch, proposal):
+    def forbidden(*args):
+        raise AssertionError("dense matrix")
+
+    monkeypatch.setattr(ops, "dense_action", forbidden)
+    monkeypatch.setattr("pymc_pseudofermion.backends.dense.dense_matrix", forbidden)
+    model = matern_model(X, y)
+    idata = sample(model, 20, 30, proposal=proposal, sampling={"compute_convergence_checks": True})
+    assert set(idata.posterior.data_vars) == set(NAMES)
+    with pytest.raises(AssertionError, match="dense matrix"):
+        model.compile_logp(mode="FAST_COMPILE")(model.initial_point())
+
+
+@pytest.mark.parametrize("proposal", PROPOSALS)
+def test_statistics(proposal):
+    model = matern_model(X, y)
+    idata = sample(model, 200, 200, proposal=proposal, sampling={"progressbar": True})
+    stats = idata.sample_stats
+    assert not stats["failed_solves"].any() and stats["diverging"].mean() < 0.02
+    assert stats["cg_iterations"].sum() >= stats["products"].sum() > 400
+    assert 0.6 < stats["acceptance_rate"].mean() < 0.97
+    assert np.all(stats["step_size"].std("draw") < 1e-12)
+    assert np.all(stats["guided"] == (proposal == "guided"))
+    if proposal == "guided":
+        spread = stats["correction_delta"].std("draw", ddof=1)
+        assert_allclose(stats["correction_spread"][:, -1], spread, rtol=1e-6)
+    # `lp` follows the true density, and `energy` adds a kinetic energy of mean 3/2 to it.
+    logp = model.compile_logp(mode="FAST_COMPILE")
+    points = np.log(draws_of(idata)[:, 0, :40].T)
+    true = [logp({f"{name}_log__": x for name, x in zip(NAMES, p, strict=True)}) for p in points]
+    assert np.std(stats["lp"].values[0, :40] - true) < 0.5 * np.std(true)
+    assert_allclose((stats["energy"] + stats["lp"]).mean(), 1.5, atol=0.3)
+    bfmi = az.bfmi(idata)
+    bfmi = bfmi if isinstance(bfmi, np.ndarray) else bfmi["energy"].values
+    assert np.all((bfmi > 0.4) & (bfmi < 2.2))
+
+
+def test_one_seed_gives_one_set_of_draws_however_the_chains_run():
+    model = matern_model(*simulate(900))
+    step = PseudofermionGibbsHMC(model=model)
+    first = draws_of(sample(model, 10, 40, step=step))
+    assert np.all(first[:, 0, 0] != first[:, 1, 0])
+    for context in ("fork", "spawn"):
+        parallel = sample(model, 10, 40, step=step, sampling={"cores": 2, "mp_ctx": context})
+        assert_array_equal(draws_of(parallel), first)
+    assert_array_equal(draws_of(sample(model, 10, 40, threads=1)), first)
+    assert np.all(draws_of(sample(model, 10, 40, step=step, seed=2)) != first)
+
+
+@pytest.mark.skipif(not HAS_KEOPS, reason="needs the keops extra")
+def test_keops_chains_fork_after_the_parent_has_used_it():
+    model = matern_model(X, y, backend="keops")
+    first = sample(model, 5, 0)
+    forked = sample(model, 5, 0, sampling={"cores": 2, "mp_ctx": "fork"})
+    assert_allclose(draws_of(forked), draws_of(first), rtol=1e-4)
+
+
+def report_share(barrier, queue):
+    barrier.wait(60)
+    queue.put(CoreShare(12).threads())
+    barrier.wait(60)
+
+
+def test_workers_share_the_cores():
+    context = multiprocessing.get_context("fork")
+    for count in (3, 1):
+        barrier, queue = context.Barrier(count), context.Queue()
+        workers = [
+            context.Process(target=report_share, args=(barrier, queue)) for _ in range(count)
+        ]
+        for worker in workers:
+            worker.start()
+        assert [queue.get(timeout=60) for _ in workers] == [12 // count] * count
+        for worker in workers:
+            worker.join()
+
+
+def test_without_adaptation_nothing_is_tuned():
+    start = {"ls": 0.2, "eta": 3.0, "sigma": 0.5}
+    options = {"proposal": "leapfrog", "adapt": False, "step_size": 1e-5, "n_steps": 2}
+    idata = sample(matern_model(X, y), 5, 5, sampling={"initvals": start}, **options)
+    assert_allclose(draws_of(idata).T, np.broadcast_to(list(start.values()), (5, 2, 3)), 1e-3)
+    assert np.all(idata.sample_stats["step_size"] == 1e-5)
+    assert np.all(idata.sample_stats["n_steps"] == 2)
+
+
+def test_a_step_sees_new_data():
+    model = matern_model(X, y)
+    step = PseudofermionGibbsHMC(model=model)
+    sample(model, 5, 0, step=step)
+    new_X, new_y = simulate(90, seed=1)
+    pm.set_data({"X": new_X, "y_data": new_y}, model=model)
+    fresh = sample(matern_model(new_X, new_y), 5, 0)
+    assert_array_equal(draws_of(sample(model, 5, 0, step=step)), draws_of(fresh))
+
+
+@pytest.mark.parametrize("cores", [1, 2])
+@pytest.mark.parametrize(("proposal", "cap", "step"), [("guided", 21, 0.08), ("nuts", 22, 0.05)])
+def test_failed_solves_are_counted_and_reported_at_the_end(caplog, proposal, cap, step, cores):
+    options = {"proposal": proposal, "preconditioner": Vecchia(0, 3), "max_cg_iterations": cap}
+    settings = {"cores": cores, "initvals": {"ls": 0.3, "sigma": 0.25}}
+    with caplog.at_level(logging.WARNING):
+        idata = sample(
+            matern_model(X, y), 150, 0, sampling=settings, adapt=False, step_size=step, **options
+        )
+    failed = idata.sample_stats["failed_solves"]
+    assert np.all(idata.sample_stats["diverging"].values[failed.values > 0])
+    for total in failed.sum("draw").values:
+        assert total > 0
+        assert f"{total} solves failed after tuning" in caplog.text
+    assert "raise `max_cg_iterations`" in caplog.text
+
+
+def test_a_factor_that_breaks_down_is_reported(caplog):
+    noise = np.random.default_rng(0).standard_normal(len(y))
+    with pm.Model() as model, caplog.at_level(logging.WARNING):
+        # The data want a scale near zero, and below zero the factor breaks down.
+        kernel = pm.Normal("scale", 0.01, 0.1) * pm.gp.cov.Matern32(2, 5.0)
+        GPHyperPrior("y", X, kernel, 1.0, observed=noise)
+        idata = sample(model, 100, 0, chains=1)
+    assert idata.sample_stats["failed_solves"].sum() > 0
+    assert "may miss part of the posterior" in caplog.text
+    assert "not positive definite" in caplog.text
+
+
+def test_a_chain_that_cannot_solve_stops_with_the_cure():
+    with pytest.raises(SolveError, match=r"cannot move.*max_cg_iterations=2"):
+        sample(matern_model(X, y), 50, 0, preconditioner="none", max_cg_iterations=2)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_auto_falls_back_to_exact_forces_and_says_so(caplog, seed):
+    model = matern_model(*simulate(300, sigma=0.05))
+    with caplog.at_level(logging.WARNING):
+        idata = sample(model, 5, 0, chains=1, seed=seed, preconditioner=Vecchia(0, 0))
+    assert not idata.sample_stats["guided"].any()
+    assert "uses NUTS with exact forces" in caplog.text
+
+
+def test_warmup_enlarges_a_factor_that_is_too_poor(monkeypatch):
+    monkeypatch.setattr(
+        "pymc_pseudofermion.sampler.warmup.calibration.descend", lambda *args: (0, 3)
+    )
+    stats = sample(matern_model(*simulate(600)), 40, 0, chains=1).sample_stats
+    assert stats["n_neighbors"].min() > 3 and stats["correction_acceptance"].mean() > 0.5
+
+
+def test_a_bad_start_is_explained():
+    with pm.Model() as model:
+        GPHyperPrior("y", X, pm.gp.cov.Matern32(2, 0.5), pm.Normal("sigma"), observed=y)
+    with pytest.raises(ValueError, match=r"'y' has noise that is not positive.*initvals"):
+        sample(model)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"proposal": "gibbs"}, "Unknown proposal"),
+        ({"preconditioner": "jacobi"}, "Unknown preconditioner"),
+        ({"proposal": "guided", "preconditioner": "nystrom"}, "built on the Vecchia"),
+        ({"determinant": "lanczos"}, "Unknown determinant"),
+        ({"proposal": "guided", "determinant": "exact"}, "corrects with a pseudofermion"),
+        ({"n_steps": 3}, "use proposal='leapfrog'"),
+        ({"step_size": -1}, "`step_size` must lie"),
+        ({"tol": 1}, "`tol` must lie"),
+        ({"threads": 0}, "`threads` must be an integer"),
+    ],
+)
+def test_bad_options_are_refused(options, message):
+    with pytest.raises(ValueError, match=message):
+        PseudofermionGibbsHMC(model=matern_model(X, y), **options)
+
+
+def test_models_without_an_observed_gp_are_refused():
+    with pm.Model():
+        sigma = pm.HalfNormal("sigma")
+        with pytest.raises(ValueError, match="needs a GPHyperPrior"):
+            PseudofermionGibbsHMC()
+        GPHyperPrior("f", X, pm.gp.cov.Matern32(2, 0.5), sigma)
+        with pytest.raises(ValueError, match="one observed vector for 'f'"):
+            PseudofermionGibbsHMC()
+
+
+def test_import_leaves_torch_and_keops_alone():
+    code = "import sys, pymc_pseudofermion; assert not {'torch', 'pykeops'} & set(sys.modules)"
+    assert subprocess.run([sys.executable, "-c", code]).returncode == 0

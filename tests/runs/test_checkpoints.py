@@ -1,0 +1,236 @@
+"""Runs that are stopped, killed, damaged and resumed."""
+
+import os
+import shutil
+import signal
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import psutil
+import pymc as pm
+import pytest
+
+import pymc_pseudofermion as pf
+from pymc_pseudofermion import CheckpointError, Nystrom, PseudofermionGibbsHMC, Vecchia
+from pymc_pseudofermion.runs import archive, checkpoint
+from pymc_pseudofermion.runs.stretches import Job
+from tests.support import problems
+from tests.support.paths import ROOT
+from tests.support.problems import matern_model, simulate
+from tests.support.runs import assert_same, run
+
+X, y = simulate(70)
+
+
+def contents(folder):
+    return {path.name: path.read_bytes() for path in folder.glob("*.npz")}
+
+
+@pytest.fixture(scope="module")
+def plain():
+    model = matern_model(X, y)
+    return PseudofermionGibbsHMC(model=model), model
+
+
+@pytest.fixture(scope="module")
+def finished(plain, tmp_path_factory):
+    folder = tmp_path_factory.mktemp("finished")
+    return folder, run(folder, *plain)
+
+
+@pytest.fixture
+def folder(finished, tmp_path):
+    return shutil.copytree(finished[0], tmp_path / "run")
+
+
+@pytest.mark.parametrize(
+    ("tune", "options"),
+    [
+        (420, {"preconditioner": Vecchia(4, 3)}),
+        (60, {"proposal": "nuts"}),
+        (8, {"proposal": "leapfrog", "preconditioner": Nystrom(10, 3), "adapt": False}),
+        (0, {"proposal": "random_walk", "determinant": "exact"}),
+    ],
+    ids=["guided", "nuts", "nystrom", "cholesky"],
+)
+def test_a_chain_read_from_disk_before_each_iteration_equals_pm_sample(
+    monkeypatch, tmp_path, tune, options
+):
+    model, original = matern_model(X, y), Job.run
+    step = PseudofermionGibbsHMC(model=model, **options)
+
+    def from_disk(job, start, threads):
+        archive.write_archive(tmp_path / "state", vars(start))
+        stored = archive.read_archive(tmp_path / "state", "")
+        del stored["format"]
+        return original(job, type(start)(**stored), threads)
+
+    monkeypatch.setattr(Job, "seconds", 0)
+    monkeypatch.setattr(Job, "run", from_disk)
+    ours = run(None, step, model, 60, tune=tune, chains=1)
+    theirs = problems.sample(model, 60, tune, chains=1, step=step)
+    assert type(ours) is type(theirs)
+    assert set(ours.sample_stats.data_vars) == set(theirs.sample_stats.data_vars)
+    assert_same(ours, theirs)
+
+
+@pytest.mark.parametrize("context", ["fork", "spawn"])
+def test_more_draws_extend_a_finished_run(plain, finished, folder, context):
+    extended = run(folder, *plain, 35, cores=2, mp_ctx=context, random_seed=None, progressbar=True)
+    assert_same(finished[1], extended, 20)
+    assert_same(extended, run(None, *plain, 35))
+    assert_same(pf.read_checkpoint(folder, model=plain[1]), extended)
+    assert_same(run(folder, *plain, 20), finished[1])
+
+
+SCRIPT = """
+import signal, sys
+import pymc_pseudofermion as pf
+from pymc_pseudofermion.runs import checkpoint, stretches
+from tests.support.problems import matern_model, simulate
+checkpoint.SECONDS_BETWEEN_SAVES, checkpoint._SHARE_FOR_SAVING = 0, 1
+stretches.Job.seconds = 0
+# A shell starts its background jobs with Ctrl-C ignored.
+signal.signal(signal.SIGINT, signal.default_int_handler)
+idata = pf.sample(
+    10**6, tune=300, cores=2, mp_ctx="fork", random_seed=1, checkpoint=sys.argv[1],
+    progressbar=False, model=matern_model(*simulate(70)),
+)
+print(idata.posterior.sizes["draw"])
+"""
+
+
+def iterations_saved(folder):
+    paths = [folder / f"chain-{chain}.npz" for chain in (0, 1)]
+    if not all(path.exists() for path in paths):
+        return 0
+    return min(archive.read_archive(path, "")["end"]["iterations"] for path in paths)
+
+
+def wait_until(condition):
+    deadline = time.monotonic() + 600
+    while not condition():
+        assert time.monotonic() < deadline
+        time.sleep(0.02)
+
+
+def is_dead(process):
+    try:
+        return process.status() == psutil.STATUS_ZOMBIE
+    except psutil.NoSuchProcess:
+        return True
+
+
+def test_killed_in_warmup_then_killed_later_then_interrupted(plain, tmp_path):
+    def stop_after(count, how):
+        command = [sys.executable, "-c", SCRIPT, str(tmp_path)]
+        options = {"stdout": subprocess.PIPE, "cwd": ROOT, "start_new_session": True}
+        with subprocess.Popen(command, **options) as process:
+            try:
+                wait_until(lambda: process.poll() is not None or iterations_saved(tmp_path) > count)
+                children = psutil.Process(process.pid).children()
+                if how == signal.SIGINT:
+                    assert pf.read_checkpoint(tmp_path, model=plain[1]).posterior.sizes["draw"] > 0
+                    with pytest.raises(CheckpointError, match="Another process"):
+                        run(tmp_path, *plain, tune=300)
+                # As a terminal does, send Ctrl-C to the children too.
+                (os.killpg if how == signal.SIGINT else os.kill)(process.pid, how)
+                output = process.communicate(timeout=120)[0]
+            finally:
+                process.kill()
+        wait_until(lambda: all(map(is_dead, children)))
+        return output
+
+    stop_after(20, signal.SIGKILL)
+    assert iterations_saved(tmp_path) < 300
+    early = pf.read_checkpoint(tmp_path, model=plain[1])
+    assert early.warmup_posterior.sizes["draw"] > 20
+    stop_after(320, signal.SIGKILL)
+    returned = int(stop_after(iterations_saved(tmp_path) + 10, signal.SIGINT))
+    assert returned == pf.read_checkpoint(tmp_path, model=plain[1]).posterior.sizes["draw"] > 30
+    assert_same(run(tmp_path, *plain, 150, tune=300), problems.sample(plain[1], 150, 300))
+
+
+def test_the_end_of_warmup_is_saved_at_once(plain, tmp_path, monkeypatch):
+    saved, original = [], checkpoint.write_archive
+
+    def spy(path, tree):
+        saved.append((path.name, tree.get("end", {}).get("iterations")))
+        original(path, tree)
+
+    monkeypatch.setattr(checkpoint, "SECONDS_BETWEEN_SAVES", 1e9)
+    monkeypatch.setattr(checkpoint, "write_archive", spy)
+    monkeypatch.setattr(Job, "seconds", 0)
+    run(tmp_path, *plain, chains=1)
+    assert saved == [("run.npz", None), *(("chain-0.npz", count) for count in (1, 30, 50))]
+
+
+@pytest.mark.parametrize(
+    ("make", "options", "message"),
+    [
+        (lambda: matern_model(X, y + 1e-4), {}, "X or y has changed"),
+        (lambda: matern_model(X[::-1], y), {}, "X or y has changed"),
+        (lambda: matern_model(X, y, jitter=1e-2), {}, "kernel, noise or mean"),
+        (lambda: matern_model(X, y, prior_sd=1.1), {}, "a prior"),
+        (None, {"tune": 31}, "`tune` was 30, and is now 31"),
+        (None, {"chains": 3}, "`chains` was 2"),
+        (None, {"random_seed": 2}, "`random_seed` has changed"),
+        (None, {"initvals": {"ls": 2.0}}, "`initvals` have changed"),
+    ],
+)
+def test_another_run_is_refused(plain, folder, make, options, message):
+    before = contents(folder)
+    with pytest.raises(CheckpointError, match=message):
+        run(folder, *((None, make()) if make else plain), 40, **options)
+    assert contents(folder) == before
+
+
+def test_other_options_and_variables_are_refused(plain, folder):
+    with pytest.raises(CheckpointError, match="`preconditioner` was"):
+        run(folder, PseudofermionGibbsHMC(preconditioner="none", model=plain[1]), plain[1])
+    with matern_model(X, y) as larger:
+        pm.Normal("extra")
+        with pytest.raises(CheckpointError, match="its variables were"):
+            pf.read_checkpoint(folder)
+        with pytest.raises(ValueError, match="over all the variables of this model"):
+            run(folder, plain[0], larger)
+        pm.Bernoulli("switch", 0.5)
+        with pytest.raises(ValueError, match="discrete"):
+            run(folder, None, larger)
+
+
+@pytest.mark.parametrize("name", ["run.npz", "chain-1.npz"])
+def test_a_damaged_file_is_named_and_left_alone(plain, folder, name):
+    whole = (folder / name).read_bytes()
+    for damaged in (b"", whole[:-30], whole[:100] + b"?" + whole[101:]):
+        (folder / name).write_bytes(damaged)
+        before = contents(folder)
+        with pytest.raises(CheckpointError, match=f"{name} is damaged"):
+            run(folder, *plain, 40)
+        assert contents(folder) == before
+
+
+def test_files_that_are_missing_or_out_of_place(plain, finished, folder):
+    shutil.copy(folder / "chain-0.npz", folder / "chain-1.npz")
+    with pytest.raises(CheckpointError, match="another run or chain"):
+        run(folder, *plain)
+    (folder / "chain-1.npz").unlink()
+    assert_same(run(folder, *plain), finished[1])
+    (folder / "run.npz").unlink()
+    with pytest.raises(CheckpointError, match=r"run\.npz is missing"):
+        run(folder, *plain)
+    with pytest.raises(CheckpointError, match="Pass a folder"):
+        run(folder / "chain-0.npz", *plain)
+    with pytest.raises(CheckpointError, match="holds no run"):
+        pf.read_checkpoint(folder / "nothing", model=plain[1])
+
+
+@pytest.mark.skipif(not Path("/dev/full").exists(), reason="needs /dev/full")
+def test_a_full_disk_leaves_what_was_saved(plain, finished, folder):
+    (folder / "chain-0.npz.tmp").symlink_to("/dev/full")
+    with pytest.raises(CheckpointError, match="No space left"):
+        run(folder, *plain, 40)
+    assert_same(run(folder, *plain, 20), finished[1])
+    assert_same(run(folder, *plain, 40), run(None, *plain, 40))

@@ -1,0 +1,158 @@
+"""Other platforms and settings, each by a mock of the one thing that differs there."""
+
+import logging
+import os
+import platform
+import threading
+import warnings
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import pymc as pm
+import pytensor
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from threadpoolctl import threadpool_info, threadpool_limits
+
+import pymc_pseudofermion as pf
+from pymc_pseudofermion.backends.simd import backend as simd
+from pymc_pseudofermion.backends.simd.shelf import Shelf
+from pymc_pseudofermion.runs import archive, sampling
+from pymc_pseudofermion.runs.workers import ThisProcess
+from pymc_pseudofermion.runtime import cgroups, threads
+from pymc_pseudofermion.runtime.memory import available_memory
+from tests.support.problems import matern_model, matern_problem, sample, simulate
+
+X, y = simulate(70)
+SHORT = {"tune": 0, "random_seed": 1, "progressbar": False, "compute_convergence_checks": False}
+
+
+@pytest.fixture
+def apple_silicon(monkeypatch):
+    monkeypatch.setattr(platform, "system", lambda: "Darwin")
+    monkeypatch.setattr(platform, "machine", lambda: "arm64")
+    monkeypatch.setattr(pm, "__version__", "6.4.1")
+
+
+def test_on_apple_silicon_the_step_warns_where_pymc_forks(apple_silicon, monkeypatch):
+    with pytest.warns(UserWarning, match='mp_ctx="spawn"'):
+        pf.PseudofermionGibbsHMC(model=matern_model(X, y))
+    monkeypatch.setattr(pm, "__version__", "6.5.0")
+    with warnings.catch_warnings():
+        warnings.filterwarnings("error", "On Apple")
+        pf.PseudofermionGibbsHMC(model=matern_model(X, y))
+
+
+@pytest.mark.filterwarnings("error:On Apple")
+def test_on_apple_silicon_our_own_sample_spawns(apple_silicon, monkeypatch):
+    methods = []
+
+    def children(job, count, context):
+        methods.append(context.get_start_method())
+        return ThisProcess(job)
+
+    monkeypatch.setattr(sampling, "ChildProcesses", children)
+    pf.sample(2, cores=2, model=matern_model(X, y), **SHORT)
+    assert methods == ["spawn"]
+
+
+@pytest.mark.parametrize("refusals", [2, len(archive._SECONDS_OF_WAITING) + 1])
+def test_a_run_goes_on_while_windows_keeps_its_file_open(tmp_path, monkeypatch, caplog, refusals):
+    model, replace, left = matern_model(X, y), os.replace, [None] * refusals
+
+    def as_on_windows(source, target):
+        if str(target).endswith("chain-0.npz") and left:
+            left.pop()
+            raise PermissionError(13, "Access is denied")
+        replace(source, target)
+
+    monkeypatch.setattr(os, "replace", as_on_windows)
+    with caplog.at_level(logging.WARNING):
+        idata = pf.sample(5, cores=1, checkpoint=tmp_path, model=model, **SHORT)
+    assert not left and ("The run goes on" in caplog.text) == (refusals > 2)
+    assert_array_equal(pf.read_checkpoint(tmp_path, model=model).posterior.ls, idata.posterior.ls)
+
+
+SLURM = {
+    "membership": "0::/slurm/job_7/step_0\n",
+    "slurm/job_7/step_0/memory.max": "max\n",
+    "slurm/job_7/step_0/cpu.max": "max 100000\n",
+    "slurm/job_7/memory.max": "9000000000\n",
+    "slurm/job_7/memory.stat": "anon 8000000000\nfile 900000000\n",
+    "slurm/job_7/cpu.max": "250000 100000\n",
+}
+VERSION_1 = {
+    "membership": "4:memory:/user.slice/a:b\n3:cpu,cpuacct:/user.slice\n1:name=systemd:/\n",
+    "memory/memory.limit_in_bytes": "9223372036854771712\n",
+    "memory/user.slice/a:b/memory.limit_in_bytes": "9000000000\n",
+    "memory/user.slice/a:b/memory.stat": "total_rss 8000000000\n",
+    "cpu,cpuacct/cpu.cfs_quota_us": "-1\n",
+    "cpu,cpuacct/cpu.cfs_period_us": "100000\n",
+    "cpu,cpuacct/user.slice/cpu.cfs_quota_us": "300000\n",
+    "cpu,cpuacct/user.slice/cpu.cfs_period_us": "100000\n",
+}
+CONTAINER = {
+    "membership": "0::/seen/from/the/host\n",
+    **{os.path.basename(name): text for name, text in SLURM.items() if name.count("/") == 2},
+}
+
+
+@pytest.mark.parametrize("files", [SLURM, VERSION_1, CONTAINER])
+def test_the_limits_of_the_process_own_control_group_hold(tmp_path, monkeypatch, files):
+    for name, text in files.items():
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).write_text(text)
+    monkeypatch.setattr(cgroups, "_MEMBERSHIP", tmp_path / "membership")
+    monkeypatch.setattr(cgroups, "_MOUNT", tmp_path)
+    monkeypatch.setattr(threads, "_quotas", threads._quotas.__wrapped__)
+    monkeypatch.setattr(os, "sched_getaffinity", lambda pid: range(64))
+    for name in ("OMP_NUM_THREADS", "NUMBA_NUM_THREADS"):
+        monkeypatch.delenv(name, raising=False)
+    assert (available_memory(), threads.usable_cores()) == (10**9, 3)
+
+
+def test_float32_variables_cost_no_more_products():
+    def products(floatX):
+        with pytensor.config.change_flags(floatX=floatX):
+            model = matern_model(*simulate(200))
+            step = pf.PseudofermionGibbsHMC(model=model, preconditioner=pf.Vecchia(8, 7))
+            ours = pf.sample(60, chains=1, step=step, model=model, **SHORT)
+            theirs = sample(model, 60, 0, chains=1, step=step)
+            assert_array_equal(ours.posterior["ls"], theirs.posterior["ls"])
+            pf.predict(theirs, X[:2], draws=1, model=model, progressbar=False)
+        assert theirs.posterior["ls"].dtype == floatX
+        return float(theirs.sample_stats["products"][0, 1:].mean())
+
+    assert products("float32") < 1.15 * products("float64")
+
+
+@pytest.mark.parametrize(("rooms", "kept"), [(1.5, 1), (3.5, 3)])
+def test_keep_bytes_is_for_all_threads_together(monkeypatch, rooms, kept):
+    shelf, barrier, points = Shelf(), threading.Barrier(3), simulate(400)[0]
+    monkeypatch.setattr(simd, "own_shelf", lambda: shelf)
+    pf.NumbaBackend().operator(*matern_problem(points, 0.1)[:2]).product(np.ones((1, 400)))
+    room, problems = shelf.nbytes, [matern_problem(points, 0.1, ls) for ls in (0.3, 0.5, 0.9)]
+
+    def multiply(problem):
+        operator = pf.NumbaBackend(int(rooms * room)).operator(*problem[:2])
+        for block in np.random.default_rng(0).standard_normal((3, 1, 400)):
+            assert_allclose(operator.product(block), block @ problem[2], atol=1e-11)
+            barrier.wait(60)
+
+    with ThreadPoolExecutor(3) as pool:
+        list(pool.map(multiply, problems))
+    assert shelf.nbytes == kept * room > 0
+
+
+def test_blas_stays_on_one_thread_until_the_last_caller_leaves():
+    def blas_threads():
+        return {x["num_threads"] for x in threadpool_info() if x["user_api"] == "blas"}
+
+    serial = threads._SerialBlas()
+    with threadpool_limits(2, "blas"):
+        before = blas_threads()
+        serial.__enter__()
+        with serial:
+            serial.__exit__()
+            assert blas_threads() == {1}
+        assert blas_threads() == before == {2}

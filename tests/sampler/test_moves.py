@@ -1,0 +1,73 @@
+"""The transitions and their adaptation, on densities with known answers."""
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose
+from scipy.special import digamma, polygamma
+from scipy.stats import chi2
+
+from pymc_pseudofermion.gp.density import Evaluation
+from pymc_pseudofermion.gp.tilt import fit_tilt
+from pymc_pseudofermion.sampler.moves.hamiltonian import hmc
+from pymc_pseudofermion.sampler.moves.independence import Independence
+from pymc_pseudofermion.sampler.moves.nuts import nuts
+from pymc_pseudofermion.sampler.warmup.adaptation import estimate_scale, window_ends
+
+SHAPES = np.array([2.0, 5.0])
+SCALE = np.array([[0.8, 0.0], [0.2, 0.4]])
+
+
+def log_gamma(x):
+    return Evaluation(x, float(SHAPES @ x - np.exp(x).sum()), SHAPES - np.exp(x))
+
+
+MOVES = {
+    "nuts": lambda state, rng: nuts(log_gamma, state, SCALE, 0.7, 6, rng),
+    "leapfrog": lambda state, rng: hmc(log_gamma, state, SCALE, 0.7, 2, rng),
+    "independence": lambda state, rng: Independence(np.ones(2), SCALE, 2).move(
+        lambda x: log_gamma(x).logp, state, rng
+    ),
+}
+
+
+@pytest.mark.parametrize("name", MOVES)
+def test_moves_are_reversible(name):
+    """From exact draws, one move keeps the moments, and flows between regions balance."""
+    rng, count = np.random.default_rng(0), 15_000
+    before = np.log(rng.gamma(SHAPES, size=(count, 2)))
+    after = np.array([MOVES[name](log_gamma(x), rng).state.position for x in before])
+    assert np.mean(before != after) > 0.3
+    for values in (after - digamma(SHAPES), (after - digamma(SHAPES)) ** 2 - polygamma(1, SHAPES)):
+        assert np.all(np.abs(values.mean(axis=0)) < 4 * values.std(axis=0) / np.sqrt(count))
+    regions = [np.digitize(x[:, 0], [-0.4, 0.8]) * 2 + (x[:, 1] > 1.5) for x in (before, after)]
+    flows = np.histogram2d(*regions, bins=np.arange(7))[0]
+    imbalance = np.triu((flows - flows.T) ** 2 / (flows + flows.T + 1e-9), 1).sum()
+    assert chi2(15).sf(imbalance) > 1e-3
+
+
+@given(st.integers(0, 5000))
+def test_windows_leave_room_for_the_step_size(n_tune):
+    ends = window_ends(n_tune)
+    assert np.all(np.diff([0, *ends]) >= 20) and all(end <= n_tune - 15 for end in ends)
+
+
+def test_mass_matrix_is_found_from_draws_that_have_not_spread():
+    covariance = np.array([[1e-6, 0.9e-3], [0.9e-3, 1.0]])
+    draws = 0.1 * np.random.default_rng(0).multivariate_normal([0, 0], covariance, 200)
+    states = [Evaluation(x, 0.0, -np.linalg.solve(covariance, x)) for x in draws]
+    scale = estimate_scale(states, np.eye(2))
+    assert_allclose(scale @ scale.T, covariance, rtol=0.01)
+
+
+def test_tilt_recovers_a_quadratic():
+    points = np.random.default_rng(0).standard_normal((20, 2)) @ SCALE.T + 5
+
+    def function(x):
+        return 3 * x[..., 0] - x[..., 1] + 0.2 * x[..., 0] * x[..., 1]
+
+    tilt, variance = fit_tilt(points, function(points), SCALE)
+    assert variance < 1e-4
+    assert np.ptp([tilt(x)[0] - function(x) for x in points]) < 0.01
+    assert abs(tilt(np.array([1e6, 0.0]))[0]) < 100

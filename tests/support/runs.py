@@ -1,0 +1,20 @@
+"""Short runs of `sample`, and their comparison."""
+
+from numpy.testing import assert_array_equal
+
+import pymc_pseudofermion as pf
+from tests.support.problems import NAMES
+
+QUIET = {"progressbar": False, "compute_convergence_checks": False}
+
+
+def run(folder, step, model, draws=20, **options):
+    settings = {"tune": 30, "cores": 1, "random_seed": 1, **QUIET, **options}
+    return pf.sample(draws, step=step, checkpoint=folder, model=model, **settings)
+
+
+def assert_same(one, other, count=None):
+    for name in NAMES:
+        assert_array_equal(one.posterior[name], other.posterior[name][:, :count])
+    for name in ("energy", "products", "step_size", "correction_spread", "data_checksum"):
+        assert_array_equal(one.sample_stats[name], other.sample_stats[name][:, :count])
