@@ -2,8 +2,11 @@ import importlib.util
 import os
 from pathlib import Path
 
+import pytensor
 import pytest
 from hypothesis import HealthCheck, settings
+
+from pymc_pseudofermion.backends import BACKENDS, DaskBackend
 
 settings.register_profile(
     "seeded",
@@ -14,16 +17,47 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")
-
-HAS_KEOPS = all(importlib.util.find_spec(name) for name in ("torch", "pykeops"))
-needs_keops = pytest.mark.skipif(not HAS_KEOPS, reason="needs the keops extra")
+pytest.register_assert_rewrite("tests.support")
 
 
-@pytest.fixture(params=["dense", "numba", "keops"])
-def backend_name(request):
-    if request.param == "keops" and not HAS_KEOPS:
+def pytest_runtest_setup(item):
+    if item.get_closest_marker("keops") and not importlib.util.find_spec("pykeops"):
         pytest.skip("needs the keops extra")
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_protocol(item):
+    # PyTensor spends a second of g++ on each new operation, which few iterations do not repay.
+    flags = {"cxx": ""} if item.get_closest_marker("interpreted") else {}
+    with pytensor.config.change_flags(**flags):
+        return (yield)
+
+
+def marked(names):
+    return [pytest.param(x, marks=[pytest.mark.keops] if x == "keops" else []) for x in names]
+
+
+@pytest.fixture(params=marked(name for name in BACKENDS if name != "grid"))
+def backend_name(request):
+    """Each registered backend that takes any kernel on any points."""
     return request.param
+
+
+@pytest.fixture(params=marked([*BACKENDS, "dask"]))
+def backend(request):
+    """Every backend."""
+    if request.param == "dask":
+        return DaskBackend(request.getfixturevalue("client"))
+    return BACKENDS[request.param]()
+
+
+@pytest.fixture(scope="module")
+def client():
+    import distributed
+
+    settings = {"n_workers": 2, "threads_per_worker": 1, "memory_limit": 0}
+    with distributed.Client(host="127.0.0.1", dashboard_address="127.0.0.1:0", **settings) as made:
+        yield made
 
 
 @pytest.fixture

@@ -1,23 +1,26 @@
-"""Backends turn a pair formula into products and quadratic-form gradients."""
+"""Backends turn a pair formula into products, quadratic-form gradients and factors."""
 
-from .base import Backend, Block, Device, KernelValues, Operator
+from .base import Backend, Plan, Problem, Unsuitable, Use
 from .cluster import DaskBackend
-from .dense import DenseBackend
 from .keops.backend import KeOpsBackend
-from .select import check_backend, choose_backend, planned_backend
+from .operator import KernelValues, Operator
+from .selection import BACKENDS, check_backend, select
 from .simd.backend import NumbaBackend
+from .simd.products import rectangle
 
 __all__ = [
+    "BACKENDS",
     "Backend",
-    "Block",
     "DaskBackend",
-    "DenseBackend",
-    "Device",
     "KeOpsBackend",
     "KernelValues",
     "NumbaBackend",
     "Operator",
+    "Plan",
+    "Problem",
+    "Unsuitable",
+    "Use",
     "check_backend",
-    "choose_backend",
-    "planned_backend",
+    "rectangle",
+    "select",
 ]

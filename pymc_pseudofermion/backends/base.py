@@ -1,122 +1,134 @@
-"""The interface that every backend implements."""
+"""What a backend implements: a `Backend` makes a `Plan`, which makes an `Operator` for each θ."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
-from functools import cached_property
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from enum import Enum, auto
+from typing import Protocol
 
 import numpy as np
-from scipy.sparse import csr_array
 
 from ..formula import Formula
-from ..formula.arrays import check_symmetry, kernel_diagonal
+from ..geometry.pattern import FactorSize, VecchiaPattern
+from ..linalg.operators import Device, Whitener
+from .operator import KernelValues, Operator
+from .simd.factor import VecchiaFactor, prepare_factor
 
-#: A block of C vectors, shape (C, N), of the backend's own array type.
-Block = Any
-
-
-class KernelValues(NamedTuple):
-    """The numbers that, with a formula, make ``A = K + diag(noise)``; or a gradient by them."""
-
-    features: np.ndarray  # (F, N)
-    scalars: np.ndarray  # (P,)
-    noise: np.ndarray  # (N,), variances
+#: What Python spends on any call, in the unit of all costs: one instruction on one vector lane.
+CALL_COST = 4e6
 
 
-class Device:
-    """Where vectors live during a solve. This one is main memory, with NumPy."""
-
-    def put(self, array: np.ndarray) -> Block:
-        return array
-
-    def get(self, block: Block) -> np.ndarray:
-        return block
-
-    def stack(self, vectors: list[Block]) -> Block:
-        return np.stack(vectors)
-
-    def sparse(self, matrix: csr_array) -> Callable[[Block], Block]:
-        """Return the function that multiplies each row of a block by `matrix`."""
-        return lambda block: np.stack([matrix @ vector for vector in block])
+class Unsuitable(ValueError):
+    """A backend cannot serve these points or this kernel."""
 
 
-class Operator(ABC):
-    """The matrix A at one value of the hyperparameters."""
+class Use(Enum):
+    """What a plan is for. All but a chain get float64, as they do not check for coarser sums."""
 
-    device = Device()
+    CHAIN = auto()
+    FEW_SOLVES = auto()
+    #: Up to one solve for each point, at each θ, as in exact prediction.
+    MANY_SOLVES = auto()
 
-    def __init__(self, formula: Formula, covariance: KernelValues) -> None:
-        check_symmetry(formula, covariance.features, covariance.scalars)
-        self.formula = formula
-        self.covariance = covariance
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """What a backend is chosen for.
+
+    Attributes
+    ----------
+    points : ndarray of shape (N, d), or None
+        The columns of X that the kernel reads, unless X is random.
+    covariance : KernelValues or None
+        The numbers at a first θ. Without them the plan is only asked what it will need, in a
+        process that may fork later, and must not start a GPU.
+    tolerance : float
+        The relative residual of solves. The error of a product must stay well below it.
+    """
+
+    formula: Formula
+    n_points: int
+    points: np.ndarray | None
+    covariance: KernelValues | None
+    tolerance: float
+    use: Use
+
+
+class Factor(Protocol):
+    """The low-rank-plus-Vecchia factor G at one θ, and the Gaussian density that it implies."""
+
+    def action(self, residual: np.ndarray) -> float:
+        """Return ``½ |G r|² - log |det G|``, for r of shape (N,)."""
+
+    def action_gradient(self, residual: np.ndarray) -> tuple[KernelValues, np.ndarray]:
+        """Return the gradients of `action` by the covariance's numbers and by r."""
+
+    def on(self, device: Device) -> Whitener:
+        """Return G as a map of blocks on `device`."""
+
+
+class Plan(ABC):
+    """A backend at work on one problem. It may keep whatever does not depend on θ.
+
+    Each process makes its own from the same problem, and all must give the same numbers. Costs
+    steer warm-up, which must not read a clock. By default the factor is built on the CPU.
+    """
+
+    #: Whether the whole matrix may be stored, so that Cholesky can take the place of CG.
+    stores_matrix = False
+    #: Whether a process that has used the plan cannot fork.
+    uses_gpu = False
+    #: Whether products run on a cluster, which the chains must then take turns on.
+    uses_cluster = False
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem, self.formula, self.n_points = problem, problem.formula, problem.n_points
+
+    @abstractmethod
+    def operator(self, covariance: KernelValues) -> Operator:
+        """Return the matrix with these numbers."""
 
     @property
-    def precise(self) -> "Operator":
-        """The same matrix in float64, if `product` rounds more coarsely; otherwise this one."""
-        return self
+    def product_cost(self) -> float:
+        """The cost of one product within a solve."""
+        return self.n_points**2 / 2 * (self.formula.cost + 4)
 
-    @abstractmethod
-    def product(self, block: Block) -> Block:
-        """Multiply each row of `block`, shape (C, N), by A. Both stay on the device."""
+    @property
+    def memory(self) -> float:
+        """The bytes of main memory that the plan and an operator hold, beyond a few vectors."""
+        return 0.0
 
-    @abstractmethod
-    def cross_product(self, features: np.ndarray, block: Block) -> Block:
-        """Multiply each row of `block`, (C, N), by K(new, own) for (F, M) features: (C, M)."""
+    def factor(self, covariance: KernelValues, pattern: VecchiaPattern) -> Factor:
+        """Return the factor with these numbers, or raise `SolveError`."""
+        return VecchiaFactor(self.formula, covariance, pattern)
 
-    @abstractmethod
-    def _kernel_form(
-        self, vectors: np.ndarray, weights: np.ndarray
-    ) -> tuple[float, np.ndarray, np.ndarray]:
-        """Return ``Σ_c w_c z_cᵀ K z_c`` and its gradients by features and by scalars."""
+    def factor_cost(self, size: FactorSize) -> float:
+        """Return the cost of one factor. The constants are fitted to benchmarks/surrogate.py."""
+        k, entries, pair = size.n_landmarks, (size.n_neighbors + 1) ** 2, self.formula.cost
+        per_point = 3000 + entries * (pair / 2 + 15 + 0.8 * k) + k * (pair + 100 + 2 * k)
+        return self.n_points * per_point + 4 * k**3 + 2 * CALL_COST
 
-    def quadratic_form(self, block: Block, weights: np.ndarray) -> tuple[float, KernelValues]:
-        """Return ``Σ_c w_c z_cᵀ A z_c`` and its gradient, for z of shape (C, N) and w of (C,)."""
-        vectors = self.device.get(block)
-        value, d_features, d_scalars = self._kernel_form(vectors, weights)
-        d_noise = weights @ vectors**2
-        value += float(d_noise @ self.covariance.noise)
-        return value, KernelValues(d_features, d_scalars, d_noise)
+    def iteration_cost(self, size: FactorSize) -> float:
+        """Return the cost of one iteration of CG on two vectors, with such a factor."""
+        per_point = 45 * size.n_landmarks + 100 * size.n_neighbors + 2000
+        return self.product_cost + self.n_points * per_point + CALL_COST
 
-    @cached_property
-    def spectral_bounds(self) -> tuple[float, float]:
-        """True bounds on A's eigenvalues, given that K is positive semidefinite."""
-        features, scalars, noise = self.covariance
-        trace = np.abs(kernel_diagonal(self.formula, features, scalars)).sum()
-        return float(noise.min()), float(trace + noise.max())
+    def factor_memory(self, size: FactorSize) -> float:
+        """Return the bytes of a factor with its gradient."""
+        return 8 * self.n_points * (6 * size.n_landmarks + 10 * (size.n_neighbors + 1))
+
+    def prepare(self) -> None:
+        """Compile what sampling needs, so that worker processes do not each do it."""
+        prepare_factor(self.formula)
 
 
 class Backend(ABC):
-    """A way to evaluate formulas. Backends are immutable, hashable and picklable."""
+    """A user's choice of how to multiply. Backends are immutable, hashable and picklable."""
 
     @abstractmethod
-    def operator(self, formula: Formula, covariance: KernelValues) -> Operator:
-        """Bind `formula` to its numbers."""
+    def plan(self, problem: Problem) -> Plan:
+        """Return the plan for `problem`, or raise `Unsuitable`."""
 
-    def on(self, points: np.ndarray | None) -> "Backend":
-        """Return the backend for this X, shape (N, d), which is None if it is random."""
-        return self
-
-    def in_float64(self) -> "Backend":
-        return self
-
-    def vector_device(self) -> Device:
-        """Return the device of this backend's operators."""
-        return Device()
-
-    @property
-    def uses_gpu(self) -> bool:
-        return False
-
-    def product_cost(self, formula: Formula, n_points: int) -> float:
-        """Count the vector-lane instructions of one product within a solve."""
-        return n_points**2 / 2 * (formula.cost + 4)
-
-    def prepare(self, formula: Formula) -> None:
-        """Compile what sampling needs, so that worker processes do not each do it."""
-        # All points are alike here, so even a formula that is not mirrored is symmetric.
-        ones = np.ones((max(formula.n_features, 3), 8))
-        covariance = KernelValues(ones[: formula.n_features], np.ones(formula.n_scalars), ones[0])
-        operator = self.operator(formula, covariance)
-        for columns in (1, 2, 3):
-            operator.product(operator.device.put(ones[:columns]))
-        operator.quadratic_form(operator.device.put(ones[:2]), np.ones(2))
+    @classmethod
+    def offer(cls, problem: Problem) -> Plan | None:
+        """Return a plan that ``"auto"`` may take if it is the cheapest, or None."""
+        return None

@@ -4,14 +4,21 @@ import os
 import warnings
 from collections.abc import Callable, Sequence
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from ..formula import Formula
-from ..runtime.threads import is_forked, thread_limit
-from .base import Backend, Block, KernelValues
-from .simd.backend import NumbaBackend, SimdOperator
+from ..linalg.operators import Block
+from ..runtime.processes import is_forked
+from ..runtime.threads import thread_limit
+from .base import Backend, Plan, Problem
+from .operator import KernelValues, Operator
+from .simd.backend import NumbaBackend
+from .simd.products import SimdOperator
+
+if TYPE_CHECKING:
+    from distributed import Client, Future
 
 
 def worker_threads() -> int:
@@ -22,7 +29,9 @@ def worker_threads() -> int:
     return max(1, int(state.nthreads // max(1, state.executing_count)))
 
 
-def submit(client: Any, function: Callable[..., Any], *args: Any, **options: Any) -> Any:
+def submit(
+    client: "Client", function: Callable[..., object], *args: object, **options: object
+) -> "Future":
     """Submit a task. Its arguments stay with the scheduler, so it outlives any worker."""
     with warnings.catch_warnings():
         # Dask suggests scattering, but scattered data die with their worker.
@@ -39,18 +48,18 @@ class _Share:
     def arrive(self) -> "_Share":
         return self
 
-    def call(self, method: str, *args: np.ndarray) -> Any:
+    def call(self, method: str, *args: np.ndarray) -> object:
         with thread_limit(worker_threads()):
             return getattr(self.operator, method)(*args)
 
 
 class DaskOperator(SimdOperator):
-    def __init__(self, formula: Formula, covariance: KernelValues, client: Any) -> None:
-        super().__init__(formula, covariance, keep_bytes=0)
+    def __init__(self, formula: Formula, covariance: KernelValues, client: "Client") -> None:
+        super().__init__(formula, covariance)
         self._client = client
 
     @cached_property
-    def _shares(self) -> list[Any]:
+    def _shares(self) -> list["Future"]:
         """Send the features, once for these hyperparameters. Later tasks follow their share."""
         self._client.wait_for_workers(1)
         workers = sorted(self._client.nthreads())
@@ -85,6 +94,17 @@ class DaskOperator(SimdOperator):
         return float(value), d_features, d_scalars
 
 
+class DaskPlan(Plan):
+    uses_cluster = True
+
+    def __init__(self, problem: Problem, connect: Callable[[], "Client"]) -> None:
+        super().__init__(problem)
+        self._connect = connect
+
+    def operator(self, covariance: KernelValues) -> Operator:
+        return DaskOperator(self.formula, covariance, self._connect())
+
+
 class DaskBackend(Backend):
     """Split each product and gradient over a Dask cluster's workers, which run the Numba code.
 
@@ -97,14 +117,14 @@ class DaskBackend(Backend):
         Its workers need this package, and should be equally fast.
     """
 
-    def __init__(self, client: Any) -> None:
+    def __init__(self, client: "Client") -> None:
         check_client(client)
         self._address, self._client, self._pid = client.scheduler.address, client, os.getpid()
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         return {**self.__dict__, "_client": None}
 
-    def operator(self, formula: Formula, covariance: KernelValues) -> DaskOperator:
+    def _connected(self) -> "Client":
         if os.getpid() != self._pid and is_forked():
             raise RuntimeError(
                 "A Dask client does not survive a fork. Pass cores=1: each product uses the whole "
@@ -114,13 +134,13 @@ class DaskBackend(Backend):
             from distributed import Client
 
             self._client = Client(self._address, set_as_default=False)
-        return DaskOperator(formula, covariance, self._client)
+        return self._client
 
-    def prepare(self, formula: Formula) -> None:
-        """Do nothing: workers compile on their first task."""
+    def plan(self, problem: Problem) -> Plan:
+        return DaskPlan(problem, self._connected)
 
 
-def check_client(client: Any) -> None:
+def check_client(client: object) -> None:
     if not (hasattr(client, "get_executor") and getattr(client, "scheduler", None)):
         raise TypeError(
             f"`client` must be a connected distributed.Client, not {client!r}. Install this "

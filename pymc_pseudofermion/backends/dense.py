@@ -1,100 +1,60 @@
-"""The stored matrix: the oracle for the other backends, and the true log density."""
+"""The backend that stores the matrix. Its products come from NumPy, and check generated code."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
-from scipy.linalg import LinAlgError, cho_solve, cholesky, lapack
 
-from ..errors import not_positive_definite
-from ..formula import Formula
-from ..formula.arrays import check_symmetry, kernel_matrix, weighted_sum
-from ..runtime.memory import require_memory
-from .base import Backend, Block, KernelValues, Operator
-from .simd.backend import rectangle, rectangle_gradient
+from ..formula.arrays import weighted_sum
+from ..linalg.operators import Block
+from .base import Backend, Plan, Problem, Use
+from .cholesky import dense_matrix
+from .operator import KernelValues, Operator
+from .simd.products import SimdOperator
 
-
-def require_dense_memory(n: int) -> None:
-    require_memory(
-        2 * 8 * n**2,
-        f"The dense covariance of {n:,} points",
-        "Sample with `pm.sample(step=PseudofermionGibbsHMC())` and any backend but 'dense': that "
-        "step, without determinant='exact', needs linear memory and never evaluates the dense "
-        "logp.",
-    )
+#: ``"auto"`` stores the matrix below this many points; see docs/performance.md.
+DENSE_BELOW = 64
+#: For many solves it does so up to this many, at which the matrix takes 134 MB.
+LARGEST_STORED = 4096
 
 
-def dense_matrix(formula: Formula, covariance: KernelValues, simd: bool = False) -> np.ndarray:
-    """Return A, shape (N, N), or refuse if it and its gradient's weights would not fit.
+class DenseOperator(SimdOperator):
+    """Cross products stay matrix-free, as there can be any number of new points."""
 
-    With `simd`, here and below, entries come from generated code and not from NumPy.
-    """
-    features, scalars, noise = covariance
-    require_dense_memory(len(noise))
-    check_symmetry(formula, features, scalars)
-    matrix = (rectangle if simd else kernel_matrix)(formula, features, features, scalars)
-    matrix[np.diag_indices_from(matrix)] += noise
-    return matrix
-
-
-def dense_cholesky(formula: Formula, covariance: KernelValues, simd: bool = False) -> np.ndarray:
-    """Return the lower Cholesky factor of A."""
-    matrix = dense_matrix(formula, covariance, simd)
-    try:
-        return cholesky(matrix.T, lower=True, overwrite_a=True)
-    except (LinAlgError, ValueError):
-        raise not_positive_definite() from None
-
-
-def dense_action(
-    formula: Formula,
-    covariance: KernelValues,
-    residual: np.ndarray,
-    with_gradient: bool,
-    simd: bool = False,
-) -> tuple[float, tuple[np.ndarray, ...]]:
-    """Return minus the log density of r, and its gradients by the covariance's parts and r."""
-    factor = dense_cholesky(formula, covariance, simd)
-    solution = cho_solve((factor, True), residual, check_finite=False)
-    value = float(0.5 * residual @ solution + np.log(np.sqrt(2 * np.pi) * np.diag(factor)).sum())
-    if not with_gradient:
-        return value, ()
-    # Only one triangle of the inverse is filled. K is symmetric, so it can count for both.
-    weights = lapack.dpotri(factor, lower=True, overwrite_c=True)[0].T
-    weights[np.diag_indices_from(weights)] *= 0.5
-    weights -= np.outer(0.5 * solution, solution)
-    features, scalars, _ = covariance
-    if simd:
-        left, right, d_scalars = rectangle_gradient(formula, features, features, scalars, weights)
-        d_features = left + right
-    else:
-        _, d_features, d_scalars = weighted_sum(formula, features, scalars, weights)
-    return value, (d_features, d_scalars, np.diag(weights).copy(), solution)
-
-
-class DenseOperator(Operator):
-    def __init__(self, formula: Formula, covariance: KernelValues) -> None:
-        super().__init__(formula, covariance)
-        self._matrix = dense_matrix(formula, covariance)
+    @cached_property
+    def _matrix(self) -> np.ndarray:
+        return dense_matrix(self.formula, self.covariance)
 
     def product(self, block: Block) -> Block:
         return block @ self._matrix
 
-    def cross_product(self, features: np.ndarray, block: Block) -> Block:
-        own, scalars, _ = self.covariance
-        return block @ kernel_matrix(self.formula, own, features, scalars)
-
     def _kernel_form(
         self, vectors: np.ndarray, weights: np.ndarray
     ) -> tuple[float, np.ndarray, np.ndarray]:
-        return weighted_sum(self.formula, *self.covariance[:2], (vectors.T * weights) @ vectors)
+        features, scalars, _ = self.covariance
+        return weighted_sum(self.formula, features, scalars, (vectors.T * weights) @ vectors)
+
+
+class DensePlan(Plan):
+    stores_matrix = True
+
+    def operator(self, covariance: KernelValues) -> Operator:
+        return DenseOperator(self.formula, covariance)
+
+    @property
+    def memory(self) -> float:
+        # The matrix, and its gradient's weights.
+        return 2 * 8 * self.n_points**2
 
 
 @dataclass(frozen=True)
 class DenseBackend(Backend):
     """Store the whole matrix, in N² memory. For small problems and for checks."""
 
-    def operator(self, formula: Formula, covariance: KernelValues) -> Operator:
-        return DenseOperator(formula, covariance)
+    def plan(self, problem: Problem) -> Plan:
+        return DensePlan(problem)
 
-    def prepare(self, formula: Formula) -> None:
-        """Do nothing: there is nothing to compile."""
+    @classmethod
+    def offer(cls, problem: Problem) -> Plan | None:
+        largest = LARGEST_STORED if problem.use is Use.MANY_SOLVES else DENSE_BELOW - 1
+        return DensePlan(problem) if problem.n_points <= largest else None

@@ -6,9 +6,8 @@ on an array, and refused unless both calls mean the same.
 """
 
 import sys
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import suppress
-from typing import Any
 
 import numpy as np
 import pytensor
@@ -17,6 +16,7 @@ from pytensor.graph.basic import Constant, Variable
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorVariable
 
+from .aliases import PerPoint
 from .tensors import (
     as_float_tensor,
     check_finite,
@@ -32,7 +32,7 @@ _EQUALITIES = (np.equal, np.not_equal, np.isin, np.array_equal)
 # By floatX. PyTensor computes in float32 with small integers, and with all constants if told to.
 _AGREEMENT = {"float64": 1e-6, "float32": 1e-3}
 # The functions that mean the same in both libraries, and that users mix arrays and variables in.
-_ON_TENSORS: dict[Callable[..., Any], Callable[..., TensorVariable]] = {
+_ON_TENSORS: dict[Callable[..., object], Callable[..., TensorVariable]] = {
     np.add: pt.add,
     np.subtract: pt.sub,
     np.multiply: pt.mul,
@@ -54,19 +54,21 @@ _IN_PYTENSOR = (
 class _Points(np.ndarray):
     """An array that meets tensors in PyTensor's functions. NumPy's would go entry by entry."""
 
-    def _wrapped(self, result: Any) -> Any:
+    def _wrapped(self, result: object) -> object:
         return result.view(type(self)) if type(result) is np.ndarray else result
 
-    def _call(self, function: Callable[..., Any], args: Any, kwargs: dict[str, Any]) -> Any:
+    def _call(
+        self, function: Callable[..., object], args: Iterable[object], kwargs: Mapping[str, object]
+    ) -> object:
         tensors = []
 
-        def plain(value: Any) -> Any:
+        def plain(value: object) -> object:
             tensors.extend([value] if isinstance(value, Variable) else [])
             if isinstance(value, list | tuple):
                 return (list if isinstance(value, list) else tuple)(map(plain, value))
             return value.view(np.ndarray) if isinstance(value, _Points) else value
 
-        args, kwargs = plain(args), {key: plain(value) for key, value in kwargs.items()}
+        args, kwargs = [*map(plain, args)], {key: plain(value) for key, value in kwargs.items()}
         if tensors and function not in _ON_TENSORS:
             raise TypeError(
                 f"np.{function.__name__} cannot take a variable of the model. Use the functions "
@@ -74,13 +76,21 @@ class _Points(np.ndarray):
             )
         return self._wrapped((_ON_TENSORS[function] if tensors else function)(*args, **kwargs))
 
-    def __array_ufunc__(self, ufunc: np.ufunc, method: str, *args: Any, **kwargs: Any) -> Any:
+    def __array_ufunc__(
+        self, ufunc: np.ufunc, method: str, *args: object, **kwargs: object
+    ) -> object:
         return self._call(ufunc if method == "__call__" else getattr(ufunc, method), args, kwargs)
 
-    def __array_function__(self, function: Any, types: Any, args: Any, kwargs: Any) -> Any:
+    def __array_function__(
+        self,
+        function: Callable[..., object],
+        types: object,
+        args: Iterable[object],
+        kwargs: Mapping[str, object],
+    ) -> object:
         return self._call(function, args, kwargs)
 
-    def dot(self, other: Any) -> Any:  # type: ignore[override]
+    def dot(self, other: np.ndarray) -> object:  # type: ignore[override]
         return np.dot(self, other)
 
 
@@ -88,22 +98,27 @@ def _watched(array: np.ndarray, equalities: list[object]) -> np.ndarray:
     """Return a copy that notes each test for equality on it, or on what is computed from it."""
 
     class Watched(_Points):
-        def _wrapped(self, result: Any) -> Any:
+        def _wrapped(self, result: object) -> object:
             return super()._wrapped(np.array(result) if isinstance(result, np.generic) else result)
 
-        def _call(self, function: Callable[..., Any], args: Any, kwargs: dict[str, Any]) -> Any:
+        def _call(
+            self,
+            function: Callable[..., object],
+            args: Iterable[object],
+            kwargs: Mapping[str, object],
+        ) -> object:
             caller = sys._getframe(2).f_globals.get("__name__", "")
             if function in _EQUALITIES and not caller.startswith(("pytensor.", "pymc.")):
                 equalities.append(function)
             return super()._call(function, args, kwargs)
 
-        def __getitem__(self, index: Any) -> Any:
+        def __getitem__(self, index: int) -> object:  # type: ignore[override]
             return self._wrapped(super().__getitem__(index))
 
     return array.copy().view(Watched)
 
 
-def _result(value: Any, name: str) -> TensorVariable:
+def _result(value: object, name: str) -> TensorVariable:
     """Return a function's result as a tensor whose constants are ordinary arrays."""
     tensor = as_float_tensor(value, name)
     for variable in ancestors([tensor]):
@@ -112,7 +127,9 @@ def _result(value: Any, name: str) -> TensorVariable:
     return tensor
 
 
-def _on_arrays(function: Callable[..., Any], arrays: list[np.ndarray], name: str) -> TensorVariable:
+def _on_arrays(
+    function: Callable[..., object], arrays: list[np.ndarray], name: str
+) -> TensorVariable:
     try:
         return _result(function(*(x.copy().view(_Points) for x in arrays)), name)
     except (IndexError, TypeError):
@@ -147,7 +164,7 @@ def _disagree(one: TensorVariable, other: TensorVariable) -> bool:
 
 
 def on_tensors(
-    function: Callable[..., Any], tensors: Sequence[TensorVariable], name: str, reason: str
+    function: Callable[..., object], tensors: Sequence[TensorVariable], name: str, reason: str
 ) -> TensorVariable:
     """Call a user's function on tensors, unless it needs arrays. `reason` says why it gets none."""
     refusal = TypeError(
@@ -173,7 +190,9 @@ def on_tensors(
     return result
 
 
-def _of_points(function: Callable[..., Any], points: TensorVariable, name: str) -> TensorVariable:
+def _of_points(
+    function: Callable[..., object], points: TensorVariable, name: str
+) -> TensorVariable:
     # pm.do can replace whatever has a name.
     has_name = any(variable.name for variable in ancestors([points]))
     if has_name or (array := constant_value(points)) is None:
@@ -187,7 +206,7 @@ def _of_points(function: Callable[..., Any], points: TensorVariable, name: str) 
         raise
 
 
-def per_point(value: Any, name: str, points: TensorVariable, of: str = "X") -> TensorVariable:
+def per_point(value: PerPoint, name: str, points: TensorVariable, of: str = "X") -> TensorVariable:
     """Broadcast a scalar, a vector or a function of `points` to shape (N,)."""
     tensor = _of_points(value, points, name) if callable(value) else as_float_tensor(value, name)
     shape, n = known_shape(tensor, name), known_shape(points, "X")[0]

@@ -7,10 +7,15 @@ from collections.abc import Callable, MutableMapping
 from typing import Any, NamedTuple
 
 import pymc as pm
+from pymc.backends.base import MultiTrace
 from pymc.distributions.distribution import _support_point
+from pymc.gp.cov import BaseCovariance
 from pymc.logprob.abstract import _logprob
-from pytensor.graph.basic import Variable
+from pytensor.graph.basic import Apply, Variable
+from pytensor.graph.op import Op
 from pytensor.link.numba.dispatch.basic import generate_fallback_impl, numba_funcify
+
+from .aliases import Numbers
 
 register_logp = _logprob.register
 register_support_point = _support_point.register
@@ -27,7 +32,7 @@ def run_in_python(op_class: type) -> type:
     """Let PyTensor's Numba mode call an Op's `perform`, without its warning that this is slow."""
 
     @numba_funcify.register(op_class)
-    def fallback(op: Any, node: Any, **kwargs: Any) -> Any:
+    def fallback(op: Op, node: Apply, **kwargs: object) -> Callable[..., object]:
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Numba will use object mode")
             return generate_fallback_impl(op, node, **kwargs)
@@ -63,7 +68,7 @@ class Call(NamedTuple):
         return is_new
 
 
-def running_call(function: Callable[..., Any]) -> Call | None:
+def running_call(function: Callable[..., object]) -> Call | None:
     """Find a PyMC function among the callers. PyMC does not tell a distribution who uses it."""
     code, level = inspect.unwrap(function).__code__, 1
     frame: Any = sys._getframe()
@@ -74,7 +79,7 @@ def running_call(function: Callable[..., Any]) -> Call | None:
     return None
 
 
-def complete_report(trace: Any, n_tune: int, n_draws: int, seconds: float) -> None:
+def complete_report(trace: MultiTrace, n_tune: int, n_draws: int, seconds: float) -> None:
     """Tell a MultiTrace what `pm.to_inference_data` reads from a finished run."""
     trace.report._n_tune, trace.report._n_draws = n_tune, n_draws
     trace.report._t_sampling = seconds
@@ -85,6 +90,6 @@ def serial_number(variable: Variable) -> int:
     return int(variable.auto_name.removeprefix("auto_"))
 
 
-def factors_of(kernel: Any) -> list[Any]:
+def factors_of(kernel: BaseCovariance) -> list[BaseCovariance | Numbers]:
     """Return the kernels and the plain numbers that a sum or a product is made of."""
     return list(kernel._factor_list)

@@ -4,7 +4,7 @@ import warnings
 from collections.abc import Sequence
 from decimal import Decimal
 from numbers import Real
-from typing import Any
+from typing import Any, cast
 
 import narwhals.stable.v2 as nw
 import numpy as np
@@ -25,12 +25,12 @@ def _not_numbers(name: str) -> TypeError:
     )
 
 
-def _columns(value: Any) -> list[Series[Any]] | None:
+def _columns(value: object) -> list[Series[Any]] | None:
     """Return the columns of a table or a series from any library, and None for anything else."""
     if (pyarrow := nw.dependencies.get_pyarrow()) and isinstance(value, pyarrow.RecordBatch):
         value = pyarrow.Table.from_batches([value])
     try:
-        table = nw.from_native(value, allow_series=True, pass_through=True)
+        table = nw.from_native(cast(Any, value), allow_series=True, pass_through=True)
     except DuplicateError:
         return None
     if isinstance(table, nw.LazyFrame):

@@ -1,7 +1,6 @@
 """What can be known about a user's argument while the model is being built."""
 
 from collections.abc import Callable, Iterable
-from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
@@ -10,13 +9,14 @@ from pytensor.compile import SharedVariable
 from pytensor.graph.basic import Constant, Variable
 from pytensor.graph.traversal import ancestors, toposort, walk
 from pytensor.graph.utils import MissingInputError
+from pytensor.tensor import TensorVariable
 from pytensor.tensor.random.type import RandomType
 from pytensor.tensor.type import TensorType
 
 from .tables import as_float_array
 
 
-def as_float_tensor(value: Any, name: str) -> Any:
+def as_float_tensor(value: object, name: str) -> TensorVariable:
     """Convert to a float64 tensor. Tables and series are read by position."""
     if isinstance(value, Variable):
         return pt.as_tensor_variable(value).astype("float64")
@@ -75,7 +75,7 @@ def refuse_randomness(tensors: list[Variable]) -> None:
         )
 
 
-def known_value(tensor: Any, data: bool = True) -> np.ndarray | None:
+def known_value(tensor: TensorVariable, data: bool = True) -> np.ndarray | None:
     """Return the present value, or None if it depends on a random or a symbolic variable."""
     if isinstance(tensor, Constant):
         return np.asarray(tensor.data)
@@ -86,12 +86,12 @@ def known_value(tensor: Any, data: bool = True) -> np.ndarray | None:
     return np.asarray(tensor.eval(mode="FAST_COMPILE"))
 
 
-def constant_value(tensor: Any) -> np.ndarray | None:
+def constant_value(tensor: TensorVariable) -> np.ndarray | None:
     """Return the value if nothing can change it, not even ``pm.set_data``; otherwise None."""
     return known_value(tensor, data=False)
 
 
-def known_shape(tensor: Any, name: str) -> tuple[int, ...]:
+def known_shape(tensor: TensorVariable, name: str) -> tuple[int, ...]:
     """Return the present shape."""
     if None not in tensor.type.shape:
         return tuple(tensor.type.shape)
@@ -103,7 +103,7 @@ def known_shape(tensor: Any, name: str) -> tuple[int, ...]:
         ) from None
 
 
-def check_finite(tensor: Any, name: str, cure: str) -> None:
+def check_finite(tensor: TensorVariable, name: str, cure: str) -> None:
     value = known_value(tensor)
     if value is not None and not np.isfinite(value).all():
         bad = np.argwhere(~np.isfinite(np.atleast_1d(value)))
@@ -112,7 +112,7 @@ def check_finite(tensor: Any, name: str, cure: str) -> None:
         )
 
 
-def check_positive(tensor: Any, name: str) -> None:
+def check_positive(tensor: TensorVariable, name: str) -> None:
     value = known_value(tensor)
     if value is not None and not (value > 0).all():
         raise ValueError(f"{name} must be positive, but its least value is {value.min():g}.")

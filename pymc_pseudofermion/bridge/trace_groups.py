@@ -1,16 +1,13 @@
 """The groups of a trace, which is an InferenceData or a DataTree, depending on PyMC's version."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 import xarray as xr
 from pytensor.tensor import TensorVariable
 
+from .aliases import Trace
 from .tensors import known_value
-
-#: An InferenceData or a DataTree. Only one of the two types exists in an installation's ArviZ.
-Trace = Any
 
 
 def group(idata: Trace, name: str) -> xr.Dataset:

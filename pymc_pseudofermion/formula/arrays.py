@@ -1,13 +1,13 @@
 """Formulas evaluated with NumPy: slow, and independent of all generated code."""
 
 from collections.abc import Callable, Iterator
-from typing import Any
 
 import numpy as np
 
 from . import Formula, Program, interpret
+from .expression import Leaves
 
-_OPERATIONS: dict[str, Callable[..., Any]] = {
+_OPERATIONS: dict[str, Callable] = {
     "const": np.float64,
     "add": np.add,
     "sub": np.subtract,
@@ -29,7 +29,7 @@ _OPERATIONS: dict[str, Callable[..., Any]] = {
 _BLOCK_ENTRIES = 2**13
 
 
-def evaluate(program: Program, left: Any, right: Any, scalars: Any) -> list[np.ndarray]:
+def evaluate(program: Program, left: Leaves, right: Leaves, scalars: Leaves) -> list[np.ndarray]:
     """Run `program` on features that broadcast against each other."""
     return interpret(program, _OPERATIONS, left, right, scalars)
 

@@ -4,9 +4,10 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple, Protocol, TypeVar
 
 T = TypeVar("T")
+T_co = TypeVar("T_co", covariant=True)
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,12 +100,18 @@ def flatten(outputs: Sequence[Expr]) -> Program:
     return Program(tuple(numbers), tuple(done[output] for output in outputs))
 
 
+class Leaves(Protocol[T_co]):
+    """The values of a point's features or of the scalars, by their index."""
+
+    def __getitem__(self, index: int, /) -> T_co: ...
+
+
 def interpret(
     program: Program,
     operations: Mapping[str, Callable[..., T]],
-    left: Any,
-    right: Any,
-    scalars: Any,
+    left: Leaves[T],
+    right: Leaves[T],
+    scalars: Leaves[T],
 ) -> list[T]:
     """Run `program` on any kind of value: arrays, machine vectors, source text.
 

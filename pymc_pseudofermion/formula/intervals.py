@@ -1,14 +1,15 @@
 """Interval arithmetic: bounds on a formula over boxes of features."""
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
 from .expression import interpret
 from .pair import Formula
 
-Interval = tuple[Any, Any]
+Bound = np.ndarray | np.float64
+Interval = tuple[Bound, Bound]
+Boxes = tuple[np.ndarray, np.ndarray]
 
 
 def _multiply(a: Interval, b: Interval) -> Interval:
@@ -24,7 +25,7 @@ def _reciprocal(a: Interval) -> Interval:
     return np.where(one_sign, 1 / a[1], -np.inf), np.where(one_sign, 1 / a[0], np.inf)
 
 
-def _increasing(function: Callable[[Any], Any]) -> Callable[[Interval], Interval]:
+def _increasing(function: Callable[[Bound], Bound]) -> Callable[[Interval], Interval]:
     return lambda a: (function(a[0]), function(a[1]))
 
 
@@ -47,9 +48,7 @@ _OPERATIONS: dict[str, Callable[..., Interval]] = {
 }
 
 
-def magnitude_bound(
-    formula: Formula, left: Interval, right: Interval, scalars: np.ndarray
-) -> np.ndarray:
+def magnitude_bound(formula: Formula, left: Boxes, right: Boxes, scalars: np.ndarray) -> np.ndarray:
     """Bound |k| between pairs of boxes, whose corners have shape (F, pairs).
 
     The result has shape (pairs,), and is NaN or infinite where no bound is known.

@@ -5,12 +5,10 @@ runs of `_LEAF` sorted points. Each search visits a bounded number of leaves, ne
 That bound binds only in high dimensions, where it costs quality but never validity.
 """
 
-from dataclasses import dataclass
-from functools import cached_property
-
 import numpy as np
 
 from ..runtime.machine_code import cached_jit
+from .pattern import VecchiaPattern
 from .tree import bounding_boxes, spatial_order
 
 _LEAF = 16
@@ -122,34 +120,6 @@ def _earlier_neighbours(
                         gaps[slot], sets[p, slot] = gaps[slot + 1], sets[p, slot + 1]
                         slot += 1
                     gaps[slot], sets[p, slot] = gap, q
-
-
-@dataclass(frozen=True, eq=False)
-class VecchiaPattern:
-    """Which entries a low-rank-plus-Vecchia factor has.
-
-    Attributes
-    ----------
-    landmarks : ndarray, shape (k,)
-    sets : ndarray, shape (N, m + 1)
-        One row for each point, in an order that keeps near points together: unused slots, which
-        repeat the point, then its earlier neighbours, then the point.
-    """
-
-    landmarks: np.ndarray
-    sets: np.ndarray
-
-    @property
-    def sizes(self) -> tuple[int, int]:
-        return len(self.landmarks), self.sets.shape[1] - 1
-
-    @cached_property
-    def by_column(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The entries of ``sets.flat`` sorted by value: their order, rows and runs' starts."""
-        entries = self.sets.ravel()
-        order = np.argsort(entries, kind="stable")
-        starts = np.searchsorted(entries[order], np.arange(len(self.sets) + 1))
-        return order, (order // self.sets.shape[1]).astype(np.int32), starts
 
 
 class Ordering:

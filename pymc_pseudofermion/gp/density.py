@@ -2,42 +2,32 @@
 
 import math
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from ..backends import Backend, KernelValues, Operator, choose_backend
-from ..formula import Formula
+from ..backends import KernelValues, Plan
+from ..linalg.work import Work
+from ..runtime.digests import digest_of
+from .inputs import Arrays, covariance_of, is_valid
+from .observed import ObservedGP
+
+#: A GP's share of minus the log density, with its gradient. Where it is infinite there is none.
+Action = Callable[[Arrays], tuple[float, Arrays | None]]
 
 
-class GPInputs(NamedTuple):
-    """One GP's numbers at some hyperparameters; `residual` is y minus the mean, shape (N,)."""
+@dataclass(frozen=True, eq=False)
+class Place:
+    """The unconstrained hyperparameters, shape (n,), and the model's other variables."""
 
-    covariance: KernelValues
-    residual: np.ndarray
+    position: np.ndarray
+    others: tuple[np.ndarray, ...] = ()
 
-    def is_valid(self) -> bool:
-        """Say whether the density is defined: the noise is positive and no square overflows."""
-        in_range = all(np.abs(part).max() < 1e150 for part in (*self.covariance, self.residual))
-        return bool(in_range and self.covariance.noise.min() > 0)
-
-
-class ObservedGP(NamedTuple):
-    """One observed GP. A backend of None stands for ``"auto"``."""
-
-    formula: Formula
-    backend: Backend | None
-
-    def backend_for(self, n_points: int) -> Backend:
-        return choose_backend(self.backend, self.formula, n_points)
-
-    def operator(self, covariance: KernelValues) -> Operator:
-        return self.backend_for(len(covariance.noise)).operator(self.formula, covariance)
-
-
-#: A GP's share of minus the log density, with gradients by features, scalars, noise and residual.
-#: Where there is none, it is infinite and the gradients are empty.
-Action = Callable[[GPInputs], tuple[float, Sequence[np.ndarray]]]
+    @cached_property
+    def digest(self) -> str:
+        return digest_of(self.position, *self.others)
 
 
 class Evaluation(NamedTuple):
@@ -52,23 +42,38 @@ Density = Callable[[np.ndarray], Evaluation]
 
 
 class SplitDensity(Protocol):
-    """A model, split into its GP terms and everything else."""
+    """A model's log density, split into its GPs and everything else."""
 
-    terms: list[ObservedGP]
-    names: list[str]
+    @property
+    def gps(self) -> Sequence[ObservedGP]: ...
 
-    def values(self, position: np.ndarray) -> tuple[float, list[GPInputs]]:
-        """Return the log density of everything else, and each term's numbers."""
+    def given(self, others: tuple[np.ndarray, ...]) -> "SplitDensity":
+        """Return the density at these values of the model's other variables."""
 
-    def state(self, position: np.ndarray, actions: Sequence[Action]) -> Evaluation:
-        """Return that log density minus one action for each term, with the gradient."""
+    def values(self, position: np.ndarray) -> tuple[float, list[Arrays]]:
+        """Return the log density of everything else, and each GP's inputs."""
+
+    def evaluate(self, position: np.ndarray, actions: Sequence[Action]) -> Evaluation:
+        """Return that log density minus one action for each GP, with the gradient."""
 
 
-def log_density(
-    target: SplitDensity, position: np.ndarray, actions: Sequence[Callable[[GPInputs], float]]
-) -> float:
-    """Return `SplitDensity.state` without the gradient, given the actions' values alone."""
-    logp, all_values = target.values(position)
-    if not (math.isfinite(logp) and all(values.is_valid() for values in all_values)):
-        return -math.inf
-    return logp - sum(action(values) for action, values in zip(actions, all_values, strict=True))
+@dataclass(frozen=True, eq=False)
+class PlannedDensity:
+    """A density with a plan for each of its GPs. `work` counts the solves that are made for it."""
+
+    split: SplitDensity
+    plans: Sequence[Plan]
+    work: Work
+
+    def inputs(self, position: np.ndarray) -> list[Arrays]:
+        return self.split.values(position)[1]
+
+    def covariances(self, position: np.ndarray) -> list[KernelValues]:
+        return [covariance_of(inputs) for inputs in self.inputs(position)]
+
+    def logp(self, position: np.ndarray, actions: Sequence[Callable[[Arrays], float]]) -> float:
+        """Do what `SplitDensity.evaluate` does without the gradient, given the actions' values."""
+        logp, all_inputs = self.split.values(position)
+        if not (math.isfinite(logp) and all(map(is_valid, all_inputs))):
+            return -math.inf
+        return logp - sum(action(x) for action, x in zip(actions, all_inputs, strict=True))

@@ -6,10 +6,10 @@ that a few noisy neighbours cannot capture.
 
 import numpy as np
 
-from ..backends import KernelValues
-from ..backends.simd.backend import rectangle
+from ..backends import KernelValues, rectangle
 from ..formula import Formula
 from ..formula.arrays import kernel_diagonal
+from ..geometry.ordering import Ordering
 
 _CANDIDATES = 16
 _MOST_POINTS = 4096
@@ -49,3 +49,15 @@ class GreedyLandmarks:
         self._left = self._left - rows[best] ** 2
         self._left[candidates[best]] = 0.0
         self._chosen.append(candidates[best])
+
+
+class KernelOrdering(Ordering):
+    """Neighbours by nearness as the kernel measures it, and landmarks that suit the kernel."""
+
+    def __init__(self, formula: Formula, covariance: KernelValues) -> None:
+        super().__init__(covariance.features[list(formula.geometry)])
+        self._greedy = GreedyLandmarks(formula, covariance)
+
+    def landmarks(self, count: int) -> np.ndarray:
+        best, spread = self._greedy.first(count), super().landmarks(count)
+        return np.concatenate([best, spread[~np.isin(spread, best)]])[:count]

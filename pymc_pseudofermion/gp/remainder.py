@@ -9,51 +9,53 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..backends import Block
 from ..linalg.multishift import Task
 from ..linalg.solvers import Accuracy, VecchiaSolver
-from .actions import vecchia_solver
+from ..runtime.unsaved import Unsaved
+from .inputs import covariance_of
+from .solvers import vecchia_solver
 from .surrogate import Surrogate
 
 
 class Field(NamedTuple):
-    """One term's ψ, with ψᵀBψ at the θ for which it was drawn."""
+    """One GP's ψ, shape (N,), with ψᵀBψ at the θ for which it was drawn."""
 
-    psi: Block
+    psi: np.ndarray
     energy: float
 
 
 class Anchor(NamedTuple):
-    """What is known at one θ: each term's solver, Δ without its ψ part, and an unused ψ.
+    """What is known at one θ: Δ without its ψ part, any unused ψ of each GP, and their solvers."""
 
-    One that was restored from a checkpoint has no solvers, until they are needed.
-    """
-
-    solvers: list[VecchiaSolver]
     remainder: float
-    fields: list[Field] | None
+    fields: tuple[Field, ...]
+    solvers: Unsaved[VecchiaSolver]
 
 
-def _root(solver: VecchiaSolver, rng: np.random.Generator) -> Task:
-    return solver.inverse_root(solver.device.put(rng.standard_normal(solver.size)))
+def _field(solver: VecchiaSolver, rng: np.random.Generator) -> Task[Field]:
+    normals = solver.device.put(rng.standard_normal(solver.size))
+    psi, energy = yield from solver.inverse_root(normals)
+    return Field(solver.device.get(psi), energy)
 
 
 def solvers_at(
     surrogate: Surrogate, accuracy: Accuracy, position: np.ndarray
-) -> list[VecchiaSolver]:
-    """Return each term's solver. May raise `SolveError`."""
-    target = surrogate.target
-    terms = zip(target.terms, surrogate.patterns, target.values(position)[1], strict=True)
-    return [
-        vecchia_solver(term, pattern, accuracy, surrogate.work, values.covariance)
-        for term, pattern, values in terms
-    ]
+) -> Unsaved[VecchiaSolver]:
+    """Return each GP's solver. May raise `SolveError`."""
+    density = surrogate.density
+    gps = zip(density.plans, surrogate.guide.patterns, density.covariances(position), strict=True)
+    return Unsaved(
+        vecchia_solver(plan, pattern, accuracy, density.work, covariance)
+        for plan, pattern, covariance in gps
+    )
 
 
-def draw_fields(anchor: Anchor, count: int, rng: np.random.Generator) -> list[list[Field]]:
-    """Draw every term's ψ given θ, `count` times. May raise `SolveError`."""
-    roots = [solver.run([_root(solver, rng) for _ in range(count)]) for solver in anchor.solvers]
-    return [[Field(*root) for root in draw] for draw in zip(*roots, strict=True)]
+def draw_fields(
+    solvers: Sequence[VecchiaSolver], count: int, rng: np.random.Generator
+) -> list[tuple[Field, ...]]:
+    """Draw every GP's ψ given θ, `count` times. May raise `SolveError`."""
+    by_gp = [solver.run([_field(solver, rng) for _ in range(count)]) for solver in solvers]
+    return list(zip(*by_gp, strict=True))
 
 
 def evaluate_remainder(
@@ -68,17 +70,18 @@ def evaluate_remainder(
     Given `rng`, the anchor also gets its own ψ. That root shares the solve's products, so it
     costs little, and it is independent of everything that decides whether the move is accepted.
     """
-    target = surrogate.target
+    density, guide = surrogate.density, surrogate.guide
     solvers, fields, energies = [], [], np.zeros(len(probes))
-    remainder = -surrogate.tilt_at(position)[0]
-    for index, values in enumerate(target.values(position)[1]):
-        term, pattern = target.terms[index], surrogate.patterns[index]
-        solver = vecchia_solver(term, pattern, accuracy, surrogate.work, values.covariance)
-        tasks: list[Task] = [solver.data_remainder(solver.device.put(values.residual))]
-        tasks += [solver.quadratic(probe[index].psi) for probe in probes]
-        data, *others = solver.run(tasks if rng is None else [*tasks, _root(solver, rng)])
+    remainder = -guide.tilt_at(position)[0]
+    for index, inputs in enumerate(density.inputs(position)):
+        plan, pattern = density.plans[index], guide.patterns[index]
+        solver = vecchia_solver(plan, pattern, accuracy, density.work, covariance_of(inputs))
+        tasks: list[Task] = [solver.data_remainder(solver.device.put(inputs.residual))]
+        tasks += [solver.quadratic(solver.device.put(probe[index].psi)) for probe in probes]
+        tasks += [] if rng is None else [_field(solver, rng)]
+        data, *others = solver.run(tasks)
         solvers.append(solver)
         remainder += 0.5 * data
         energies += others[: len(probes)]
-        fields += [Field(*root) for root in others[len(probes) :]]
-    return Anchor(solvers, remainder, fields or None), remainder + 0.5 * energies
+        fields += others[len(probes) :]
+    return Anchor(remainder, tuple(fields), Unsaved(solvers)), remainder + 0.5 * energies

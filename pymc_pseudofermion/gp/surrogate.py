@@ -1,52 +1,60 @@
 """The O(N) density in which each GP's covariance is replaced by ``(GᵀG)⁻¹``."""
 
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 
-from ..backends.simd.factor import VecchiaFactor
-from ..geometry.ordering import VecchiaPattern
-from ..linalg.cg import Work
-from .density import Evaluation, GPInputs, SplitDensity, log_density
-from .failures import counting_failures
+from ..geometry.pattern import VecchiaPattern
+from ..runtime.digests import digest_of
+from .density import Evaluation, PlannedDensity
+from .inputs import Arrays, as_gradient, covariance_of
 from .tilt import Tilt
 
 
 @dataclass(frozen=True, eq=False)
-class Surrogate:
-    """A fixed function of θ: nothing in it changes once it is made."""
+class Guide:
+    """The numbers that define a surrogate. Each GP's pattern is also that of its preconditioner."""
 
-    target: SplitDensity
-    patterns: Sequence[VecchiaPattern]
-    work: Work
+    patterns: tuple[VecchiaPattern, ...]
     tilt: Tilt | None = None
 
-    def _action(
-        self, index: int, with_gradient: bool, values: GPInputs
-    ) -> tuple[float, Sequence[np.ndarray]]:
-        with counting_failures(self.work):
-            formula = self.target.terms[index].formula
-            factor = VecchiaFactor(formula, values.covariance, self.patterns[index])
-            gradients = factor.action_gradient(values.residual) if with_gradient else ()
-            constant = 0.5 * len(values.residual) * math.log(2 * math.pi)
-            return factor.action(values.residual) + constant, gradients
-        return math.inf, ()
-
-    def _value(self, index: int, values: GPInputs) -> float:
-        return self._action(index, False, values)[0]
+    @cached_property
+    def digest(self) -> str:
+        parts = [pattern.digest for pattern in self.patterns]
+        return digest_of(np.array(parts, dtype="S"), *(self.tilt or ()))
 
     def tilt_at(self, position: np.ndarray) -> tuple[float, np.ndarray]:
         return (0.0, np.zeros_like(position)) if self.tilt is None else self.tilt(position)
 
-    def logp(self, position: np.ndarray) -> float:
-        actions = [partial(self._value, index) for index in range(len(self.patterns))]
-        return log_density(self.target, position, actions) - self.tilt_at(position)[0]
 
-    def state(self, position: np.ndarray) -> Evaluation:
-        actions = [partial(self._action, index, True) for index in range(len(self.patterns))]
-        _, logp, gradient = self.target.state(position, actions)
-        tilt, slope = self.tilt_at(position)
+@dataclass(frozen=True, eq=False)
+class Surrogate:
+    """A fixed function of θ. Where a factor breaks down it is zero, and that is counted."""
+
+    density: PlannedDensity
+    guide: Guide
+
+    def _action(
+        self, index: int, with_gradient: bool, inputs: Arrays
+    ) -> tuple[float, Arrays | None]:
+        with self.density.work.counting_failures():
+            plan, residual = self.density.plans[index], inputs.residual
+            factor = plan.factor(covariance_of(inputs), self.guide.patterns[index])
+            gradient = as_gradient(*factor.action_gradient(residual)) if with_gradient else None
+            return factor.action(residual) + 0.5 * len(residual) * math.log(2 * math.pi), gradient
+        return math.inf, None
+
+    def _value(self, index: int, inputs: Arrays) -> float:
+        return self._action(index, False, inputs)[0]
+
+    def logp(self, position: np.ndarray) -> float:
+        actions = [partial(self._value, index) for index in range(len(self.guide.patterns))]
+        return self.density.logp(position, actions) - self.guide.tilt_at(position)[0]
+
+    def evaluate(self, position: np.ndarray) -> Evaluation:
+        actions = [partial(self._action, index, True) for index in range(len(self.guide.patterns))]
+        _, logp, gradient = self.density.split.evaluate(position, actions)
+        tilt, slope = self.guide.tilt_at(position)
         return Evaluation(position, logp - tilt, gradient - slope)

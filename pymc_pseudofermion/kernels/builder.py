@@ -3,11 +3,12 @@
 import operator
 from collections.abc import Callable
 from functools import partial
-from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
+from pytensor.tensor import TensorVariable
 
+from ..bridge.aliases import Numbers
 from ..bridge.pointwise import per_point
 from ..bridge.tensors import as_float_tensor, check_finite, constant_value, known_shape
 from ..formula import Expr, Formula, interpret
@@ -17,7 +18,7 @@ from ..formula.functions import integer_power, magnitude_power, where
 #: Limits on one kernel, which keep the time to compile it bounded; docs/kernels.md states them.
 MOST_KERNELS, MOST_FEATURES, MOST_OPERATIONS = 64, 128, 1000
 
-_ON_TENSORS: dict[str, Callable[..., Any]] = {
+_ON_TENSORS: dict[str, Callable[..., TensorVariable]] = {
     "const": partial(pt.constant, dtype="float64"),
     "add": operator.add,
     "sub": operator.sub,
@@ -47,10 +48,10 @@ def _check_limit(count: int, limit: int, what: str) -> None:
 class Builder:
     """Whatever costs O(N) stays in the PyTensor graph, and enters the formula as a leaf."""
 
-    def __init__(self, points: Any) -> None:
+    def __init__(self, points: TensorVariable) -> None:
         self._points = points
-        self._features: list[Any] = []
-        self._scalars: list[Any] = []
+        self._features: list[TensorVariable] = []
+        self._scalars: list[TensorVariable] = []
         self._geometry: list[int] = []
         #: Cleared by a part that treats its left and right features differently.
         self.mirrored = True
@@ -60,7 +61,9 @@ class Builder:
         self._n_kernels += 1
         _check_limit(self._n_kernels, MOST_KERNELS, "kernel objects, counting each use")
 
-    def features(self, columns: Any, count: int, geometry: bool) -> list[tuple[Expr, Expr]]:
+    def features(
+        self, columns: TensorVariable, count: int, geometry: bool
+    ) -> list[tuple[Expr, Expr]]:
         """Add the `count` columns of an (N, count) tensor; return each one's left and right leaf.
 
         With `geometry`, the columns count in the distance by which neighbours are chosen.
@@ -74,14 +77,14 @@ class Builder:
         self._geometry += indices if geometry else []
         return [(Expr("left", value=i), Expr("right", value=i)) for i in indices]
 
-    def feature(self, vector: Any, geometry: bool = False) -> tuple[Expr, Expr]:
+    def feature(self, vector: TensorVariable, geometry: bool = False) -> tuple[Expr, Expr]:
         return self.features(vector[:, None], 1, geometry)[0]
 
-    def per_point(self, value: Any, name: str) -> Any:
+    def per_point(self, value: Numbers, name: str) -> TensorVariable:
         """Return a user's scalar or vector with shape (N,)."""
         return per_point(value, name, self._points)
 
-    def squared_distance(self, columns: Any, count: int, offset: float = 0.0) -> Expr:
+    def squared_distance(self, columns: TensorVariable, count: int, offset: float = 0.0) -> Expr:
         """Return `offset` plus the squared distance between rows, formed from differences."""
         total = as_expr(offset)
         for left, right in self.features(columns, count, geometry=True):
@@ -89,19 +92,19 @@ class Builder:
             total = total + difference * difference
         return total
 
-    def inner_product(self, columns: Any, count: int) -> Expr:
+    def inner_product(self, columns: TensorVariable, count: int) -> Expr:
         pairs = self.features(columns, count, geometry=False)
         return sum((left * right for left, right in pairs), as_expr(0))
 
-    def leaf(self, tensor: Any) -> Expr:
+    def leaf(self, tensor: TensorVariable) -> Expr:
         """Add a 0-d tensor. Even a constant is an input, so that its value needs no new code."""
         self._scalars.append(tensor.astype("float64"))
         return Expr("scalar", value=len(self._scalars) - 1)
 
-    def scalar(self, value: Any, name: str) -> Expr:
+    def scalar(self, value: Numbers, name: str) -> Expr:
         return self.leaf(checked_scalar(value, name))
 
-    def power(self, base: Expr, exponent: Any) -> Expr:
+    def power(self, base: Expr, exponent: TensorVariable) -> Expr:
         """Raise to a 0-d tensor. As in NumPy, a negative base needs a whole exponent."""
         fixed = constant_value(exponent)
         if fixed is not None and fixed == round(float(fixed)) and abs(fixed) <= 64:
@@ -113,16 +116,16 @@ class Builder:
         sign = self.leaf(pt.eq(parity, 0).astype("float64") - pt.eq(parity, 1))
         return magnitude / where(base, 1, sign)
 
-    def on_tensors(self, value: Expr, left: Callable, right: Callable) -> Any:
+    def on_tensors(self, value: Expr, left: Callable, right: Callable) -> TensorVariable:
         """Evaluate in PyTensor, on what `left` and `right` make of each feature, shape (N,)."""
         rows = [block[i] for block in self._features for i in range(block.type.shape[0])]
         lefts, rights = list(map(left, rows)), list(map(right, rows))
         return interpret(flatten([value]), _ON_TENSORS, lefts, rights, self._scalars)[0]
 
-    def diagonal(self, value: Expr) -> Any:
+    def diagonal(self, value: Expr) -> TensorVariable:
         return self.on_tensors(value, lambda row: row, lambda row: row)
 
-    def finish(self, value: Expr) -> tuple[Formula, Any, Any]:
+    def finish(self, value: Expr) -> tuple[Formula, TensorVariable, TensorVariable]:
         """Return the formula, the features, shape (F, N), and the scalars, shape (P,)."""
         if not self._features:
             self.feature(pt.zeros((self._points.shape[0],), dtype="float64"))
@@ -136,7 +139,7 @@ class Builder:
         return formula, pt.concatenate(self._features), pt.stack(self._scalars)
 
 
-def checked_scalar(value: Any, name: str) -> Any:
+def checked_scalar(value: Numbers, name: str) -> TensorVariable:
     """Return a user's number as a 0-d tensor."""
     tensor = as_float_tensor(value, name)
     shape = known_shape(tensor, name)

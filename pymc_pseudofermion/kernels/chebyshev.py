@@ -1,16 +1,19 @@
 """The non-stationary kernel of Kielstra and Lindsey."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
+from numpy.typing import ArrayLike
 from pymc.gp import cov
+from pymc.gp.cov import BaseCovariance
+from pytensor.tensor import TensorVariable
 
+from ..bridge.aliases import Numbers
 from ..bridge.tensors import as_float_tensor, check_finite, known_shape, known_value
 
 
-def _polynomials(x: Any, order: int) -> Any:
+def _polynomials(x: TensorVariable, order: int) -> TensorVariable:
     """Return T₀(x) to T_{order-1}(x), shape (order, N). The recurrence holds beyond ±1 too."""
     rows = [pt.ones_like(x), x]
     while len(rows) < order:
@@ -42,9 +45,9 @@ class ChebyshevScale(cov.Covariance):
     def __init__(
         self,
         input_dim: int,
-        cov_func: Any,
-        coefficients: Any,
-        domain: Any = None,
+        cov_func: BaseCovariance,
+        coefficients: Numbers,
+        domain: ArrayLike | None = None,
         active_dims: Sequence[int] | None = None,
     ) -> None:
         super().__init__(input_dim, active_dims)
@@ -64,7 +67,7 @@ class ChebyshevScale(cov.Covariance):
         check_finite(self.coefficients, name, "Use finite numbers.")
         self.domain = None if domain is None else self._checked_domain(domain)
 
-    def _checked_domain(self, domain: Any) -> np.ndarray:
+    def _checked_domain(self, domain: ArrayLike) -> np.ndarray:
         ends, count = np.array(domain, dtype=float), len(self.active_dims)
         is_valid = ends.shape in ((2,), (count, 2)) and np.isfinite(ends).all()
         if not (is_valid and np.all(ends[..., 0] < ends[..., 1])):
@@ -74,10 +77,10 @@ class ChebyshevScale(cov.Covariance):
             )
         return np.broadcast_to(ends, (count, 2))
 
-    def _columns(self, X: Any) -> Any:
+    def _columns(self, X: Numbers) -> TensorVariable:
         return as_float_tensor(X, "X")[:, self.active_dims]
 
-    def scale(self, X: Any) -> Any:
+    def scale(self, X: Numbers) -> TensorVariable:
         """Return the amplitude ``exp(C(x))``, shape (N,), at X of shape (N, input_dim)."""
         columns = self._columns(X)
         if self.domain is None:
@@ -97,11 +100,11 @@ class ChebyshevScale(cov.Covariance):
             total = (stacked * _polynomials(unit[:, axis], order)[:, None]).sum(axis=0)
         return pt.exp(total[0])
 
-    def diag(self, X: Any) -> Any:
+    def diag(self, X: Numbers) -> TensorVariable:
         """Return the variances at X, shape (N,)."""
         return self.scale(X) ** 2 * self.cov_func(self._columns(X), diag=True)
 
-    def full(self, X: Any, Xs: Any = None) -> Any:
+    def full(self, X: Numbers, Xs: Numbers | None = None) -> TensorVariable:
         """Return the matrix between X and Xs, shape (N, M); without Xs, that of X with itself."""
         scale = self.scale(X)
         if Xs is None:

@@ -3,11 +3,11 @@
 Each function takes the kernel, its active columns and the builder.
 """
 
-from typing import Any
-
 import numpy as np
 import pytensor.tensor as pt
+from pymc.gp.cov import BaseCovariance
 from pytensor.raise_op import CheckAndRaise
+from pytensor.tensor import TensorVariable
 
 from ..bridge.tensors import as_float_tensor, check_finite, known_shape, known_value
 from ..formula import Expr
@@ -17,17 +17,17 @@ from .builder import Builder
 from .parameters import label, number, of_columns, only_column, per_column
 
 
-def linear(kernel: Any, columns: Any, builder: Builder) -> Expr:
+def linear(kernel: BaseCovariance, columns: TensorVariable, builder: Builder) -> Expr:
     centred = columns - per_column(kernel, "c", positive=False)
     return builder.inner_product(centred, len(kernel.active_dims))
 
 
-def polynomial(kernel: Any, columns: Any, builder: Builder) -> Expr:
+def polynomial(kernel: BaseCovariance, columns: TensorVariable, builder: Builder) -> Expr:
     base = linear(kernel, columns, builder) + builder.leaf(number(kernel, "offset"))
     return builder.power(base, number(kernel, "d"))
 
 
-def gibbs(kernel: Any, columns: Any, builder: Builder) -> Expr:
+def gibbs(kernel: BaseCovariance, columns: TensorVariable, builder: Builder) -> Expr:
     column = only_column(kernel, columns)
     name = label(kernel, "length scale")
     scales = builder.per_point(of_columns(kernel.lfunc, kernel, columns, name), name)
@@ -39,7 +39,7 @@ def gibbs(kernel: Any, columns: Any, builder: Builder) -> Expr:
     return call("sqrt", 2 * left * right * inverse) * call("decay", q * inverse)
 
 
-def _output_labels(column: Any, n_outputs: int) -> Any:
+def _output_labels(column: TensorVariable, n_outputs: int) -> TensorVariable:
     """Return the column as indices. PyMC would truncate 0.9 to 0, and wrap -1 round."""
     message = (
         f"Coregion has {n_outputs} outputs, so its column of X must hold whole numbers from 0 to "
@@ -51,14 +51,16 @@ def _output_labels(column: Any, n_outputs: int) -> Any:
     return CheckAndRaise(ValueError, message)(column, is_valid).astype("int64")
 
 
-def _coregion_matrix(kernel: Any, attribute: str) -> tuple[Any, tuple[int, ...]]:
+def _coregion_matrix(
+    kernel: BaseCovariance, attribute: str
+) -> tuple[TensorVariable, tuple[int, ...]]:
     name = label(kernel, attribute)
     tensor = as_float_tensor(getattr(kernel, attribute), name)
     check_finite(tensor, name, "Use finite numbers.")
     return tensor, known_shape(tensor, name)
 
 
-def coregion(kernel: Any, columns: Any, builder: Builder) -> Expr:
+def coregion(kernel: BaseCovariance, columns: TensorVariable, builder: Builder) -> Expr:
     if not hasattr(kernel, "W"):
         return _coregion_from_matrix(kernel, columns[:, 0], builder)
     (factor, shape), (kappa, kappa_shape) = (_coregion_matrix(kernel, x) for x in ("W", "kappa"))
@@ -73,7 +75,7 @@ def coregion(kernel: Any, columns: Any, builder: Builder) -> Expr:
     return builder.inner_product(factor[labels], shape[1]) + own
 
 
-def _coregion_from_matrix(kernel: Any, column: Any, builder: Builder) -> Expr:
+def _coregion_from_matrix(kernel: BaseCovariance, column: TensorVariable, builder: Builder) -> Expr:
     """Pick from a row of B by the other point's label. B may be singular, so it is not factored."""
     matrix, shape = _coregion_matrix(kernel, "B")
     known = known_value(matrix)

@@ -1,11 +1,12 @@
 """A kernel from a user's own formula."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import pytensor.tensor as pt
 from pymc.gp import cov
+from pytensor.tensor import TensorVariable
 
+from ..bridge.aliases import Numbers
 from ..bridge.tensors import as_float_tensor
 from ..formula import Expr
 from .builder import Builder
@@ -41,8 +42,8 @@ class PairKernel(cov.Covariance):
     def __init__(
         self,
         input_dim: int,
-        formula: Callable[..., Any],
-        args: Any = (),
+        formula: Callable[..., Numbers],
+        args: object = (),
         active_dims: Sequence[int] | None = None,
     ) -> None:
         super().__init__(input_dim, active_dims)
@@ -51,17 +52,17 @@ class PairKernel(cov.Covariance):
         self.formula = formula
         self.args = args if isinstance(args, tuple) else (args,)
 
-    def _traced(self, X: Any) -> tuple[Builder, Expr]:
+    def _traced(self, X: TensorVariable) -> tuple[Builder, Expr]:
         builder = Builder(X)
         return builder, pair_expression(self, X[:, self.active_dims], builder)
 
-    def diag(self, X: Any) -> Any:
+    def diag(self, X: Numbers) -> TensorVariable:
         """Return the variances at X, shape (N,)."""
         X = as_float_tensor(X, "X")
         builder, value = self._traced(X)
         return pt.full((X.shape[0],), builder.diagonal(value))
 
-    def full(self, X: Any, Xs: Any = None) -> Any:
+    def full(self, X: Numbers, Xs: Numbers | None = None) -> TensorVariable:
         """Return the matrix between X and Xs, shape (N, M); without Xs, that of X with itself."""
         X = as_float_tensor(X, "X")
         both = X if Xs is None else pt.concatenate([X, as_float_tensor(Xs, "Xs")])
@@ -71,8 +72,8 @@ class PairKernel(cov.Covariance):
         return pt.full((n, both.shape[0] - first), matrix)
 
 
-def pair_expression(kernel: PairKernel, columns: Any, builder: Builder) -> Expr:
-    def formula(x: Any, y: Any) -> Any:
+def pair_expression(kernel: PairKernel, columns: TensorVariable, builder: Builder) -> Expr:
+    def formula(x: TensorVariable, y: TensorVariable) -> Numbers:
         return kernel.formula(x, y, *kernel.args)
 
     return trace(formula, columns, len(kernel.active_dims), builder)

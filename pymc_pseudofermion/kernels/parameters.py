@@ -2,18 +2,21 @@
 
 import warnings
 from collections.abc import Callable
-from typing import Any
 
+from pymc.gp.cov import BaseCovariance
+from pytensor.tensor import TensorVariable
+
+from ..bridge.aliases import Numbers
 from ..bridge.pointwise import on_tensors
 from ..bridge.tensors import as_float_tensor, check_finite, check_positive, known_shape
 from .builder import checked_scalar
 
 
-def label(kernel: Any, attribute: str) -> str:
+def label(kernel: BaseCovariance, attribute: str) -> str:
     return f"{type(kernel).__name__}'s {attribute}"
 
 
-def active_columns(kernel: Any, points: Any) -> Any:
+def active_columns(kernel: BaseCovariance, points: TensorVariable) -> TensorVariable:
     """Return the columns that the kernel reads, shape (N, len(active_dims))."""
     name, dims, width = type(kernel).__name__, kernel.active_dims, known_shape(points, "X")[1]
     if kernel.input_dim > width or dims.max() >= width or dims.min() < -width:
@@ -30,13 +33,15 @@ def active_columns(kernel: Any, points: Any) -> Any:
     return points if dims.tolist() == list(range(width)) else points[:, dims]
 
 
-def of_columns(function: Callable[..., Any], kernel: Any, columns: Any, name: str) -> Any:
+def of_columns(
+    function: Callable[..., Numbers], kernel: BaseCovariance, columns: TensorVariable, name: str
+) -> TensorVariable:
     """Call the function that a kernel holds, with its `args`."""
     reason = "as a kernel's functions do in pm.gp"
     return on_tensors(lambda X: function(X, kernel.args), [columns], name, reason)
 
 
-def only_column(kernel: Any, columns: Any) -> Any:
+def only_column(kernel: BaseCovariance, columns: TensorVariable) -> TensorVariable:
     if len(kernel.active_dims) != 1:
         raise ValueError(
             f"{type(kernel).__name__} takes one column, but has {len(kernel.active_dims)} active "
@@ -45,7 +50,7 @@ def only_column(kernel: Any, columns: Any) -> Any:
     return columns[:, 0]
 
 
-def per_column(kernel: Any, attribute: str, positive: bool = True) -> Any:
+def per_column(kernel: BaseCovariance, attribute: str, positive: bool = True) -> TensorVariable:
     """Return a parameter that has one value, or one for each active column."""
     name = label(kernel, attribute)
     tensor = as_float_tensor(getattr(kernel, attribute), name)
@@ -63,7 +68,7 @@ def per_column(kernel: Any, attribute: str, positive: bool = True) -> Any:
     return tensor[0] if shape[-1:] == (1,) else tensor
 
 
-def number(kernel: Any, attribute: str, positive: bool = False) -> Any:
+def number(kernel: BaseCovariance, attribute: str, positive: bool = False) -> TensorVariable:
     """Return a parameter that has one value."""
     tensor = checked_scalar(getattr(kernel, attribute), label(kernel, attribute))
     if positive:

@@ -6,10 +6,12 @@ scaling would otherwise round away the differences of large coordinates.
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import pytensor.tensor as pt
 from pymc.gp import cov
+from pymc.gp.cov import BaseCovariance
+from pytensor.tensor import TensorVariable
 
 from ..formula import Expr
 from ..formula.expression import call
@@ -26,18 +28,18 @@ class Profile(NamedTuple):
 
     stretch: float
     offset: float
-    shape: Callable[[Expr, Any, Builder], Expr]
+    shape: Callable[[Expr, BaseCovariance, Builder], Expr]
 
 
 def _matern(polynomial: Callable[[Expr, Expr], Expr | float]) -> Callable[..., Expr]:
-    def shape(q: Expr, kernel: Any, builder: Builder) -> Expr:
+    def shape(q: Expr, kernel: BaseCovariance, builder: Builder) -> Expr:
         s = call("sqrt", q)
         return polynomial(s, q) * call("decay", s)
 
     return shape
 
 
-def _rational_quadratic(q: Expr, kernel: Any, builder: Builder) -> Expr:
+def _rational_quadratic(q: Expr, kernel: BaseCovariance, builder: Builder) -> Expr:
     alpha = builder.leaf(number(kernel, "alpha", positive=True))
     return call("exp", -alpha * call("log", 1 + q * (1 / alpha)))
 
@@ -56,19 +58,19 @@ PROFILES = {
 }
 
 
-def stationary(kernel: Any, columns: Any, builder: Builder) -> Expr:
+def stationary(kernel: BaseCovariance, columns: TensorVariable, builder: Builder) -> Expr:
     stretch, offset, shape = PROFILES[type(kernel)]
     scaled = (columns - columns[0]) * (math.sqrt(stretch) / per_column(kernel, "ls"))
     q = builder.squared_distance(scaled, len(kernel.active_dims), stretch * offset)
     return shape(q, kernel, builder)
 
 
-def _on_circles(turns: Any, radius: Any) -> Any:
+def _on_circles(turns: TensorVariable, radius: TensorVariable) -> TensorVariable:
     angles = 2 * math.pi * turns
     return pt.concatenate([radius * pt.cos(angles), radius * pt.sin(angles)], axis=1)
 
 
-def periodic(kernel: Any, columns: Any, builder: Builder) -> Expr:
+def periodic(kernel: BaseCovariance, columns: TensorVariable, builder: Builder) -> Expr:
     """Translate Periodic or WrappedPeriodic: ``sin(π d / period)`` is a chord of a circle."""
     inner = kernel if type(kernel) is cov.Periodic else kernel.cov_func
     stretch, offset, shape = PROFILES[type(inner)]
@@ -78,7 +80,7 @@ def periodic(kernel: Any, columns: Any, builder: Builder) -> Expr:
     return shape(q, inner, builder)
 
 
-def circular(kernel: Any, columns: Any, builder: Builder) -> Expr:
+def circular(kernel: BaseCovariance, columns: TensorVariable, builder: Builder) -> Expr:
     column, tau = only_column(kernel, columns), number(kernel, "tau", positive=True)
     turns = (column - column[0]) / (2 * number(kernel, "c", positive=True))
     # The formula does not read these. They tell the neighbour search that the ends meet.

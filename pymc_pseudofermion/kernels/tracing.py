@@ -7,17 +7,19 @@ read from one point becomes features, and what they read from neither becomes sc
 import math
 from collections.abc import Callable
 from functools import cache
-from typing import Any
 
 import numpy as np
 import pytensor
 import pytensor.tensor as pt
 from pytensor.graph.basic import equal_computations
+from pytensor.graph.op import Op
 from pytensor.graph.replace import graph_replace, vectorize_graph
 from pytensor.graph.traversal import ancestors
+from pytensor.tensor import TensorVariable
 from pytensor.tensor.blockwise import Blockwise
 from pytensor.tensor.elemwise import CAReduce, Elemwise
 
+from ..bridge.aliases import Numbers
 from ..bridge.pointwise import on_tensors
 from ..bridge.tensors import constant_value, known_shape
 from ..formula import Expr
@@ -32,7 +34,7 @@ _RESHAPING = ("DimShuffle", "Reshape", "JoinDims", "SplitDims", "SpecifyShape")
 _MOVING = (*_RESHAPING, "Alloc", "Subtensor", "AdvancedSubtensor")
 
 
-def _kind(op: Any) -> str:
+def _kind(op: Op) -> str:
     """Name what a node does. A class from outside PyTensor is never taken for PyTensor's own."""
     if isinstance(op, Elemwise | Blockwise):
         return _kind(op.scalar_op if isinstance(op, Elemwise) else op.core_op)
@@ -41,7 +43,7 @@ def _kind(op: Any) -> str:
     return name if is_known else f"{type(op).__module__}.{name}"
 
 
-def _shape(variable: Any) -> tuple[int, ...]:
+def _shape(variable: TensorVariable) -> tuple[int, ...]:
     return known_shape(variable, f"a value in {_NAME}")
 
 
@@ -53,7 +55,7 @@ def _apply(rule: Callable[..., Expr], *arrays: np.ndarray) -> np.ndarray:
     return np.asarray(np.frompyfunc(rule, len(arrays), 1)(*arrays), dtype=object)
 
 
-def _refusal(op: Any) -> TypeError:
+def _refusal(op: Op) -> TypeError:
     return TypeError(
         f"{_NAME} applies {op} to a value that depends on both points, which cannot be "
         "translated. Any operation may act on one point or on parameters; docs/kernels.md lists "
@@ -62,21 +64,21 @@ def _refusal(op: Any) -> TypeError:
 
 
 class _Tracer:
-    def __init__(self, columns: Any, count: int, builder: Builder) -> None:
+    def __init__(self, columns: TensorVariable, count: int, builder: Builder) -> None:
         # Shared variables, as shapes can be evaluated through them and they are never folded.
         self.x, self.y = (pytensor.shared(np.ones(count), shape=(count,)) for _ in range(2))
         self._columns, self._builder = pt.specify_shape(columns, (None, count)), builder
-        self._features: list[tuple[Any, list[tuple[Expr, Expr]]]] = []
+        self._features: list[tuple[TensorVariable, list[tuple[Expr, Expr]]]] = []
         self.sides, self._gap = cache(self._sides), cache(self._as_gap)
         self.entries = cache(self._entries)
 
-    def _sides(self, variable: Any) -> set[Any]:
+    def _sides(self, variable: TensorVariable) -> set[TensorVariable]:
         return {self.x, self.y}.intersection(ancestors([variable]))
 
-    def _in_terms_of_x(self, variable: Any) -> Any:
+    def _in_terms_of_x(self, variable: TensorVariable) -> TensorVariable:
         return self.x if variable is self.y else graph_replace(variable, {self.y: self.x})
 
-    def _as_gap(self, variable: Any) -> Any:
+    def _as_gap(self, variable: TensorVariable) -> TensorVariable:
         """Return g(x) if the variable is ``g(x) - g(y)``, and otherwise None.
 
         Linear maps of a difference move into g. So ``(x - y) / ls`` gives scaled features, which
@@ -103,10 +105,10 @@ class _Tracer:
             return None
         return node.op(*(gap if i in varying else value for i, value in enumerate(node.inputs)))
 
-    def _for_each_point(self, of_x: Any, columns: Any) -> Any:
+    def _for_each_point(self, of_x: TensorVariable, columns: TensorVariable) -> TensorVariable:
         return columns if of_x is self.x else vectorize_graph(of_x, {self.x: columns})
 
-    def _leaves(self, of_x: Any, geometry: bool) -> list[tuple[Expr, Expr]]:
+    def _leaves(self, of_x: TensorVariable, geometry: bool) -> list[tuple[Expr, Expr]]:
         for known, leaves in self._features:
             if equal_computations([known], [of_x]):
                 return leaves
@@ -115,7 +117,7 @@ class _Tracer:
         self._features.append((of_x, self._builder.features(table, size, geometry)))
         return self._features[-1][1]
 
-    def _entries(self, variable: Any, geometry: bool = True) -> np.ndarray:
+    def _entries(self, variable: TensorVariable, geometry: bool = True) -> np.ndarray:
         """Return an expression for each entry of the variable."""
         sides, shape = self.sides(variable), _shape(variable)
         if not sides:
@@ -139,7 +141,7 @@ class _Tracer:
             return self._moved(op, inputs)
         raise _refusal(op)
 
-    def _rule(self, op: Any, inputs: list[Any]) -> Callable[..., Expr]:
+    def _rule(self, op: Op, inputs: list[TensorVariable]) -> Callable[..., Expr]:
         kind = _kind(op.scalar_op)
         if all(argument.dtype == "bool" for argument in inputs):
             # Booleans add by "or", unless a reduction counts them.
@@ -150,7 +152,7 @@ class _Tracer:
             raise _refusal(op)
         return RULES[kind]
 
-    def _elementwise(self, op: Any, inputs: list[Any], dtype: str) -> np.ndarray:
+    def _elementwise(self, op: Op, inputs: list[TensorVariable], dtype: str) -> np.ndarray:
         kind, last = _kind(op), inputs[-1]
         if kind == "Cast" and (dtype.startswith("float") or last.dtype == "bool"):
             return self.entries(last)
@@ -167,19 +169,19 @@ class _Tracer:
         geometry = () if kind not in ("Sin", "Cos") else (False,)
         return _apply(self._rule(op, inputs), *(self.entries(x, *geometry) for x in inputs))
 
-    def _power(self, base: Expr, exponent: Any) -> Expr:
+    def _power(self, base: Expr, exponent: TensorVariable) -> Expr:
         return (
             root(base) if constant_value(exponent) == 0.5 else self._builder.power(base, exponent)
         )
 
-    def _reduced(self, op: Any, argument: Any) -> np.ndarray:
+    def _reduced(self, op: Op, argument: TensorVariable) -> np.ndarray:
         combine = np.frompyfunc(self._rule(op, [argument]), 2, 1)
         result = self.entries(argument)
         for axis in sorted(range(argument.ndim) if op.axis is None else op.axis, reverse=True):
             result = np.asarray(combine.reduce(result, axis=axis), dtype=object)
         return result
 
-    def _moved(self, op: Any, inputs: list[Any]) -> np.ndarray:
+    def _moved(self, op: Op, inputs: list[TensorVariable]) -> np.ndarray:
         """Run the operation on the entries' numbers, to see where each one goes."""
         kind, pool, arguments = _kind(op), list[Expr](), []
         for index, argument in enumerate(inputs):
@@ -197,7 +199,7 @@ class _Tracer:
         places = np.asarray(moved.eval(mode="FAST_COMPILE"))
         return _array([pool[int(place)] for place in places.flat], places.shape)
 
-    def without_shapes(self, value: Any) -> Any:
+    def without_shapes(self, value: TensorVariable) -> TensorVariable:
         """Put numbers in place of shapes, which only seem to depend on the points."""
         shapes = {
             variable: pt.constant(_shape(variable.owner.inputs[0]), dtype="int64")
@@ -207,7 +209,12 @@ class _Tracer:
         return graph_replace(value, shapes, strict=False) if shapes else value
 
 
-def trace(formula: Callable[[Any, Any], Any], columns: Any, count: int, builder: Builder) -> Expr:
+def trace(
+    formula: Callable[[TensorVariable, TensorVariable], Numbers],
+    columns: TensorVariable,
+    count: int,
+    builder: Builder,
+) -> Expr:
     """Translate ``formula(x, y)``, where x and y are rows of `columns`, shape (N, count)."""
     tracer = _Tracer(columns, count, builder)
     value = on_tensors(formula, [tracer.x, tracer.y], _NAME, "from which its code is generated")

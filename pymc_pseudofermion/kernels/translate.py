@@ -2,11 +2,14 @@
 
 from collections.abc import Callable, Sequence
 from functools import reduce
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeAlias, TypeVar
 
 import numpy as np
 from pymc.gp import cov
+from pymc.gp.cov import BaseCovariance
+from pytensor.tensor import TensorVariable
 
+from ..bridge.aliases import Numbers
 from ..bridge.pymc_internals import factors_of
 from ..bridge.tensors import known_shape
 from ..formula import Expr, Formula
@@ -17,14 +20,18 @@ from .chebyshev import ChebyshevScale
 from .pair_kernel import PairKernel, pair_expression
 from .parameters import active_columns, label, number, of_columns
 
+T = TypeVar("T", Expr, TensorVariable)
+#: What kernels are added to and multiplied by.
+Operand: TypeAlias = BaseCovariance | Numbers
+
 
 class Translation(NamedTuple):
     """A formula with its features (F, N), its scalars (P,), and any white noise's variances."""
 
     formula: Formula
-    features: Any
-    scalars: Any
-    nugget: Any
+    features: TensorVariable
+    scalars: TensorVariable
+    nugget: TensorVariable | None
 
 
 class Part(NamedTuple):
@@ -34,18 +41,18 @@ class Part(NamedTuple):
     """
 
     pairs: Expr | None
-    nugget: Any = None
+    nugget: TensorVariable | None = None
 
 
-def _plus(a: Any, b: Any) -> Any:
+def _plus(a: T | None, b: T | None) -> T | None:
     return b if a is None else a if b is None else a + b
 
 
-def _times(a: Any, b: Any) -> Any:
+def _times(a: T | None, b: T | None) -> T | None:
     return None if a is None or b is None else a * b
 
 
-def _diagonal(part: Part, builder: Builder) -> Any:
+def _diagonal(part: Part, builder: Builder) -> TensorVariable | None:
     return None if part.pairs is None else builder.diagonal(part.pairs)
 
 
@@ -61,13 +68,13 @@ def _multiply(a: Part, b: Part, builder: Builder) -> Part:
     return Part(_times(a.pairs, b.pairs), nugget)
 
 
-def _operand(operand: Any, points: Any, builder: Builder) -> Part:
+def _operand(operand: Operand, points: TensorVariable, builder: Builder) -> Part:
     if isinstance(operand, cov.BaseCovariance) or callable(operand):
         return _part(operand, points, builder)
     return Part(builder.scalar(operand, "A factor or summand of the kernel"))
 
 
-def _factors(kernel: Any, points: Any, builder: Builder) -> list[Part]:
+def _factors(kernel: BaseCovariance, points: TensorVariable, builder: Builder) -> list[Part]:
     return [_operand(factor, points, builder) for factor in factors_of(kernel)]
 
 
@@ -75,13 +82,13 @@ def _product(parts: list[Part], builder: Builder) -> Part:
     return reduce(lambda a, b: _multiply(a, b, builder), parts)
 
 
-def _kron(kernel: Any, points: Any, builder: Builder) -> Part:
+def _kron(kernel: BaseCovariance, points: TensorVariable, builder: Builder) -> Part:
     columns, ends = active_columns(kernel, points), np.cumsum(kernel.input_dims).tolist()
     blocks = zip(factors_of(kernel), [0, *ends], ends, strict=False)
     return _product([_part(factor, columns[:, a:b], builder) for factor, a, b in blocks], builder)
 
 
-def _exponentiated(kernel: Any, points: Any, builder: Builder) -> Part:
+def _exponentiated(kernel: BaseCovariance, points: TensorVariable, builder: Builder) -> Part:
     base, exponent = _part(kernel.kernel, points, builder), number(kernel, "power")
     if base.pairs is None:
         return Part(None, base.nugget**exponent)
@@ -92,7 +99,7 @@ def _exponentiated(kernel: Any, points: Any, builder: Builder) -> Part:
     return Part(pairs, (diagonal + base.nugget) ** exponent - diagonal**exponent)
 
 
-def _warped(kernel: Any, points: Any, builder: Builder) -> Part:
+def _warped(kernel: BaseCovariance, points: TensorVariable, builder: Builder) -> Part:
     name, columns = label(kernel, "warped X"), active_columns(kernel, points)
     warped = of_columns(kernel.w, kernel, columns, name)
     warped = warped[:, None] if warped.ndim == 1 else warped
@@ -102,7 +109,7 @@ def _warped(kernel: Any, points: Any, builder: Builder) -> Part:
     return _part(kernel.cov_func, warped, builder)
 
 
-def _scaled(kernel: Any, points: Any, builder: Builder) -> Part:
+def _scaled(kernel: BaseCovariance, points: TensorVariable, builder: Builder) -> Part:
     name, columns = label(kernel, "scale"), active_columns(kernel, points)
     if type(kernel) is ChebyshevScale:
         scales = kernel.scale(points)
@@ -112,24 +119,24 @@ def _scaled(kernel: Any, points: Any, builder: Builder) -> Part:
     return _multiply(Part(left * right), _part(kernel.cov_func, columns, builder), builder)
 
 
-def _wrapped(kernel: Any, points: Any, builder: Builder) -> Part:
+def _wrapped(kernel: BaseCovariance, points: TensorVariable, builder: Builder) -> Part:
     if type(kernel.cov_func) not in stationary.PROFILES:
         raise _unsupported(kernel.cov_func)
     return _on_columns(stationary.periodic)(kernel, points, builder)
 
 
-def _constant(kernel: Any, points: Any, builder: Builder) -> Part:
+def _constant(kernel: BaseCovariance, points: TensorVariable, builder: Builder) -> Part:
     return Part(builder.leaf(number(kernel, "c")))
 
 
-def _white_noise(kernel: Any, points: Any, builder: Builder) -> Part:
+def _white_noise(kernel: BaseCovariance, points: TensorVariable, builder: Builder) -> Part:
     return Part(None, builder.per_point(kernel.sigma, label(kernel, "sigma")) ** 2)
 
 
-Rule = Callable[[Any, Any, Builder], Part]
+Rule = Callable[[BaseCovariance, TensorVariable, Builder], Part]
 
 
-def _on_columns(expression: Callable[[Any, Any, Builder], Expr]) -> Rule:
+def _on_columns(expression: Callable[[BaseCovariance, TensorVariable, Builder], Expr]) -> Rule:
     return lambda kernel, points, builder: Part(
         expression(kernel, active_columns(kernel, points), builder)
     )
@@ -158,7 +165,7 @@ RULES: dict[type, Rule] = {
 }
 
 
-def _unsupported(kernel: Any) -> TypeError:
+def _unsupported(kernel: BaseCovariance) -> TypeError:
     parent = next((kind for kind in type(kernel).__mro__ if kind in RULES), None)
     reason = f", whose formula may differ from that of {parent.__name__}" if parent else ""
     return TypeError(
@@ -167,19 +174,19 @@ def _unsupported(kernel: Any) -> TypeError:
     )
 
 
-def _part(kernel: Any, points: Any, builder: Builder) -> Part:
+def _part(kernel: BaseCovariance, points: TensorVariable, builder: Builder) -> Part:
     if type(kernel) not in RULES:
         raise _unsupported(kernel)
     builder.count_kernel()
     return RULES[type(kernel)](kernel, points, builder)
 
 
-def summands(kernel: Any) -> list[Any]:
+def summands(kernel: BaseCovariance) -> list[Operand]:
     """List the kernels and plain numbers that add up to `kernel`."""
     return factors_of(kernel) if type(kernel) is cov.Add else [kernel]
 
 
-def columns_read(kernel: Any) -> set[int]:
+def columns_read(kernel: BaseCovariance) -> set[int]:
     """Return the columns of X that a kernel reads; they may count from the end."""
     if type(kernel) in (cov.Add, cov.Prod):
         return set().union(*map(columns_read, factors_of(kernel)))
@@ -188,7 +195,7 @@ def columns_read(kernel: Any) -> set[int]:
     return set(map(int, kernel.active_dims)) if isinstance(kernel, cov.Covariance) else set()
 
 
-def kinds(kernel: Any) -> set[str]:
+def kinds(kernel: object) -> set[str]:
     """Name the classes in a kernel, but for those that its equals could do without."""
     if not isinstance(kernel, cov.BaseCovariance):
         return set()
@@ -198,14 +205,16 @@ def kinds(kernel: Any) -> set[str]:
     return own.union(*map(kinds, vars(kernel).values()))
 
 
-def translate_sum(operands: Sequence[Any], points: Any) -> Translation:
+def translate_sum(operands: Sequence[Operand], points: TensorVariable) -> Translation:
     """Translate the sum of kernels and plain numbers on a tensor of shape (N, d)."""
     builder = Builder(points)
     total = reduce(_add, (_operand(operand, points, builder) for operand in operands), Part(None))
     return Translation(*builder.finish(total.pairs or as_expr(0)), total.nugget)
 
 
-def translate(kernel: Any, points: Any, noise_kernel: Any = None) -> Translation:
+def translate(
+    kernel: BaseCovariance, points: TensorVariable, noise_kernel: BaseCovariance | None = None
+) -> Translation:
     """Translate a covariance object, plus any for the noise, on a tensor of shape (N, d)."""
     if type(kernel) not in RULES:
         raise _unsupported(kernel)

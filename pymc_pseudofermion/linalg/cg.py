@@ -1,25 +1,15 @@
 """Preconditioned conjugate gradients on a block of right-hand sides."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
 
 import numpy as np
 
-from ..backends import Block, Device
 from ..errors import not_converged, not_positive_definite
+from .operators import Block, Device
+from .work import Work
 
 #: Maps the still unconverged rows of a block, and their indices, to the rows' images.
 RowMap = Callable[[Block, np.ndarray], Block]
-
-
-@dataclass
-class Work:
-    """Running counts: iterations summed over vectors, passes over the matrix, and failures."""
-
-    cg_iterations: int = 0
-    products: int = 0
-    failed_solves: int = 0
-    last_failure: str = ""
 
 
 def stopping_level(initial: np.ndarray | float, tol: float, cap: float) -> np.ndarray:

@@ -11,17 +11,17 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 from scipy.linalg import eigvalsh_tridiagonal
 
-from ..backends import Block, Device
 from ..errors import not_converged, not_positive_definite
-from .cg import Work
+from .operators import Block, Device
+from .work import Work
 
 T = TypeVar("T")
 Task = Generator[Block, Block, T]
 
 
 def run_together(
-    product: Callable[[Block], Block], tasks: Sequence[Task[Any]], device: Device
-) -> list[Any]:
+    product: Callable[[Block], Block], tasks: Sequence[Task[T]], device: Device
+) -> list[T]:
     """Run `tasks` in step, with one block product for all of them, and return their results."""
     results: list[Any] = [None] * len(tasks)
     replies: dict[int, Block] = dict.fromkeys(range(len(tasks)))

@@ -5,9 +5,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import LinAlgError, cholesky, solve_triangular
 
-from ..backends import Block, Device, Operator
 from ..errors import not_positive_definite
-from .cg import RowMap, Work
+from .cg import RowMap
+from .operators import Block, Device, SymmetricOperator
+from .work import Work
 
 
 class NystromSketch(NamedTuple):
@@ -18,9 +19,9 @@ class NystromSketch(NamedTuple):
 
     @classmethod
     def draw(
-        cls, operator: Operator, rank: int, rng: np.random.Generator, work: Work
+        cls, operator: SymmetricOperator, rank: int, rng: np.random.Generator, work: Work
     ) -> "NystromSketch":
-        noise, device = operator.covariance.noise, operator.device
+        noise, device = operator.noise, operator.device
         probes = np.linalg.qr(rng.standard_normal((len(noise), min(rank, len(noise)))))[0].T
         images = device.get(operator.product(device.put(np.ascontiguousarray(probes))))
         work.products += 1

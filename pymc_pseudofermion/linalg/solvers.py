@@ -1,18 +1,23 @@
 """A with a preconditioner: solves, and draws with covariance A⁻¹, each accurate or refused."""
 
+import copy
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Self, TypeVar
 
 import numpy as np
 
-from ..backends import Block, Operator
-from ..backends.simd.factor import VecchiaFactor
 from ..errors import SolveError, not_converged, not_positive_definite, too_coarse
-from .cg import RowMap, Work, conjugate_gradients, stopping_level
+from ..runtime.checks import check_between, check_count
+from .cg import RowMap, conjugate_gradients, stopping_level
 from .multishift import ShiftedSolution, Task, multishift_cg, run_together
 from .nystrom import NystromSketch
+from .operators import Block, SymmetricOperator, Whitener
 from .poles import Poles, inverse_sqrt_poles
+from .work import Work
+
+T = TypeVar("T")
 
 #: Energies are of order N, so their error is bounded absolutely as well as relatively.
 ENERGY_TOLERANCE = 1e-4
@@ -30,6 +35,14 @@ class Accuracy:
     max_iterations: int = 5000
 
 
+def check_accuracy(tol: float, n_poles: int | None, max_cg_iterations: int) -> Accuracy:
+    """Return the accuracy that a user's arguments ask for."""
+    check_between("tol", tol, 0, 0.01)
+    check_count("n_poles", n_poles, 1, optional=True)
+    check_count("max_cg_iterations", max_cg_iterations, 1)
+    return Accuracy(tol, n_poles, max_cg_iterations)
+
+
 class Solver(ABC):
     """What is common to all preconditioners.
 
@@ -37,11 +50,17 @@ class Solver(ABC):
     than return an unconverged result.
     """
 
-    def __init__(self, operator: Operator, accuracy: Accuracy, work: Work) -> None:
+    def __init__(self, operator: SymmetricOperator, accuracy: Accuracy, work: Work) -> None:
         self.operator, self.accuracy, self.work = operator, accuracy, work
         self.device = operator.device
-        self.size = len(operator.covariance.noise)
+        self.size = len(operator.noise)
         self._is_coarse = operator.precise is not operator
+
+    def counting_in(self, work: Work) -> Self:
+        """Return this solver, for a later iteration that has its own counts."""
+        solver = copy.copy(self)
+        solver.work = work
+        return solver
 
     def product(self, block: Block) -> Block:
         self.work.products += 1
@@ -161,7 +180,7 @@ class PlainSolver(Solver):
 
     def _preconditioner(self) -> RowMap:
         # With this scale, rᵀP⁻¹r bounds the energy's error rᵀA⁻¹r.
-        smallest = float(self.operator.covariance.noise.min())
+        smallest = float(self.operator.noise.min())
         return lambda block, rows: block / smallest
 
     def approximate_inverse(self) -> Callable[[Block], Block]:
@@ -183,20 +202,20 @@ class NystromSolver(Solver):
     """Reuses one sketch, which may stem from other hyperparameters, for A and for every shift."""
 
     def __init__(
-        self, operator: Operator, accuracy: Accuracy, work: Work, sketch: NystromSketch
+        self, operator: SymmetricOperator, accuracy: Accuracy, work: Work, sketch: NystromSketch
     ) -> None:
         super().__init__(operator, accuracy, work)
         self._sketch = sketch
 
     def _preconditioner(self) -> RowMap:
-        return self._sketch.inverse(self.operator.covariance.noise, np.zeros(1), self.device)
+        return self._sketch.inverse(self.operator.noise, np.zeros(1), self.device)
 
     def draw_field(self, normals: Block) -> Block:
         poles = self._poles(*self.operator.spectral_bounds)
         shifts = self.device.put(poles.shifts[:, None])
         solutions = self._block_solve(
             lambda block, rows: self.product(block) + shifts[rows.tolist()] * block,
-            self._sketch.inverse(self.operator.covariance.noise, poles.shifts, self.device),
+            self._sketch.inverse(self.operator.noise, poles.shifts, self.device),
             self.device.stack([normals] * len(shifts)),
             cap=np.inf,
         )
@@ -207,10 +226,10 @@ class VecchiaSolver(Solver):
     """Works on ``B = G A Gᵀ``, which is close to the identity. Its tasks are for `run`."""
 
     def __init__(
-        self, operator: Operator, accuracy: Accuracy, work: Work, factor: VecchiaFactor
+        self, operator: SymmetricOperator, accuracy: Accuracy, work: Work, whitener: Whitener
     ) -> None:
         super().__init__(operator, accuracy, work)
-        self.whitener = factor.on(self.device)
+        self.whitener = whitener
 
     def _preconditioner(self) -> RowMap:
         return lambda block, rows: self.whitener.transposed(self.whitener.forward(block))
@@ -226,7 +245,7 @@ class VecchiaSolver(Solver):
     def whitened_product(self, block: Block) -> Block:
         return self.whitener.forward(self.product(self.whitener.transposed(block)))
 
-    def run(self, tasks: list[Task]) -> list:
+    def run(self, tasks: list[Task[T]]) -> list[T]:
         return run_together(self.whitened_product, tasks, self.device)
 
     def inverse_root(self, normals: Block) -> Task[tuple[Block, float]]:

@@ -1,15 +1,17 @@
 """Checks and conversions of the data, noise and mean that `GPHyperPrior` is given."""
 
 import warnings
+from collections.abc import Sequence
 from itertools import compress
-from typing import Any
 
 import numpy as np
 import pymc as pm
 from pymc.gp.cov import BaseCovariance
 from pymc.gp.gp import Base
 from pytensor.graph.basic import Constant, Variable
+from pytensor.tensor import TensorVariable
 
+from ..bridge.aliases import Noise, Numbers, PerPoint
 from ..bridge.pointwise import per_point
 from ..bridge.tables import Names, column_names
 from ..bridge.tensors import (
@@ -23,8 +25,10 @@ from ..formula import Formula
 from ..formula.arrays import check_symmetry
 from ..kernels import columns_read
 
+Dims = str | Sequence[str | None] | None
 
-def input_points(X: Any) -> tuple[Any, int]:
+
+def input_points(X: Numbers) -> tuple[TensorVariable, int]:
     """Return X as a matrix, with its present number of rows."""
     points = as_float_tensor(X, "X")
     refuse_minibatches([points])
@@ -39,7 +43,7 @@ def input_points(X: Any) -> tuple[Any, int]:
     return points, shape[0]
 
 
-def input_names(X: Any) -> Names:
+def input_names(X: Numbers) -> Names:
     """Return the names of X's columns. Those of ``pm.Data`` are its second dimension's labels."""
     model = pm.Model.get_context(error_if_none=False)
     if model is None or not isinstance(X, Variable):
@@ -49,7 +53,7 @@ def input_names(X: Any) -> Names:
     return None if labels is None else tuple(map(str, labels))
 
 
-def check_roles(cov_func: Any, sigma: Any, mean_func: Any) -> None:
+def check_roles(cov_func: BaseCovariance, sigma: Noise, mean_func: PerPoint | None) -> None:
     """Refuse an object of pm.gp in another one's place."""
     for name, value in {"cov_func": cov_func, "sigma": sigma, "mean_func": mean_func}.items():
         if isinstance(value, Base):
@@ -63,7 +67,7 @@ def check_roles(cov_func: Any, sigma: Any, mean_func: Any) -> None:
         raise TypeError("A kernel belongs in cov_func, and a mean in mean_func.")
 
 
-def observations(y: Any, n: int) -> tuple[Any, np.ndarray | None]:
+def observations(y: Numbers, n: int) -> tuple[TensorVariable | np.ndarray, np.ndarray | None]:
     """Return y in the form that PyMC registers, and which rows have a value if not all do."""
     tensor = as_float_tensor(y, "observed")
     refuse_minibatches([tensor])
@@ -84,7 +88,7 @@ def observations(y: Any, n: int) -> tuple[Any, np.ndarray | None]:
     return values[present], None if present.all() else present
 
 
-def observed_dims(dims: Any, n: int, present: np.ndarray | None, name: str) -> Any:
+def observed_dims(dims: Dims, n: int, present: np.ndarray | None, name: str) -> Dims:
     """Check the observations' dimension; if rows were dropped, make one that lacks them."""
     if dims is None:
         return None
@@ -106,7 +110,7 @@ def observed_dims(dims: Any, n: int, present: np.ndarray | None, name: str) -> A
     return (*dims[:-1], shorter)
 
 
-def filled(value: Any, name: str, present: np.ndarray | None) -> Any:
+def filled(value: Noise | None, name: str, present: np.ndarray | None) -> Noise | None:
     """Let a vector of numbers have anything in the rows that are dropped."""
     if present is None or value is None or callable(value):
         return value
@@ -116,7 +120,7 @@ def filled(value: Any, name: str, present: np.ndarray | None) -> Any:
     return value
 
 
-def warn_of_unused_columns(points: Any, *readers: Any) -> None:
+def warn_of_unused_columns(points: TensorVariable, *readers: Noise | None) -> None:
     """Warn if none of the kernel, the noise and the mean reads some column of X."""
     width, used = known_shape(points, "X")[1], set[int]()
     for reader in readers:
@@ -132,7 +136,7 @@ def warn_of_unused_columns(points: Any, *readers: Any) -> None:
         )
 
 
-def check_kernel(formula: Formula, features: Any, scalars: Any) -> None:
+def check_kernel(formula: Formula, features: TensorVariable, scalars: TensorVariable) -> None:
     """Refuse a lopsided formula now, if its parameters are fixed. Backends check it again."""
     if not formula.mirrored:
         points, numbers = known_value(features), known_value(scalars)
@@ -140,11 +144,13 @@ def check_kernel(formula: Formula, features: Any, scalars: Any) -> None:
             check_symmetry(formula, points, numbers)
 
 
-def mean_vector(mean_func: Any, points: Any) -> Any:
+def mean_vector(mean_func: PerPoint | None, points: TensorVariable) -> TensorVariable:
     return per_point(0.0 if mean_func is None else mean_func, "The mean", points)
 
 
-def noise_variances(sigma: Any, nugget: Any, jitter: float, points: Any) -> Any:
+def noise_variances(
+    sigma: Noise, nugget: TensorVariable | None, jitter: float, points: TensorVariable
+) -> TensorVariable:
     """Return the sum of sigma², the kernels' `nugget`, which may be None, and the jitter."""
     if not (np.ndim(jitter) == 0 and 0 <= jitter < np.inf):
         raise ValueError(f"jitter must be a number of at least 0, not {jitter!r}.")

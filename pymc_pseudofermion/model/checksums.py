@@ -8,9 +8,10 @@ is blind in some units, so `fingerprints` are compared too, where they were stor
 import zlib
 from collections.abc import Callable, Mapping
 from contextlib import suppress
-from typing import Any
 
 import numpy as np
+import pymc as pm
+from pytensor.tensor import TensorVariable
 
 from ..bridge.tensors import known_shape, known_value
 from ..formula.arrays import kernel_matrix
@@ -44,18 +45,20 @@ def _of_data(column: np.ndarray) -> float:
     return _weighted_sum(offsets / spread) + _of_numbers(summary)
 
 
-def _data_checksum(model: Any, rv: Any, as_built: bool) -> float:
-    source = rv.owner.op.source
-    points = source.points if as_built else Rebinding(model, rv)(source.points)
-    known = (known_value(x) for x in (model.rvs_to_values[rv], points[source.rows]))
+def _data_checksum(model: pm.Model, rv: TensorVariable, as_built: bool) -> float:
+    definition = rv.owner.op.definition
+    points = definition.points if as_built else Rebinding(model, rv)(definition.points)
+    known = (known_value(x) for x in (model.rvs_to_values[rv], points[definition.rows]))
     tables = [x for x in known if x is not None] or [np.zeros(1)]
     columns = [column for x in tables for column in np.atleast_2d(x.T).astype(float)]
     return _weighted_sum(np.array([_of_data(column) for column in columns]))
 
 
-def _model_checksum(model: Any, rv: Any) -> float:
+def _model_checksum(model: pm.Model, rv: TensorVariable) -> float:
     """Sum over a corner of the matrix, all the noise and all the mean, at made-up values."""
-    function, total = DrawFunction(model, gp_tensors(model, rv)[:4]), 0.0
+    inputs, mean, _ = gp_tensors(model, rv)
+    function = DrawFunction(model, [inputs.features, inputs.scalars, inputs.noise, mean])
+    total = 0.0
     units = {
         variable.name: _weights(known_shape(variable, variable.name), variable.name)
         * variable.dtype.startswith("float")
@@ -67,25 +70,27 @@ def _model_checksum(model: Any, rv: Any) -> float:
             draw = {name: magnitude * unit for name, unit in units.items()}
             features, scalars, noise, mean = function(draw)
             some = features[:, :: max(1, len(noise) // 24)]
-            matrix = kernel_matrix(rv.owner.op.term.formula, some, some, scalars)
+            matrix = kernel_matrix(rv.owner.op.gp.formula, some, some, scalars)
             total += _of_numbers(matrix) + 2 * _of_numbers(np.log(noise)) + 3 * _of_numbers(mean)
     return total
 
 
-def _total(model: Any, part: Callable[..., float], *args: bool) -> float:
+def _total(model: pm.Model, part: Callable[..., float], *args: bool) -> float:
     with np.errstate(all="ignore"):
         return sum(
             float(_weights((), rv.name)) * part(model, rv, *args) for rv in observed_gps(model)
         )
 
 
-def checksums(model: Any) -> dict[str, float]:
+def checksums(model: pm.Model) -> dict[str, float]:
     """Return one number for the GPs' X and y, and one for their kernels, noise and means."""
     totals = _total(model, _data_checksum, False), _total(model, _model_checksum)
     return dict(zip(NAMES, totals, strict=True))
 
 
-def describe_change(stored: Mapping[str, Any], model: Any, has_fingerprints: bool) -> str | None:
+def describe_change(
+    stored: Mapping[str, np.ndarray | float], model: pm.Model, has_fingerprints: bool
+) -> str | None:
     """Say what differs, or return None. Stored values may be arrays."""
 
     def matches(name: str, present: float, tolerance: float) -> bool:

@@ -8,7 +8,7 @@ GP's node, where PyMC replaces them, and `Rebinding` puts the node's present inp
 import copy
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import TypeVar, cast
 
 import numpy as np
 import pymc as pm
@@ -17,12 +17,14 @@ from pytensor.graph.basic import Constant, Variable
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorVariable
 
+from ..bridge.aliases import Noise, PerPoint
 from ..bridge.pymc_internals import serial_number
 from ..bridge.tables import Names
-from ..bridge.tensors import nearest, substituted
+from ..bridge.tensors import known_value, nearest, substituted
+from ..gp.inputs import N_INPUTS
+from ..kernels import columns_read
 
-#: The node's first parameters are the mean, the features, the scalars and the noise variances.
-N_PARAMETERS = 4
+T = TypeVar("T")
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,11 +35,22 @@ class GPDefinition:
     rows: np.ndarray | slice
     columns: Names
     cov_func: BaseCovariance
-    sigma: Any
-    mean_func: Any
+    sigma: Noise
+    mean_func: PerPoint | None
     jitter: float
     #: What the arguments read from outside, in the order of the node's further parameters.
     variables: Sequence[TensorVariable]
+
+    def kernel_columns(self, points: TensorVariable) -> np.ndarray | None:
+        """Return the present columns that the kernels read, unless they are random."""
+        if (values := known_value(points)) is None:
+            return None
+        width, read = values.shape[1], columns_read(self.cov_func) | columns_read(self.sigma)
+        return values[:, sorted({column % width for column in read}) or slice(None)]
+
+    def observed_points(self, points: TensorVariable) -> np.ndarray | None:
+        """Do the same for the observed rows of X as it is now, which is `points`."""
+        return None if (values := self.kernel_columns(points)) is None else values[self.rows]
 
 
 def outside_variables(tensors: Sequence[TensorVariable], since: int) -> list[TensorVariable]:
@@ -47,7 +60,9 @@ def outside_variables(tensors: Sequence[TensorVariable], since: int) -> list[Ten
         is_old = serial_number(variable) < since and not isinstance(variable, Constant)
         return isinstance(variable, TensorVariable) and (is_old or variable.name is not None)
 
-    return nearest(tensors, is_outside)
+    found = set(nearest(tensors, is_outside))
+    # PyMC hands out seeds in the order of this walk, which begins at a node's last input.
+    return [variable for variable in ancestors(tensors) if variable in found][::-1]
 
 
 class Rebinding:
@@ -55,9 +70,9 @@ class Rebinding:
 
     def __init__(self, model: pm.Model, rv: TensorVariable) -> None:
         op, self._named = rv.owner.op, model.named_vars
-        present = op.dist_params(rv.owner)[N_PARAMETERS:]
+        present = op.dist_params(rv.owner)[N_INPUTS:]
         self._places = {variable: variable for variable in ancestors(self._named.values())}
-        self._places |= dict(zip(op.source.variables, present, strict=True))
+        self._places |= dict(zip(op.definition.variables, present, strict=True))
 
     def _place(self, variable: Variable) -> Variable | None:
         if variable in self._places:
@@ -71,7 +86,10 @@ class Rebinding:
         self._places |= {variable: self._place(variable) for variable in found}
         return substituted([tensor], self._places)[0]
 
-    def __call__(self, value: Any) -> Any:
+    def __call__(self, value: T) -> T:
+        return cast(T, self._rebound(value))
+
+    def _rebound(self, value: object) -> object:
         if isinstance(value, Variable):
             return self._tensor(value)
         if isinstance(value, BaseCovariance):
@@ -79,6 +97,6 @@ class Rebinding:
             # A function's `args` are its own affair. Its result is rebound.
             vars(kernel).update({k: self(x) for k, x in vars(value).items() if k != "args"})
             return kernel
-        if type(value) in (list, tuple):
+        if type(value) is list or type(value) is tuple:
             return type(value)(map(self, value))
         return (lambda *args: self(value(*args))) if callable(value) else value

@@ -1,24 +1,28 @@
 """A PyMC model, compiled for the sampler, with no dense logp in it."""
 
 import math
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
+import pymc as pm
 import pytensor.tensor as pt
 from pymc.pytensorf import compile as compile_function
 from pymc.pytensorf import rewrite_pregrad
 from pytensor.link.c.type import Generic
+from pytensor.tensor import TensorVariable
 
-from ..backends import KernelValues
-from ..bridge.tensors import known_shape, refuse_minibatches, refuse_randomness
-from ..gp.density import Action, Evaluation, GPInputs
+from ..bridge.aliases import Point
+from ..bridge.tensors import refuse_minibatches, refuse_randomness
+from ..gp.density import Action, Evaluation, Place
+from ..gp.inputs import Arrays, check_lengths, unflatten
+from ..gp.observed import ObservedGP
 from .fingerprints import Fingerprints
-from .graph import all_gps, density_terms, gp_tensors
-from .ops import ActionOp, check_lengths
+from .graph import all_gps, density_terms, gp_tensors, present_gp
+from .ops import ActionOp
 
 
-def _sampled_gps(model: Any) -> list[Any]:
+def _sampled_gps(model: pm.Model) -> list[TensorVariable]:
     refuse_minibatches([*density_terms(model), *model.rvs_to_values.values()])
     gps = all_gps(model)
     if not gps:
@@ -36,35 +40,25 @@ def _sampled_gps(model: Any) -> list[Any]:
     return gps
 
 
-class ModelDensity:
-    """The `SplitDensity` of a model, over the value variables `variables`.
+class CompiledModel:
+    """A model's functions of the value variables `variables` and of its others, for any data."""
 
-    `read` fixes the other variables, and must be called first.
-    """
-
-    def __init__(self, model: Any, variables: Sequence[Any]) -> None:
-        gps = _sampled_gps(model)
-        self.terms = [rv.owner.op.term for rv in gps]
-        self.names = [rv.name for rv in gps]
+    def __init__(self, model: pm.Model, variables: Sequence[TensorVariable]) -> None:
+        gps, others = _sampled_gps(model), [x for x in model.value_vars if x not in variables]
         self._term_names = {term.name for term in density_terms(model)}
-        self.follow(model)
-        others = [variable for variable in model.value_vars if variable not in variables]
-        self._own = {variable.name: variable.dtype for variable in variables}
-        self._others = {variable.name: variable.dtype for variable in others}
-        self._shapes: list[tuple[int, ...]] = []
-        self._fixed: list[np.ndarray] = []
+        #: The variables' names and dtypes.
+        self.own = {variable.name: variable.dtype for variable in variables}
+        self.others = {variable.name: variable.dtype for variable in others}
 
         logp = model.logp(vars=[x for x in density_terms(model) if x not in gps]).astype("float64")
-        tensors = []
-        for rv in gps:
-            *covariance, mean, _ = gp_tensors(model, rv)
-            tensors += [*covariance, rv - mean]
-        tensors = model.replace_rvs_by_values(tensors)
+        tensors = model.replace_rvs_by_values(
+            [x for rv in gps for x in gp_tensors(model, rv).inputs]
+        )
         refuse_randomness([logp, *tensors])
         actions = [Generic()(f"action{index}") for index in range(len(gps))]
         total = logp
-        for index, action in enumerate(actions):
-            total = total - ActionOp()(*tensors[4 * index : 4 * index + 4], action)[0]
+        for inputs, action in zip(unflatten(tensors), actions, strict=True):
+            total = total - ActionOp()(*inputs, action)[0]
         total = rewrite_pregrad(total)
         slopes = pt.grad(total, variables, disconnected_inputs="ignore")
         gradient = pt.concatenate([slope.ravel() for slope in slopes])
@@ -72,54 +66,65 @@ class ModelDensity:
         # The Op is Python either way, and this mode calls it with the least overhead.
         settings = {"mode": "CVM", "on_unused_input": "ignore", "trust_input": True}
         with model:
-            inputs = [*variables, *others]
-            self._values = compile_function(inputs, [logp, *tensors], **settings)
-            self._state = compile_function([*inputs, *actions], [total, gradient], **settings)
+            arguments = [*variables, *others]
+            self.values = compile_function(arguments, [logp, *tensors], **settings)
+            self.evaluate = compile_function([*arguments, *actions], [total, gradient], **settings)
         self.fingerprints = Fingerprints(model, "CVM")
 
-    def follow(self, model: Any) -> None:
-        """Take up the sizes that ``pm.set_data`` may have changed, and refuse other changes."""
+    def gps(self, model: pm.Model) -> list[ObservedGP]:
+        """Describe the GPs with their present data, and refuse any other change to the model."""
         if added := sorted({term.name for term in density_terms(model)} - self._term_names):
             raise ValueError(
                 f"The model has gained {added} since the step was made, which the step would "
                 "ignore. Make a new PseudofermionGibbsHMC."
             )
-        observed = (model.rvs_to_values[rv] for rv in all_gps(model))
-        self.sizes = [known_shape(values, "observed")[0] for values in observed]
+        return [present_gp(model, rv) for rv in all_gps(model)]
 
-    def read(self, point: Mapping[str, Any]) -> tuple[np.ndarray, bool]:
-        """Return the position in a PyMC point, and whether the other variables have changed."""
-        self._shapes = [np.shape(point[name]) for name in self._own]
-        before = self._fixed
-        self._fixed = [np.array(point[name], dtype=dtype) for name, dtype in self._others.items()]
-        changed = not all(map(np.array_equal, before, self._fixed))
-        return np.concatenate([np.ravel(point[name]) for name in self._own], dtype=float), changed
+    def place(self, point: Point) -> Place:
+        """Return a PyMC point in the sampler's form."""
+        position = np.concatenate([np.ravel(point[name]) for name in self.own], dtype=float)
+        return Place(position, tuple(np.array(point[k], dtype) for k, dtype in self.others.items()))
 
-    def write(self, point: Mapping[str, Any], position: np.ndarray) -> dict[str, Any]:
+    def density(self, model: pm.Model, point: Point) -> "ModelDensity":
+        """Return the density with the model's present data, and the other variables of `point`."""
+        shapes = [np.shape(point[name]) for name in self.own]
+        return ModelDensity(self, self.gps(model), shapes, self.place(point).others)
+
+
+@dataclass(frozen=True, eq=False)
+class ModelDensity:
+    """The `SplitDensity` of a PyMC model."""
+
+    compiled: CompiledModel
+    gps: Sequence[ObservedGP]
+    shapes: Sequence[tuple[int, ...]]
+    others: tuple[np.ndarray, ...]
+
+    def given(self, others: tuple[np.ndarray, ...]) -> "ModelDensity":
+        return ModelDensity(self.compiled, self.gps, self.shapes, others)
+
+    def write(self, point: Point, position: np.ndarray) -> dict[str, np.ndarray]:
         """Return a copy of a PyMC point with `position` in it."""
-        return {**point, **dict(zip(self._own, self._split(position), strict=True))}
+        return {**point, **dict(zip(self.compiled.own, self._split(position), strict=True))}
 
     def rounded(self, position: np.ndarray) -> np.ndarray:
-        """Return what `read` would, after `write`: variables may have fewer bits."""
+        """Return what a PyMC point, whose variables may have fewer bits, keeps of a position."""
         return np.concatenate([part.ravel() for part in self._split(position)], dtype=float)
 
     def _split(self, position: np.ndarray) -> list[np.ndarray]:
         parts, start = [], 0
-        for shape, dtype in zip(self._shapes, self._own.values(), strict=True):
+        for shape, dtype in zip(self.shapes, self.compiled.own.values(), strict=True):
             stop = start + math.prod(shape)
             parts.append(position[start:stop].astype(dtype).reshape(shape))
             start = stop
         return parts
 
-    def values(self, position: np.ndarray) -> tuple[float, list[GPInputs]]:
-        logp, *arrays = self._values(*self._split(position), *self._fixed)
-        return float(logp), [
-            check_lengths(GPInputs(KernelValues(*arrays[i : i + 3]), arrays[i + 3]))
-            for i in range(0, len(arrays), 4)
-        ]
+    def values(self, position: np.ndarray) -> tuple[float, list[Arrays]]:
+        logp, *arrays = self.compiled.values(*self._split(position), *self.others)
+        return float(logp), [check_lengths(inputs) for inputs in unflatten(arrays)]
 
-    def state(self, position: np.ndarray, actions: Sequence[Action]) -> Evaluation:
-        logp, gradient = self._state(*self._split(position), *self._fixed, *actions)
+    def evaluate(self, position: np.ndarray, actions: Sequence[Action]) -> Evaluation:
+        logp, gradient = self.compiled.evaluate(*self._split(position), *self.others, *actions)
         if not (np.isfinite(logp) and np.isfinite(gradient).all()):
             return Evaluation(position, -math.inf, np.zeros_like(position))
         return Evaluation(position, float(logp), gradient)

@@ -1,7 +1,7 @@
 """The distribution of a GP's observations, with the function itself integrated out."""
 
 import warnings
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 import pymc as pm
@@ -11,21 +11,34 @@ from pymc.distributions.distribution import Continuous, SymbolicRandomVariable
 from pymc.distributions.shape_utils import rv_size_is_none
 from pymc.gp.cov import BaseCovariance
 from pymc.pytensorf import normalize_rng_param
+from pytensor.graph.basic import Variable
+from pytensor.tensor import TensorVariable
 from pytensor.tensor.random.utils import normalize_size_param
 
 from ..backends import Backend, check_backend
+from ..bridge.aliases import Noise, Numbers, PerPoint
 from ..bridge.pymc_internals import register_logp, register_support_point, serial_number
 from ..bridge.tables import Names
-from ..bridge.tensors import known_value, refuse_minibatches
-from ..gp.density import ObservedGP
+from ..bridge.tensors import refuse_minibatches
+from ..gp.inputs import PARAMETER_AXES, as_parameters, from_parameters, signature
+from ..gp.observed import ObservedGP
 from ..kernels import translate
+from ..linalg.solvers import Accuracy
 from . import advice, arguments
-from .definition import N_PARAMETERS, GPDefinition, outside_variables
+from .definition import GPDefinition, outside_variables
 from .ops import DenseActionOp, RootOp
 
 
-def _full_shape(size: Any, mean: Any) -> tuple[Any, ...]:
+def _full_shape(size: TensorVariable, mean: TensorVariable) -> tuple[TensorVariable, ...]:
     return (mean.shape[0],) if rv_size_is_none(size) else (*size, mean.shape[0])
+
+
+def _at_rows(tensor: TensorVariable, axes: str, rows: np.ndarray | slice, n: int) -> TensorVariable:
+    """Keep these of the n points."""
+    if "n" not in axes:
+        return tensor
+    tensor = pt.specify_shape(tensor, [n if axis == "n" else None for axis in axes])
+    return tensor[tuple(rows if axis == "n" else slice(None) for axis in axes)]
 
 
 def _before_draw() -> None:
@@ -33,51 +46,71 @@ def _before_draw() -> None:
 
 
 class GPHyperPriorRV(SymbolicRandomVariable):
-    """Its parameters are the mean, features, scalars, noise and `GPDefinition.variables`."""
+    """Its parameters are those of `as_parameters`, and then `GPDefinition.variables`."""
 
     name = "gp_hyperprior"
-    extended_signature = "[rng],[size],(n),(f,n),(p),(n)->[rng],(n)"
+    extended_signature = f"[rng],[size],{signature(PARAMETER_AXES)}->[rng],(n)"
     _print_name = ("GPHyperPrior", "\\operatorname{GPHyperPrior}")
 
-    def __init__(self, *args: Any, term: ObservedGP, source: GPDefinition, **kwargs: Any) -> None:
-        self.term, self.source = term, source
+    def __init__(
+        self, *args: object, gp: ObservedGP, definition: GPDefinition, **kwargs: object
+    ) -> None:
+        self.gp, self.definition = gp, definition
         further = "".join(
             f",({','.join(f'v{index}_{axis}' for axis in range(variable.ndim))})"
-            for index, variable in enumerate(source.variables)
+            for index, variable in enumerate(definition.variables)
         )
-        signature = GPHyperPriorRV.extended_signature.replace("->", f"{further}->")
-        super().__init__(*args, extended_signature=signature, **kwargs)
+        extended = GPHyperPriorRV.extended_signature.replace("->", f"{further}->")
+        super().__init__(*args, extended_signature=extended, **kwargs)
 
     @classmethod
     def rv_op(
-        cls, *params: Any, term: ObservedGP, source: GPDefinition, size: Any = None, rng: Any = None
-    ) -> Any:
+        cls,
+        *params: TensorVariable,
+        gp: ObservedGP,
+        definition: GPDefinition,
+        size: TensorVariable | None = None,
+        rng: Variable | None = None,
+    ) -> TensorVariable:
         outer = [normalize_rng_param(rng), normalize_size_param(size), *params]
         inner = [variable.type() for variable in outer]
-        inner_rng, inner_size, mean, *covariance = inner[: 2 + N_PARAMETERS]
+        inner_rng, inner_size, mean = inner[:3]
         shape = _full_shape(inner_size, mean)
         normals = pm.Normal.dist(size=shape, rng=inner_rng, dtype="float64")
-        draws = mean + RootOp(term, _before_draw)(*covariance, normals)
+        draws = mean + RootOp(gp, _before_draw)(*from_parameters(inner[2:], normals))
         outputs = [normals.owner.outputs[0], draws]
-        return cls(inputs=inner, outputs=outputs, term=term, source=source)(*outer)
+        return cls(inputs=inner, outputs=outputs, gp=gp, definition=definition)(*outer)
 
-    def rebuild_rv(self, *params: Any, **kwargs: Any) -> Any:
-        return self.rv_op(*params, term=self.term, source=self.source, **kwargs)
+    def rebuild_rv(self, *params: TensorVariable, **kwargs: object) -> TensorVariable:
+        return self.rv_op(*params, gp=self.gp, definition=self.definition, **kwargs)
 
 
 @register_support_point(GPHyperPriorRV)
-def _support_point(op: Any, rv: Any, rng: Any, size: Any, mean: Any, *others: Any) -> Any:
+def _support_point(
+    op: GPHyperPriorRV,
+    rv: TensorVariable,
+    rng: Variable,
+    size: TensorVariable,
+    mean: TensorVariable,
+    *others: TensorVariable,
+) -> TensorVariable:
     return pt.full(_full_shape(size, mean), mean)
 
 
 @register_logp(GPHyperPriorRV)
-def _logp(op: Any, values: Any, rng: Any, size: Any, *parameters: Any, **_: Any) -> Any:
+def _logp(
+    op: GPHyperPriorRV,
+    values: Sequence[TensorVariable],
+    rng: Variable,
+    size: TensorVariable,
+    *parameters: TensorVariable,
+    **_: object,
+) -> TensorVariable:
     advice.warn_of_dense_sampling(values[0])
-    mean, *covariance = parameters[:N_PARAMETERS]
-    residual = values[0] - mean
-    dense = DenseActionOp(op.term.formula)
+    residual = values[0] - parameters[0]
+    dense = DenseActionOp(op.gp.formula)
     evaluate = dense if residual.ndim == 1 else pt.vectorize(dense, dense.gufunc_signature)
-    action = evaluate(*covariance, residual)[0]
+    action = evaluate(*from_parameters(parameters, residual))[0]
     return check_parameters(
         -action,
         ~pt.isinf(action),
@@ -108,9 +141,8 @@ class GPHyperPrior(Continuous):
     jitter : float, default 0
         A variance to add to the diagonal. ``pm.gp.Marginal`` adds 1e-6 by default.
     backend : {"auto", "numba", "keops", "grid", "dense"} or a backend object
-        What multiplies by the matrix. ``"auto"`` stores it if it is tiny, takes KeOps if N is large
-        and a GPU works, and otherwise Numba. ``"grid"`` is far faster for a stationary kernel on
-        a regular grid.
+        What multiplies by the matrix. ``"auto"`` stores it if it is tiny, and otherwise takes the
+        cheapest of Numba, FFTs on a regular grid, and KeOps on a GPU that works.
     observed : array_like or tensor, shape (N,), optional
         Rows whose value is missing are dropped, with a warning.
     dims : str, optional
@@ -121,16 +153,24 @@ class GPHyperPrior(Continuous):
     rv_op = GPHyperPriorRV.rv_op
 
     def __new__(
-        cls, name: str, X: Any, cov_func: Any, sigma: Any, *, observed: Any = None, **kwargs: Any
-    ) -> Any:
+        cls,
+        name: str,
+        X: Numbers,
+        cov_func: BaseCovariance,
+        sigma: Noise,
+        *,
+        observed: Numbers | None = None,
+        dims: arguments.Dims = None,
+        **kwargs: object,
+    ) -> TensorVariable:
         points, n = arguments.input_points(X)
         present = None
         if observed is not None:
             observed, present = arguments.observations(observed, n)
-        kwargs["dims"] = arguments.observed_dims(kwargs.get("dims"), n, present, name)
+        kwargs["dims"] = arguments.observed_dims(dims, n, present, name)
         if present is not None:
             warnings.warn(
-                f"Dropped {n - len(observed)} of the {n} rows of '{name}', whose observed value is "
+                f"Dropped {n - present.sum()} of the {n} rows of '{name}', whose observed value is "
                 "missing. That does not change the posterior; `predict` gives estimates for them.",
                 stacklevel=2,
             )
@@ -140,17 +180,17 @@ class GPHyperPrior(Continuous):
     @classmethod
     def dist(
         cls,
-        X: Any,
-        cov_func: Any,
-        sigma: Any,
+        X: Numbers,
+        cov_func: BaseCovariance,
+        sigma: Noise,
         *,
-        mean_func: Any = None,
+        mean_func: PerPoint | None = None,
         jitter: float = 0.0,
         backend: str | Backend = "auto",
         _present: np.ndarray | None = None,
         _columns: Names = None,
-        **kwargs: Any,
-    ) -> Any:
+        **kwargs: object,
+    ) -> TensorVariable:
         """Make the distribution outside a model. The arguments are those of the class."""
         points, n = arguments.input_points(X)
         arguments.check_roles(cov_func, sigma, mean_func)
@@ -161,18 +201,23 @@ class GPHyperPrior(Continuous):
         formula, features, scalars, nugget = translate(cov_func, points, noise_kernel)
         mean = arguments.mean_vector(mean_func, points)
         noise = arguments.noise_variances(sd, nugget, jitter, points)
-        variables = outside_variables([points, mean, features, scalars, noise], since)
+        parameters = as_parameters(mean, features=features, scalars=scalars, noise=noise)
+        variables = outside_variables([points, *parameters], since)
         refuse_minibatches(variables)
         arguments.check_kernel(formula, features, scalars)
         arguments.warn_of_unused_columns(points, cov_func, sigma, mean_func)
         rows = slice(None) if _present is None else np.flatnonzero(_present)
         columns = _columns or arguments.input_names(X)
-        source = GPDefinition(points, rows, columns, cov_func, sigma, mean_func, jitter, variables)
+        definition = GPDefinition(
+            points, rows, columns, cov_func, sigma, mean_func, jitter, variables
+        )
         if _present is not None:
             # Rows go only now, so that vectors inside the kernel need no care.
-            features = pt.specify_shape(features, (None, n))
-            points, features, mean, noise = points[rows], features[:, rows], mean[rows], noise[rows]
-        chosen = check_backend(backend)
-        term = ObservedGP(formula, None if chosen is None else chosen.on(known_value(points)))
-        parameters = [mean, features, scalars, noise, *variables]
-        return super().dist(parameters, term=term, source=source, **kwargs)
+            pairs = zip(parameters, PARAMETER_AXES, strict=True)
+            parameters = [_at_rows(tensor, axes, rows, n) for tensor, axes in pairs]
+            n = int(_present.sum())
+        gp = ObservedGP(formula, check_backend(backend), n, definition.observed_points(points))
+        if gp.backend is not None:
+            # A backend that does not suit the points says so now.
+            gp.plan(None, Accuracy().tol)
+        return super().dist([*parameters, *variables], gp=gp, definition=definition, **kwargs)

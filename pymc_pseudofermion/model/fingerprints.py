@@ -14,14 +14,14 @@ from functools import lru_cache
 import numpy as np
 import pymc as pm
 from pymc.pytensorf import compile as compile_function
+from pytensor.tensor import TensorVariable
 
-from ..backends.simd.backend import rectangle
+from ..backends import rectangle
+from ..bridge.aliases import Point
 from ..formula import Formula
 from ..formula.arrays import kernel_diagonal
 from ..kernels import kinds
 from .graph import density_terms, gp_tensors, observed_gps
-
-Point = Mapping[str, np.ndarray]
 
 #: Names the draw that the others were taken at, since traces get cut and edited.
 DRAW = "fingerprint_draw"
@@ -93,9 +93,14 @@ def draw_key(draw: Point) -> float:
 def structure(model: pm.Model, unsampled: Collection[str] = ()) -> float:
     """Hash which variables are sampled, and which kinds of kernel each GP has."""
     names = sorted(rv.name for rv in model.free_RVs if rv.name not in unsampled)
-    sources = {rv.name: rv.owner.op.source for rv in observed_gps(model)}
-    found = [(name, sorted(kinds(x.cov_func) | kinds(x.sigma))) for name, x in sources.items()]
+    definitions = {rv.name: rv.owner.op.definition for rv in observed_gps(model)}
+    found = [(name, sorted(kinds(x.cov_func) | kinds(x.sigma))) for name, x in definitions.items()]
     return float(zlib.crc32(json.dumps([names, sorted(found)]).encode()))
+
+
+def _read_of(model: pm.Model, rv: TensorVariable) -> list[TensorVariable]:
+    inputs, mean, observed = gp_tensors(model, rv)
+    return [inputs.features, inputs.scalars, inputs.noise, mean, observed]
 
 
 class Fingerprints:
@@ -108,11 +113,11 @@ class Fingerprints:
         gps, free = observed_gps(model), [rv for rv in model.free_RVs if rv.name not in unsampled]
         rest = [x for x in density_terms(model) if x not in gps and x.name not in unsampled]
         self._names, self._structure = [rv.name for rv in free], structure(model, unsampled)
-        self._gps = [(_weight_of(rv.name), rv.owner.op.term.formula) for rv in gps]
+        self._gps = [(_weight_of(rv.name), rv.owner.op.gp.formula) for rv in gps]
         inputs = [model.rvs_to_values[rv] for rv in free]
         self._dtypes = {variable.name: variable.dtype for variable in inputs}
         self._transformed = self._dtypes.keys() - self._names
-        tensors = [*free, *(tensor for rv in gps for tensor in gp_tensors(model, rv))]
+        tensors = [*free, *(tensor for rv in gps for tensor in _read_of(model, rv))]
         outputs = [model.logp(vars=rest, jacobian=False), *model.replace_rvs_by_values(tensors)]
         settings = {"mode": mode, "on_unused_input": "ignore", "trust_input": True}
         with model:

@@ -1,7 +1,8 @@
 """Finding a model's GPs, and evaluating their tensors at given values of its variables."""
 
 from collections.abc import Collection, Mapping, Sequence
-from typing import Any
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 import pymc as pm
@@ -9,12 +10,15 @@ import pytensor
 from pymc.pytensorf import compile as compile_function
 from pytensor.tensor import TensorVariable
 
-from ..bridge.tensors import is_random, nearest, refuse_randomness, substituted
-from .definition import N_PARAMETERS
+from ..bridge.aliases import Point
+from ..bridge.tensors import is_random, known_shape, nearest, refuse_randomness, substituted
+from ..gp.inputs import Arrays, GPInputs, check_lengths, from_parameters, is_valid
+from ..gp.observed import ObservedGP
+from .definition import Rebinding
 from .distribution import GPHyperPriorRV
 
 
-def current_model(model: Any) -> Any:
+def current_model(model: pm.Model | None) -> pm.Model:
     if model is None and pm.Model.get_context(error_if_none=False) is None:
         raise TypeError("There is no model. Pass `model`, or make this call inside `with model:`.")
     return pm.modelcontext(model)
@@ -26,18 +30,32 @@ def density_terms(model: pm.Model) -> list[TensorVariable]:
     return list(dict.fromkeys([*model.basic_RVs, *model.potentials]))
 
 
-def all_gps(model: Any) -> list[Any]:
+def all_gps(model: pm.Model) -> list[TensorVariable]:
     return [rv for rv in dict.fromkeys(model.basic_RVs) if isinstance(rv.owner.op, GPHyperPriorRV)]
 
 
-def observed_gps(model: Any) -> list[Any]:
+def observed_gps(model: pm.Model) -> list[TensorVariable]:
     return [rv for rv in all_gps(model) if rv in model.observed_RVs and rv.ndim == 1]
 
 
-def gp_tensors(model: Any, rv: Any) -> list[Any]:
-    """Return an observed GP's features, scalars, noise, mean and observations."""
-    mean, *covariance = rv.owner.op.dist_params(rv.owner)[:N_PARAMETERS]
-    return [*covariance, mean, model.rvs_to_values[rv]]
+def present_gp(model: pm.Model, rv: TensorVariable) -> ObservedGP:
+    """Describe an observed GP with the data that it has now."""
+    op, [n] = rv.owner.op, known_shape(model.rvs_to_values[rv], "observed")
+    points = op.definition.observed_points(Rebinding(model, rv)(op.definition.points))
+    return replace(op.gp, name=rv.name, n_points=n, points=points)
+
+
+class GPTensors(NamedTuple):
+    """An observed GP's inputs, and the two parts of their residual."""
+
+    inputs: GPInputs[TensorVariable]
+    mean: TensorVariable
+    observed: TensorVariable
+
+
+def gp_tensors(model: pm.Model, rv: TensorVariable) -> GPTensors:
+    mean, *_ = parameters = rv.owner.op.dist_params(rv.owner)
+    return GPTensors(from_parameters(parameters, rv - mean), mean, model.rvs_to_values[rv])
 
 
 class DrawFunction:
@@ -72,5 +90,36 @@ class DrawFunction:
             refuse_randomness(tensors)
             self._function = pytensor.function(inputs, tensors, **settings)
 
-    def __call__(self, draw: Mapping[str, Any]) -> list[np.ndarray]:
+    def __call__(self, draw: Point) -> list[np.ndarray]:
         return list(self._function(*(np.asarray(draw[x.name], x.dtype) for x in self.variables)))
+
+
+class InputsFunction:
+    """Evaluates an observed GP's inputs and its mean at a draw of `variables`."""
+
+    def __init__(self, model: pm.Model, rv: TensorVariable) -> None:
+        inputs, mean, observed = gp_tensors(model, rv)
+        # The mean is subtracted only once the lengths are known to agree.
+        self._function = DrawFunction(model, [mean, *inputs._replace(residual=observed)])
+        self.variables = self._function.variables
+
+    def __call__(self, draw: Mapping[str, np.ndarray]) -> tuple[Arrays, np.ndarray]:
+        mean, *arrays = self._function(draw)
+        inputs = check_lengths(GPInputs(*arrays))
+        inputs = inputs._replace(residual=inputs.residual - mean)
+        if not is_valid(inputs):
+            raise ValueError(
+                "At a draw of the trace, the GP's noise is not positive or its inputs are not "
+                "finite. Use the model that the trace was sampled from."
+            )
+        return inputs, mean
+
+
+def chosen_gps(model: pm.Model, var_name: str | None) -> list[TensorVariable]:
+    gps = observed_gps(model)
+    if chosen := [rv for rv in gps if var_name in (None, rv.name)]:
+        return chosen
+    if gps:
+        names = [rv.name for rv in gps]
+        raise ValueError(f"The model has no GP named {var_name!r}. Use one of {names}.")
+    raise ValueError("The model has no GPHyperPrior with `observed`. Pass the one that you fitted.")

@@ -1,33 +1,33 @@
 """The PyMC step method."""
 
 import warnings
-from collections.abc import Mapping, Sequence
-from typing import Any, ClassVar
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 import pymc as pm
 from pymc.stats.convergence import SamplerWarning, WarningType
 from pymc.step_methods.compound import BlockedStep
-from pymc.util import get_random_generator, get_value_vars_from_user_vars
+from pymc.util import RandomGenerator, get_random_generator, get_value_vars_from_user_vars
+from pytensor.tensor import TensorVariable
 
-from ..backends import planned_backend
-from ..backends.simd.factor import prepare_factor
+from ..bridge.aliases import Point
 from ..bridge.pymc_internals import NutsProgressBar, planned_iterations
+from ..gp.density import Place
+from ..linalg.solvers import check_accuracy
+from ..runtime.checks import check_count
 from ..runtime.core_sharing import CoreShare
-from ..sampler.chain import STATS, Chain
+from ..sampler.chain import Report, Sampler
 from ..sampler.footprint import require_chain_memory
-from ..sampler.options import (
-    Nystrom,
-    Options,
-    Vecchia,
-    check_accuracy,
-    check_count,
-    check_preconditioner,
-)
+from ..sampler.moves import check_proposal
+from ..sampler.options import Nystrom, Options, Vecchia, check_preconditioner
+from ..sampler.reports import STATS, summary
+from ..sampler.state import ChainState
 from . import advice
 from .checksums import NAMES as CHECKSUMS
 from .checksums import checksums
-from .density import ModelDensity
+from .density import CompiledModel
 from .fingerprints import NAMES as FINGERPRINTS
 from .fingerprints import NOT_TAKEN
 
@@ -35,7 +35,9 @@ from .fingerprints import NOT_TAKEN
 _ASSUMED_TUNE = 1000
 
 
-def _value_variables(model: Any, chosen: Any) -> list[Any]:
+def _value_variables(
+    model: pm.Model, chosen: Sequence[TensorVariable] | None
+) -> list[TensorVariable]:
     """Return the chosen continuous value variables, in the model's order."""
     continuous = model.continuous_value_vars
     wanted = continuous if chosen is None else get_value_vars_from_user_vars(chosen, model)
@@ -50,6 +52,43 @@ def _value_variables(model: Any, chosen: Any) -> list[Any]:
             stacklevel=3,
         )
     return [variable for variable in continuous if variable in wanted]
+
+
+class StepParts(NamedTuple):
+    """What it takes to run a step's chains."""
+
+    compiled: CompiledModel
+    options: Options
+    threads: int | None
+
+
+class _Chain:
+    """Holds a chain's state between PyMC's calls, which pass only the model's variables."""
+
+    def __init__(self, model: pm.Model, parts: StepParts, n_tune: int, point: Point) -> None:
+        self._density, self._share = parts.compiled.density(model, point), CoreShare(parts.threads)
+        self.sampler, self.checksums = (
+            Sampler(self._density, parts.options, n_tune),
+            checksums(model),
+        )
+        self.state: ChainState | None = None
+        self.iterations = 0
+
+    def _state_at(self, place: Place) -> ChainState | Place:
+        if self.state is None:
+            return place
+        # With floatX=float32 the chain would not know its own place, and would solve again.
+        if np.array_equal(self._density.rounded(self.state.position), place.position):
+            place = Place(self.state.position, place.others)
+        return replace(self.state, place=place)
+
+    def advance(
+        self, point: Point, rng: np.random.Generator, is_tuning: bool
+    ) -> tuple[dict[str, np.ndarray], Report]:
+        before = self._state_at(self._density.compiled.place(point))
+        self.state, report = self.sampler.iterate(before, rng, is_tuning, self._share.threads())
+        self.iterations += 1
+        return self._density.write(point, self.state.position), report
 
 
 class PseudofermionGibbsHMC(NutsProgressBar, BlockedStep):
@@ -98,7 +137,7 @@ class PseudofermionGibbsHMC(NutsProgressBar, BlockedStep):
     """
 
     name = advice.STEP_NAME
-    stats_dtypes_shapes: ClassVar[dict[str, Any]] = {
+    stats_dtypes_shapes: ClassVar[dict[str, tuple[type, list[int] | None]]] = {
         **{name: (dtype, []) for name, dtype in STATS.items()},
         **{name: (np.float64, []) for name in (*CHECKSUMS, *FINGERPRINTS)},
         "warning": (SamplerWarning, None),
@@ -106,7 +145,7 @@ class PseudofermionGibbsHMC(NutsProgressBar, BlockedStep):
 
     def __init__(
         self,
-        vars: Sequence[Any] | None = None,
+        vars: Sequence[TensorVariable] | None = None,
         *,
         proposal: str = "auto",
         determinant: str = "pseudofermion",
@@ -120,9 +159,10 @@ class PseudofermionGibbsHMC(NutsProgressBar, BlockedStep):
         max_cg_iterations: int = 5000,
         max_treedepth: int = 10,
         threads: int | None = None,
-        model: Any = None,
+        model: pm.Model | None = None,
     ) -> None:
         check_count("threads", threads, 1, optional=True)
+        check_proposal(proposal, n_steps)
         self._options = Options(
             proposal=proposal,
             determinant=determinant,
@@ -136,58 +176,44 @@ class PseudofermionGibbsHMC(NutsProgressBar, BlockedStep):
         )
         self._model = model = pm.modelcontext(model)
         self.vars = _value_variables(model, vars)
-        self._target, self._threads = ModelDensity(model, self.vars), threads
-        require_chain_memory(self._target.terms, self._target.sizes, self._options)
-        for term, n_points in zip(self._target.terms, self._target.sizes, strict=True):
-            planned_backend(term.backend, n_points).prepare(term.formula)
-            prepare_factor(term.formula)
+        self._compiled, self._threads = CompiledModel(model, self.vars), threads
+        plans = [gp.plan(None, tol) for gp in self._compiled.gps(model)]
+        require_chain_memory(plans, self._options)
+        for plan in plans:
+            plan.prepare()
         advice.warn_of_forking()
         self.set_rng(None)
 
-    def set_rng(self, rng: Any) -> None:
+    def set_rng(self, rng: RandomGenerator) -> None:
         """Begin a new chain; PyMC 5 calls this."""
         self.setup_chain(rng, *(planned_iterations() or (_ASSUMED_TUNE, None)))
 
-    def setup_chain(self, rng: Any, tune: int, draws: int | None) -> None:
+    def setup_chain(self, rng: RandomGenerator, tune: int, draws: int | None) -> None:
         """Begin a new chain; PyMC 6 calls this. Nothing is kept from an earlier one."""
         self.rng, self.tune = get_random_generator(rng, copy=False), True
-        self._chain: Chain | None = None
-        self._n_tune, self._count, self._position = tune, 0, np.empty(0)
-        self._remaining = None if draws is None else tune + draws
+        self._n_tune, self._n_iterations = tune, None if draws is None else tune + draws
+        self._chain: _Chain | None = None
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         # A chain holds device memory, and whoever unpickles the step begins a new one.
         return {**self.__dict__, "_chain": None}
 
-    def step(self, point: Mapping[str, Any]) -> tuple[dict[str, Any], list[dict[str, Any]]]:
+    def step(self, point: Point) -> tuple[dict[str, np.ndarray], list[dict[str, object]]]:
         """Make one iteration from `point`, and return the new point and its statistics."""
-        position, others_moved = self._target.read(point)
         if self._chain is None:
-            self._target.follow(self._model)
-            self._chain = Chain(self._target, self._options, self.rng, self._n_tune)
-            self._share, self._checksums = CoreShare(self._threads), checksums(self._model)
-        elif np.array_equal(self._target.rounded(self._position), position):
-            # With floatX=float32 the chain would not know its own place, and would solve again.
-            position = self._position
-        if others_moved:
-            self._chain.kernel.forget()
-        if not self.tune:
-            self._chain.stop_tuning()
-        self._position, stats = self._chain.advance(position, self._share.threads())
-        moved, self._count = self._target.write(point, self._position), self._count + 1
+            self._chain = _Chain(self._model, parts_of(self), self._n_tune, point)
+        chain = self._chain
+        moved, (stats, messages) = chain.advance(point, self.rng, self.tune)
         # Beside other steps, the recorded draw is our result if we come last, and our next start
         # if we come first.
-        drawn = point if len(point) > len(self.vars) and self._count % 2 == 0 else moved
-        stats |= NOT_TAKEN if self.tune else self._target.fingerprints(drawn)
-        if self._remaining is not None:
-            self._remaining -= 1
-        messages = self._chain.take_messages()
-        messages += self._chain.summary() if self._remaining == 0 else []
+        drawn = point if len(point) > len(self.vars) and chain.iterations % 2 == 0 else moved
+        fingerprints = NOT_TAKEN if self.tune else self._compiled.fingerprints(drawn)
+        if chain.state is not None and chain.iterations == self._n_iterations:
+            messages = messages + summary(chain.state.totals)
         warning = SamplerWarning(WarningType.BAD_PARAMS, "\n".join(messages), "warn")
-        stats |= {**self._checksums, "warning": warning if messages else None}
-        return moved, [stats]
+        extra = {**fingerprints, **chain.checksums, "warning": warning if messages else None}
+        return moved, [{**stats, **extra}]
 
 
-def parts_of(step: PseudofermionGibbsHMC) -> tuple[ModelDensity, Options, int | None]:
-    """Return what it takes to run a step's chains without pm.sample; the last is `threads`."""
-    return step._target, step._options, step._threads
+def parts_of(step: PseudofermionGibbsHMC) -> StepParts:
+    return StepParts(step._compiled, step._options, step._threads)

@@ -1,56 +1,53 @@
 """Joint draws at new points, by moving a draw from the prior onto the data."""
 
+from dataclasses import replace
 from numbers import Real
-from typing import Any
 
 import numpy as np
+import pymc as pm
 import xarray as xr
+from pymc.gp.cov import BaseCovariance
 
-from ..backends import Backend, NumbaBackend
-from ..backends.dense import dense_cholesky
-from ..backends.grid import GridBackend
-from ..bridge.tensors import known_value
+from ..backends import Plan, Use
+from ..bridge.aliases import Noise, Numbers, PerPoint, Posterior, Seed
 from ..errors import SolveError
-from ..gp.density import ObservedGP
-from ..gp.forward import draw_normal
-from ..linalg.solvers import Accuracy
+from ..gp.forward import draw_normal, plan_for_draws
+from ..gp.inputs import covariance_of
+from ..gp.observed import ObservedGP
+from ..linalg.solvers import Accuracy, check_accuracy
 from ..model.graph import current_model
 from ..runtime.memory import require_memory
 from ..runtime.threads import allowed_threads, thread_limit
-from ..sampler.options import check_accuracy
-from .extension import Extended, Extension, Matrix
-from .inverse import Inverse, is_stored
+from .extension import Extended, Extension
+from .inverse import Inverse
+from .matrix import Matrix
 from .queries import NewPoints
 from .traces import checked_posterior, distinct_draws, thinned
-
-
-def _backend_on(backend: Backend | None, points: Any) -> Backend | None:
-    try:
-        return backend.on(known_value(points)) if isinstance(backend, GridBackend) else backend
-    except (ValueError, MemoryError):
-        # The new points leave the grid. The result is the same either way.
-        return NumbaBackend()
 
 
 class _Prior:
     """Draws the observations and the new points together, before the data are seen."""
 
     def __init__(
-        self, gp: Extension, accuracy: Accuracy, jitter: float, rng: np.random.Generator
+        self, extension: Extension, accuracy: Accuracy, jitter: float, rng: np.random.Generator
     ) -> None:
-        self._backend, self._accuracy, self._jitter = gp.term.backend, accuracy, jitter
-        self._joint_backend = _backend_on(gp.term.backend, gp.all_points)
-        self._rng = rng
+        self._accuracy, self._jitter, self._rng = accuracy, jitter, rng
+        gp, m = extension.gp, len(extension.inputs.values)
+        self._gps = {
+            "joint": extension.joint_gp(),
+            "rest": gp,
+            "noise": ObservedGP(gp.formula, None, m),
+        }
+        self._plans: dict[str, Plan] = {}
 
-    def _draw(self, matrix: Matrix, diagonal: np.ndarray, backend: Any, count: int) -> np.ndarray:
+    def _draw(self, part: str, matrix: Matrix, diagonal: np.ndarray, count: int) -> np.ndarray:
         covariance = matrix.covariance._replace(noise=diagonal)
+        if part not in self._plans:
+            gp = replace(self._gps[part], formula=matrix.formula)
+            self._plans[part] = plan_for_draws(gp, covariance, self._accuracy.tol, Use.MANY_SOLVES)
         normals = self._rng.standard_normal((count, len(diagonal)))
         try:
-            if is_stored(backend, len(diagonal)):
-                return normals @ dense_cholesky(matrix.formula, covariance, simd=True).T
-            return draw_normal(
-                ObservedGP(matrix.formula, backend), covariance, normals, self._accuracy
-            )
+            return draw_normal(self._plans[part], covariance, normals, self._accuracy)
         except SolveError as error:
             raise SolveError(
                 f"The joint draw failed at jitter={self._jitter:g}. Pass a larger `jitter` to "
@@ -63,15 +60,15 @@ class _Prior:
         return self._jitter * np.maximum(variances, 1e-16 * (variances.max() or 1.0))
 
     def __call__(self, here: Extended, count: int) -> tuple[np.ndarray, np.ndarray]:
-        noise, signal = here.training.covariance.noise, here.signal
+        noise, signal = here.training.noise, here.signal
         n = len(noise)
         # The observations' noise keeps both matrices positive definite, so they need no jitter.
         share = noise if here.rest is None else noise / 2
         at_new = np.maximum(signal.covariance.noise, self._floor(signal))[n:]
-        joint = self._draw(signal, np.concatenate([share, at_new]), self._joint_backend, count)
+        joint = self._draw("joint", signal, np.concatenate([share, at_new]), count)
         observed, new = joint[:, :n], joint[:, n:]
         if here.rest is not None:
-            observed += self._draw(here.rest, share, self._backend, count)
+            observed += self._draw("rest", here.rest, share, count)
         return observed, new
 
     def mean_and_noise(self, mean: np.ndarray, noise: Matrix | None, count: int) -> np.ndarray:
@@ -80,26 +77,26 @@ class _Prior:
         nugget = noise.covariance.noise
         if np.array_equal(nugget, noise.variances()):
             return mean + np.sqrt(nugget) * self._rng.standard_normal((count, len(nugget)))
-        return mean + self._draw(noise, np.maximum(nugget, self._floor(noise)), None, count)
+        return mean + self._draw("noise", noise, np.maximum(nugget, self._floor(noise)), count)
 
 
 def sample_conditional(
-    idata: Any,
-    X_new: Any,
+    idata: Posterior,
+    X_new: Numbers,
     *,
     var_name: str | None = None,
     pred_noise: bool = False,
-    sigma: Any = None,
-    mean: Any = None,
-    component: Any = None,
+    sigma: Noise | None = None,
+    mean: PerPoint | None = None,
+    component: BaseCovariance | None = None,
     draws: int | None = 100,
     jitter: float = 1e-8,
     tol: float = 1e-6,
     max_cg_iterations: int = 5000,
     progressbar: bool = True,
-    model: Any = None,
-    random_seed: Any = None,
-) -> Any:
+    model: pm.Model | None = None,
+    random_seed: Seed = None,
+) -> xr.DataArray:
     """Draw the GP jointly at new points, once for each posterior draw, in linear memory.
 
     Parameters
@@ -130,24 +127,25 @@ def sample_conditional(
         np.random.default_rng(random_seed),
         (var_name, pred_noise, sigma, mean, component),
     )
-    gp = Extension(model, list(posterior.data_vars), rng, X_new, *options)
-    shape = posterior.sizes["chain"], posterior.sizes["draw"], len(gp.inputs.values)
+    extension = Extension(model, list(posterior.data_vars), rng, X_new, *options)
+    shape = posterior.sizes["chain"], posterior.sizes["draw"], len(extension.inputs.values)
     task = f"A result of shape {shape}"
     require_memory(8.0 * np.prod(shape, dtype=float), task, "Ask for fewer draws or points.")
     result = np.empty((shape[0] * shape[1], shape[2]))
-    inverse = Inverse(gp.term, gp.n_training, accuracy)
-    prior = _Prior(gp, accuracy, jitter, rng)
+    gp, signal_plan = extension.gp, None
+    inverse, prior = Inverse(gp, accuracy), _Prior(extension, accuracy, jitter, rng)
 
-    for draw, places in distinct_draws(posterior, gp.names, None, "Drawing", progressbar):
-        here = gp(draw, len(places))
+    for draw, places in distinct_draws(posterior, extension.names, None, "Drawing", progressbar):
+        here = extension(draw, len(places))
         observed, new = prior(here, len(places))
         new += np.vstack([prior.mean_and_noise(*terms) for terms in here.at_new_points])
-        inverse.move_to(here.training.covariance)
+        inverse.move_to(covariance_of(here.training))
         weights = inverse.solve(here.training.residual - observed)
-        queries = NewPoints(here.signal, gp.n_training, inverse.backend)
+        signal_plan = signal_plan or NewPoints.plan(gp, here.signal, tol)
+        queries = NewPoints(here.signal, signal_plan)
         with thread_limit(allowed_threads()):
             result[places] = new + queries.dot(weights, np.arange(queries.count))
 
     coords = {name: posterior[name].values for name in ("chain", "draw")}
-    coords |= gp.inputs.coordinates(gp.name)
+    coords |= extension.inputs.coordinates(gp.name)
     return xr.DataArray(result.reshape(shape), coords, ("chain", "draw", "point"), gp.name)

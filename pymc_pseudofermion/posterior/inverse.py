@@ -5,29 +5,23 @@ import warnings
 import numpy as np
 from scipy.linalg import cho_solve, solve_triangular
 
-from ..backends import Backend, DenseBackend, KernelValues
-from ..backends.dense import dense_cholesky
-from ..geometry.ordering import VecchiaPattern
-from ..gp.actions import vecchia_solver
-from ..gp.density import ObservedGP
-from ..gp.forward import all_purpose_pattern
-from ..linalg.cg import Work
+from ..backends import KernelValues, Use
+from ..backends.cholesky import dense_cholesky
+from ..geometry.pattern import VecchiaPattern
+from ..gp.observed import ObservedGP
+from ..gp.solvers import all_purpose_pattern, vecchia_solver
 from ..linalg.solvers import Accuracy
+from ..linalg.work import Work
+from ..runtime.checks import check_count
 from ..runtime.threads import allowed_threads, thread_limit
-from ..sampler.options import check_count
 from .local_forms import Cells, LocalForms
+from .matrix import Matrix
 from .queries import Queries
 
-#: With backend="auto", A is stored up to this size, at which it takes 134 MB.
-LARGEST_STORED = 4096
 # The entries of a block of right-hand sides.
 _BLOCK_ENTRIES = 2**21
 # About ten minutes on two cores.
 _COSTLY_FLOPS = 2e13
-
-
-def is_stored(backend: Backend | None, n: int) -> bool:
-    return isinstance(backend, DenseBackend) or (backend is None and n <= LARGEST_STORED)
 
 
 def check_method(method: str, probes: int) -> None:
@@ -39,10 +33,12 @@ def check_method(method: str, probes: int) -> None:
 class Inverse:
     """Solves with one GP's A, which `move_to` sets. What suits all draws is built at the first."""
 
-    def __init__(self, term: ObservedGP, n: int, accuracy: Accuracy, method: str = "exact") -> None:
-        self.backend = term.backend_for(n).in_float64()
-        self._formula, self.size, self._accuracy = term.formula, n, accuracy
-        self._is_stored = method == "exact" and is_stored(term.backend, n)
+    def __init__(self, gp: ObservedGP, accuracy: Accuracy, method: str = "exact") -> None:
+        self._gp, self.size, self._accuracy = gp, gp.n_points, accuracy
+        self._use = Use.MANY_SOLVES if method == "exact" else Use.FEW_SOLVES
+        # Until the first draw, the plan only says what it will need.
+        self._plan = gp.plan(None, accuracy.tol, self._use)
+        self._is_stored = method == "exact" and self._plan.stores_matrix
         self._pattern: VecchiaPattern | None = None
         self._cells: Cells | None = None
 
@@ -57,17 +53,15 @@ class Inverse:
             )
 
     def move_to(self, covariance: KernelValues) -> None:
+        self._covariance = covariance
         if self._is_stored:
-            self._factor = dense_cholesky(self._formula, covariance, simd=True)
+            self._factor = dense_cholesky(self._gp.formula, covariance, simd=True)
             return
         with thread_limit(allowed_threads()):
-            self._pattern = self._pattern or all_purpose_pattern(self._formula, covariance)
-            settings = (
-                ObservedGP(self._formula, self.backend),
-                self._pattern,
-                self._accuracy,
-                Work(),
-            )
+            if self._pattern is None:
+                self._plan = self._gp.plan(covariance, self._accuracy.tol, self._use)
+                self._pattern = all_purpose_pattern(self._gp.formula, covariance)
+            settings = self._plan, self._pattern, self._accuracy, Work()
             self._solver = vecchia_solver(*settings, covariance)
 
     def solve(self, block: np.ndarray) -> np.ndarray:
@@ -86,13 +80,13 @@ class Inverse:
     def _by_cg(self, queries: Queries, chosen: np.ndarray) -> np.ndarray:
         rows = queries.entries(chosen, np.arange(self.size))
         # Far from the data the entries are so small that their squares would underflow.
-        sizes = np.abs(rows).max(axis=1) + np.finfo(float).tiny
+        largest = np.abs(rows).max(axis=1) + np.finfo(float).tiny
         solver = self._solver
         with thread_limit(allowed_threads()):
-            b = solver.device.put(rows / sizes[:, None])
+            b = solver.device.put(rows / largest[:, None])
             x = solver.solve_block(b)
             # In this form the error is of second order in the solve's.
-            return solver.device.get((x * (2 * b - solver.product(x))).sum(-1)) * sizes**2
+            return solver.device.get((x * (2 * b - solver.product(x))).sum(-1)) * largest**2
 
     def forms(self, queries: Queries) -> np.ndarray:
         """Return ``bᵀA⁻¹b`` for each target."""
@@ -104,6 +98,8 @@ class Inverse:
     def estimated_forms(self, queries: Queries, normals: np.ndarray) -> np.ndarray:
         """Return an unbiased estimate of `forms` for each row of `normals`, shape (probes, N)."""
         assert self._pattern is not None
+        matrix = Matrix(self._gp.formula, self._covariance)
         self._cells = self._cells or Cells.around(queries)
         with thread_limit(allowed_threads()):
-            return LocalForms(self._solver, self._pattern.landmarks, normals)(queries, self._cells)
+            forms = LocalForms(matrix, self._solver, self._pattern.landmarks, normals)
+            return forms(queries, self._cells)

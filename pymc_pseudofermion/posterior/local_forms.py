@@ -12,11 +12,12 @@ import numpy as np
 from scipy.linalg import LinAlgError, cholesky, solve_triangular
 from scipy.spatial import cKDTree
 
-from ..backends.simd.backend import rectangle
+from ..backends import rectangle
 from ..errors import not_positive_definite
 from ..geometry.tree import spatial_order
 from ..linalg.solvers import VecchiaSolver
 from ..runtime.threads import parallel_map
+from .matrix import Matrix
 from .queries import Queries
 
 _CELL = 32
@@ -56,8 +57,10 @@ class Cells(NamedTuple):
 class LocalForms:
     """The estimator at one value of the hyperparameters. `normals` has shape (probes, N)."""
 
-    def __init__(self, solver: VecchiaSolver, landmarks: np.ndarray, normals: np.ndarray) -> None:
-        self._formula, self._covariance = solver.operator.formula, solver.operator.covariance
+    def __init__(
+        self, matrix: Matrix, solver: VecchiaSolver, landmarks: np.ndarray, normals: np.ndarray
+    ) -> None:
+        self._formula, self._covariance = matrix
         device, whitener = solver.device, solver.whitener
         features, scalars, _ = self._covariance
         # The smooth vectors span about A⁻¹ K[:, landmarks].

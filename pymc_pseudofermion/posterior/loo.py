@@ -1,22 +1,23 @@
 """Each observation's distribution given all the others."""
 
 import warnings
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pymc as pm
 import xarray as xr
 from pytensor.tensor import TensorVariable
 
+from ..bridge.aliases import Seed, Trace
 from ..bridge.tensors import known_value
-from ..bridge.trace_groups import Trace, group, is_left_out, set_group
-from ..linalg.solvers import Accuracy
+from ..bridge.trace_groups import group, is_left_out, set_group
+from ..gp.inputs import covariance_of
+from ..linalg.solvers import Accuracy, check_accuracy
 from ..model.advice import NOT_FOR_LOO
-from ..model.graph import DrawFunction, current_model, gp_tensors
+from ..model.graph import InputsFunction, chosen_gps, current_model, present_gp
 from ..runtime.memory import require_memory
-from ..sampler.options import check_accuracy
-from .extension import Matrix, chosen_gps, training_values
 from .inverse import Inverse, check_method
+from .matrix import Matrix
 from .queries import UnitVectors
 from .traces import checked_posterior, distinct_draws, thinned
 
@@ -48,10 +49,11 @@ def _left_out(
     """With ``α = A⁻¹r`` and ``q = diag(A⁻¹)``, y misses its forecast by α/q, of variance 1/q."""
     method, probes, accuracy, progressbar, rng, groups = settings
     n, shape = y.size, (posterior.sizes["chain"], posterior.sizes["draw"], y.size)
-    total, function = shape[0] * shape[1], DrawFunction(model, gp_tensors(model, rv))
+    total, function = shape[0] * shape[1], InputsFunction(model, rv)
     task = f"A result of {len(groups) * total:,} × {n:,} values"
     require_memory(8.0 * len(groups) * total * n, task, "Lower `draws`.")
-    inverse = Inverse(rv.owner.op.term, n, accuracy, method)
+    gp = present_gp(model, rv)
+    inverse = Inverse(gp, accuracy, method)
     if method == "exact":
         inverse.warn_if_costly(n * total)
     # All draws share the probes, whose noise would otherwise pass for the posterior's spread.
@@ -61,10 +63,11 @@ def _left_out(
     effects = np.zeros((1 if normals is None else probes, n))
     names, label = [variable.name for variable in function.variables], f"Leaving out {rv.name}"
     for draw, places in distinct_draws(posterior, names, None, label, progressbar):
-        covariance, residual = training_values(function(draw))
+        inputs, _ = function(draw)
+        covariance = covariance_of(inputs)
         inverse.move_to(covariance)
-        [alpha] = inverse.solve(residual[None])
-        queries = UnitVectors(Matrix(rv.owner.op.term.formula, covariance))
+        [alpha] = inverse.solve(inputs.residual[None])
+        queries = UnitVectors(Matrix(gp.formula, covariance))
         if normals is None:
             q = inverse.forms(queries)
         else:
@@ -104,7 +107,11 @@ def _others(
 
 
 def _fill(
-    idata: Trace, var_name: str | None, draws: int | None, model: Any, settings: _Settings
+    idata: Trace,
+    var_name: str | None,
+    draws: int | None,
+    model: pm.Model | None,
+    settings: _Settings,
 ) -> Trace:
     check_method(settings.method, settings.probes)
     if isinstance(idata, xr.Dataset | dict) or not hasattr(idata, "groups"):
@@ -129,7 +136,7 @@ def _fill(
 
 
 def compute_loo_log_likelihood(
-    idata: Any,
+    idata: Trace,
     *,
     var_name: str | None = None,
     draws: int | None = None,
@@ -138,9 +145,9 @@ def compute_loo_log_likelihood(
     tol: float = 1e-6,
     max_cg_iterations: int = 5000,
     progressbar: bool = True,
-    model: Any = None,
-    random_seed: Any = None,
-) -> Any:
+    model: pm.Model | None = None,
+    random_seed: Seed = None,
+) -> Trace:
     """Add ``log p(y_i | the other y, θ)`` to the trace, so that `az.loo` and `az.compare` work.
 
     Parameters
@@ -172,7 +179,7 @@ def compute_loo_log_likelihood(
 
 
 def compute_loo_predictive(
-    idata: Any,
+    idata: Trace,
     *,
     var_name: str | None = None,
     draws: int | None = None,
@@ -181,9 +188,9 @@ def compute_loo_predictive(
     tol: float = 1e-6,
     max_cg_iterations: int = 5000,
     progressbar: bool = True,
-    model: Any = None,
-    random_seed: Any = None,
-) -> Any:
+    model: pm.Model | None = None,
+    random_seed: Seed = None,
+) -> Trace:
     """Add draws of each y given the others and θ, for `az.loo_pit`, `az.loo_r2` and the like.
 
     It takes the place of ``pm.sample_posterior_predictive``, whose draws ignore the other

@@ -3,10 +3,11 @@
 import re
 import warnings
 from collections.abc import Collection
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
+from ..bridge.aliases import Numbers
 from ..bridge.tables import Names, are_positions, check_names
 from ..bridge.tensors import as_float_tensor, check_finite, known_value
 from ..model.arguments import input_names
@@ -32,7 +33,7 @@ class Inputs(NamedTuple):
     labels: Names
 
     @classmethod
-    def read(cls, X_new: Any, width: int, training_names: Names, is_data: bool) -> "Inputs":
+    def read(cls, X_new: Numbers, width: int, training_names: Names, is_data: bool) -> "Inputs":
         tensor, names = as_float_tensor(X_new, "X_new"), input_names(X_new)
         if (points := known_value(tensor)) is None:
             raise ValueError("X_new is random or symbolic. Pass an array.")
@@ -58,9 +59,9 @@ class Inputs(NamedTuple):
             )
         return cls(points, ours, ours or theirs)
 
-    def coordinates(self, gp_name: str) -> dict[str, tuple[Any, ...]]:
+    def coordinates(self, gp_name: str) -> dict[str, tuple[str, np.ndarray, dict[str, str]]]:
         """Give each column as x0, x1, ..., and again under the model's name for it."""
-        coordinates: dict[str, tuple[Any, ...]] = {}
+        coordinates: dict[str, tuple[str, np.ndarray, dict[str, str]]] = {}
         for index, column in enumerate(self.values.T):
             entry = "point", column, {"long_name": self.labels[index]} if self.labels else {}
             coordinates[f"x{index}"] = entry

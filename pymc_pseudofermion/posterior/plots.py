@@ -1,24 +1,35 @@
 """Plots of predictions and of the sampler's health. Matplotlib is imported on first use."""
 
-from typing import Any
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
 
 import numpy as np
+import xarray as xr
 from scipy.special import ndtri
 
+from ..bridge.aliases import Trace
 from ..bridge.trace_groups import group
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.collections import Collection
+    from matplotlib.typing import ColorType
 
-def _axes(given: Any, count: int, size: tuple[float, float]) -> np.ndarray:
+
+def _axes(
+    given: "Axes | Sequence[Axes] | np.ndarray | None", count: int, size: tuple[float, float]
+) -> np.ndarray:
     if given is None:
         import matplotlib.pyplot as plt
 
         return plt.subplots(1, count, figsize=size, layout="constrained", squeeze=False)[1][0]
-    if np.size(given) != count:
-        raise ValueError(f"This plot needs {count} Matplotlib axes, and got {np.size(given)}.")
-    return np.ravel(given)
+    axes = np.ravel(np.array(given))
+    if len(axes) != count:
+        raise ValueError(f"This plot needs {count} Matplotlib axes, and got {len(axes)}.")
+    return axes
 
 
-def _inputs(prediction: Any, count: int) -> list[Any]:
+def _inputs(prediction: xr.Dataset, count: int) -> list[xr.DataArray]:
     """Return the coordinates that vary, which must be `count` in number."""
     if not {"mean", "sd"} <= set(getattr(prediction, "data_vars", ())):
         raise TypeError("Pass the Dataset that `predict` returned.")
@@ -32,13 +43,18 @@ def _inputs(prediction: Any, count: int) -> list[Any]:
     return varying
 
 
-def _label(column: Any) -> str:
+def _label(column: xr.DataArray) -> str:
     return str(column.attrs.get("long_name", column.name))
 
 
 def plot_band(
-    prediction: Any, *, prob: float = 0.95, ax: Any = None, color: Any = "C0", label: Any = None
-) -> Any:
+    prediction: xr.Dataset,
+    *,
+    prob: float = 0.95,
+    ax: "Axes | None" = None,
+    color: "ColorType" = "C0",
+    label: str | None = None,
+) -> "Axes":
     """Plot a prediction's mean along one input, within a normal interval from its sd.
 
     Parameters
@@ -68,7 +84,9 @@ def plot_band(
     return ax
 
 
-def _draw_map(ax: Any, x: np.ndarray, y: np.ndarray, values: np.ndarray, cmap: str) -> Any:
+def _draw_map(
+    ax: "Axes", x: np.ndarray, y: np.ndarray, values: np.ndarray, cmap: str
+) -> "Collection":
     (xs, columns), (ys, rows) = (np.unique(axis, return_inverse=True) for axis in (x, y))
     if len(xs) * len(ys) > 10 * len(values):
         return ax.scatter(x, y, c=values, s=np.clip(3e4 / len(values), 1, 30), cmap=cmap, lw=0)
@@ -77,7 +95,9 @@ def _draw_map(ax: Any, x: np.ndarray, y: np.ndarray, values: np.ndarray, cmap: s
     return ax.pcolormesh(xs, ys, image, cmap=cmap, rasterized=True)
 
 
-def plot_maps(prediction: Any, *, axes: Any = None) -> Any:
+def plot_maps(
+    prediction: xr.Dataset, *, axes: "Sequence[Axes] | np.ndarray | None" = None
+) -> np.ndarray:
     """Map a prediction's mean and sd over two inputs: as an image on a grid, or else as dots.
 
     Parameters
@@ -104,7 +124,7 @@ def _moving_mean(values: np.ndarray, width: int) -> np.ndarray:
     return sums / np.where(counts, counts, np.nan)
 
 
-def plot_health(idata: Any, *, axes: Any = None) -> Any:
+def plot_health(idata: Trace, *, axes: "Sequence[Axes] | np.ndarray | None" = None) -> np.ndarray:
     """Plot each chain's CG iterations, acceptance and failed solves against the draw.
 
     The first two are moving averages. The acceptance of a guided draw is its correction's.

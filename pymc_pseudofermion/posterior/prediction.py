@@ -1,14 +1,17 @@
 """The mean and sd at new points."""
 
-from typing import Any
-
 import numpy as np
+import pymc as pm
 import xarray as xr
+from pymc.gp.cov import BaseCovariance
 
+from ..bridge.aliases import Noise, Numbers, PerPoint, Posterior, Seed
 from ..errors import not_positive_definite
+from ..gp.inputs import covariance_of
+from ..linalg.solvers import check_accuracy
 from ..model.graph import current_model
+from ..runtime.checks import check_count
 from ..runtime.threads import allowed_threads, thread_limit
-from ..sampler.options import check_accuracy, check_count
 from .extension import Extension
 from .inverse import Inverse, check_method
 from .queries import NewPoints
@@ -25,7 +28,9 @@ class _Mixture:
         self.count = 0
         self.mean, self._spread, self._variance, self._error = np.zeros((4, size))
 
-    def add(self, weight: int, mean: np.ndarray, variance: np.ndarray, error: Any) -> None:
+    def add(
+        self, weight: int, mean: np.ndarray, variance: np.ndarray, error: np.ndarray | float
+    ) -> None:
         self.count += weight
         shift = mean - self.mean
         self.mean += weight / self.count * shift
@@ -46,23 +51,23 @@ class _Mixture:
 
 
 def predict(
-    idata: Any,
-    X_new: Any,
+    idata: Posterior,
+    X_new: Numbers,
     *,
     var_name: str | None = None,
     pred_noise: bool = False,
-    sigma: Any = None,
-    mean: Any = None,
-    component: Any = None,
+    sigma: Noise | None = None,
+    mean: PerPoint | None = None,
+    component: BaseCovariance | None = None,
     draws: int | None = 100,
     method: str = "exact",
     probes: int = 8,
     tol: float = 1e-6,
     max_cg_iterations: int = 5000,
     progressbar: bool = True,
-    model: Any = None,
-    random_seed: Any = None,
-) -> Any:
+    model: pm.Model | None = None,
+    random_seed: Seed = None,
+) -> xr.Dataset:
     """Predict the GP at new points, averaged over the posterior of its hyperparameters.
 
     Parameters
@@ -114,20 +119,24 @@ def predict(
     model, accuracy = current_model(model), check_accuracy(tol, None, max_cg_iterations)
     posterior, rng = checked_posterior(idata, model), np.random.default_rng(random_seed)
     options = var_name, pred_noise, sigma, mean, component
-    gp = Extension(model, list(posterior.data_vars), rng, X_new, *options)
-    n, m = gp.n_training, len(gp.inputs.values)
-    inverse, mixture = Inverse(gp.term, n, accuracy, method), _Mixture(m)
+    extension = Extension(model, list(posterior.data_vars), rng, X_new, *options)
+    gp, signal_plan = extension.gp, None
+    n, m = gp.n_points, len(extension.inputs.values)
+    inverse, mixture = Inverse(gp, accuracy, method), _Mixture(m)
     available = posterior.sizes["chain"] * posterior.sizes["draw"]
     used = min(available, draws or available)
-    repeats = -(-_FRESH_DRAWS // used) if gp.is_random else 1
+    repeats = -(-_FRESH_DRAWS // used) if extension.is_random else 1
     if method == "exact":
         inverse.warn_if_costly(m * used)
 
-    for draw, places in distinct_draws(posterior, gp.names, draws, "Predicting", progressbar):
+    for draw, places in distinct_draws(
+        posterior, extension.names, draws, "Predicting", progressbar
+    ):
         weight = repeats * len(places)
-        here = gp(draw, weight)
-        inverse.move_to(here.training.covariance)
-        queries, prior = NewPoints(here.signal, n, inverse.backend), here.signal.variances()[n:]
+        here = extension(draw, weight)
+        inverse.move_to(covariance_of(here.training))
+        signal_plan = signal_plan or NewPoints.plan(gp, here.signal, tol)
+        queries, prior = NewPoints(here.signal, signal_plan), here.signal.variances()[n:]
         with thread_limit(allowed_threads()):
             [shift] = queries.dot(inverse.solve(here.training.residual[None]), np.arange(m))
         if method == "exact":
@@ -145,6 +154,6 @@ def predict(
     fields = mixture.fields() | ({} if method == "exact" else {"sd_error": mixture.sd_error()})
     return xr.Dataset(
         {name: ("point", values) for name, values in fields.items()},
-        coords=gp.inputs.coordinates(gp.name),
+        coords=extension.inputs.coordinates(gp.name),
         attrs={"var_name": gp.name, "method": method, "draws": used},
     )

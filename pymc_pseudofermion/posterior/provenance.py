@@ -8,14 +8,15 @@ import pymc as pm
 import xarray as xr
 from pytensor.graph.traversal import ancestors
 
-from ..bridge.trace_groups import Trace, changed_data, group
+from ..bridge.aliases import Point, Trace
+from ..bridge.trace_groups import changed_data, group
 from ..model import checksums, fingerprints
 from ..model.graph import DrawFunction, observed_gps
 
 # So many draws are compared, of at most so many that are looked up in the sample stats.
 _VISITS, _CANDIDATES = 4, 256
 
-Visit = tuple[fingerprints.Point, dict[str, np.ndarray]]
+Visit = tuple[Point, dict[str, np.ndarray]]
 
 
 def _visits(stats: xr.Dataset, posterior: xr.Dataset, model: pm.Model) -> Iterator[Visit]:

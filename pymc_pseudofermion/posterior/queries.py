@@ -1,13 +1,13 @@
 """Families of vectors b, each of length N, for which ``bᵀA⁻¹b`` is wanted. None is stored."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Protocol
 
 import numpy as np
 
-from ..backends import Backend, DenseBackend, KernelValues, NumbaBackend
-from ..backends.simd.backend import rectangle
-from .extension import Matrix
+from ..backends import Plan, Use, rectangle
+from ..gp.observed import ObservedGP
+from .matrix import Matrix
 
 
 class Queries(Protocol):
@@ -24,16 +24,20 @@ class Queries(Protocol):
 
 
 class NewPoints:
-    """The new points' covariances with the first `n` points of `signal`, the training points."""
+    """The new points' covariances with the first points of `signal`, which `plan` is for."""
 
-    def __init__(self, signal: Matrix, n: int, backend: Backend) -> None:
-        self._formula, (features, self._scalars, nugget) = signal
-        self._old, self._new = np.ascontiguousarray(features[:, :n]), features[:, n:]
-        self.count = self._new.shape[1]
-        # A dense backend would store all N × M entries.
-        backend = NumbaBackend() if isinstance(backend, DenseBackend) else backend
-        covariance = KernelValues(self._old, self._scalars, nugget[:n])
-        self._operator = backend.operator(self._formula, covariance)
+    def __init__(self, signal: Matrix, plan: Plan) -> None:
+        self._formula, n = signal.formula, plan.n_points
+        covariance = signal.at(np.arange(n)).covariance
+        self._old, self._new = covariance.features, signal.covariance.features[:, n:]
+        self._scalars, self.count = covariance.scalars, self._new.shape[1]
+        self._operator = plan.operator(covariance)
+
+    @staticmethod
+    def plan(gp: ObservedGP, signal: Matrix, tolerance: float) -> Plan:
+        """Choose the backend for what is predicted, which may be only a part of the GP's kernel."""
+        covariance = signal.at(np.arange(gp.n_points)).covariance
+        return replace(gp, formula=signal.formula).plan(covariance, tolerance, Use.FEW_SOLVES)
 
     def entries(self, chosen: np.ndarray, among: np.ndarray) -> np.ndarray:
         return rectangle(self._formula, self._new[:, chosen], self._old[:, among], self._scalars)

@@ -1,7 +1,6 @@
 """Reading the draws in a trace, in its posterior group alone, or in one point."""
 
-from collections.abc import Iterator, Mapping, Sequence
-from typing import Any
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 import pymc as pm
@@ -9,17 +8,18 @@ import xarray as xr
 from pymc.backends.base import MultiTrace
 from pytensor.graph.traversal import ancestors
 
+from ..bridge.aliases import Point, Posterior
 from ..bridge.tensors import known_shape
-from ..bridge.trace_groups import Trace, group
+from ..bridge.trace_groups import group
+from ..runtime.checks import check_count
 from ..runtime.progress import progress_bars
-from ..sampler.options import check_count
 from .provenance import describe_change
 
 _CURE = "Use the model and the data that the trace was sampled from, or sample again."
 _ON_PURPOSE = "To use its draws with this model on purpose, pass its `posterior` group alone."
 
 
-def _from_point(point: Mapping[str, Any], model: pm.Model) -> xr.Dataset:
+def _from_point(point: Point, model: pm.Model) -> xr.Dataset:
     """Return one draw. The point may hold transformed values, as `model.initial_point` does."""
     values = {rv.name: point[rv.name] for rv in model.free_RVs if rv.name in point}
     if len(values) < len(model.free_RVs) and all(x.name in point for x in model.value_vars):
@@ -34,7 +34,7 @@ def _from_point(point: Mapping[str, Any], model: pm.Model) -> xr.Dataset:
     return xr.Dataset(arrays).expand_dims(chain=[0], draw=[0])
 
 
-def _draws(idata: Trace, model: pm.Model) -> xr.Dataset:
+def _draws(idata: Posterior, model: pm.Model) -> xr.Dataset:
     if isinstance(idata, dict):
         return _from_point(idata, model)
     posterior = group(idata, "posterior")
@@ -49,7 +49,7 @@ def _draws(idata: Trace, model: pm.Model) -> xr.Dataset:
     return posterior
 
 
-def checked_posterior(idata: Trace, model: pm.Model) -> xr.Dataset:
+def checked_posterior(idata: Posterior, model: pm.Model) -> xr.Dataset:
     """Return the draws of the model's free variables, if they belong to it and to its data.
 
     The trace may lack those that nothing in it, and no observation, depends on.
@@ -85,7 +85,7 @@ def _evenly(count: int, length: int) -> np.ndarray:
     return (2 * np.arange(count) + 1) * length // (2 * count)
 
 
-def thinned(posterior: Any, draws: int | None) -> Any:
+def thinned(posterior: xr.Dataset, draws: int | None) -> xr.Dataset:
     """Keep `draws` in all, rounded up to the same number from each chain."""
     check_count("draws", draws, 1, optional=True)
     if draws is None:
@@ -95,7 +95,7 @@ def thinned(posterior: Any, draws: int | None) -> Any:
 
 
 def distinct_draws(
-    posterior: Any, names: Sequence[str], most: int | None, label: str, show: bool
+    posterior: xr.Dataset, names: Sequence[str], most: int | None, label: str, show: bool
 ) -> Iterator[tuple[dict[str, np.ndarray], np.ndarray]]:
     """Yield each distinct value of `names`, with its places among the flattened draws."""
     total = posterior.sizes["chain"] * posterior.sizes["draw"]

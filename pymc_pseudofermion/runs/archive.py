@@ -7,18 +7,19 @@ import os
 import time
 import zipfile
 import zlib
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import IO, TypeVar
 
 import numpy as np
 
 from ..errors import CheckpointError
+from .trees import Tree
 
 T = TypeVar("T")
 
-FORMAT = 1
+FORMAT = 2
 # Windows neither replaces a file that is being read, nor reads one that is being replaced.
 _SECONDS_OF_WAITING = (0.01, 0.03, 0.1, 0.3, 0.6)
 # What zipfile, json and NumPy raise on bytes that have changed.
@@ -50,14 +51,13 @@ def _replace(draft: Path, path: Path) -> None:
     try:
         _patiently(lambda: os.replace(draft, path))
     except PermissionError as error:
-        draft.unlink()
         raise FileInUse(
             f"Cannot replace {path}: {error.strerror}. What was saved before is whole. Close any "
             "program that has it open."
         ) from error
 
 
-def _to_json(node: Any, arrays: list[np.ndarray]) -> Any:
+def _to_json(node: object, arrays: list[np.ndarray]) -> object:
     if isinstance(node, dict):
         return {key: _to_json(value, arrays) for key, value in node.items()}
     if isinstance(node, list | tuple):
@@ -79,51 +79,77 @@ def _sync_folder(folder: Path) -> None:
             os.close(descriptor)
 
 
-def write_archive(path: Path, tree: dict[str, Any]) -> None:
-    """Replace `path` by a complete file, or leave it as it was and raise `CheckpointError`."""
+def pack(tree: Tree, file: IO[bytes]) -> None:
     arrays: list[np.ndarray] = []
-    text = json.dumps({"format": FORMAT, **_to_json(tree, arrays)}, allow_nan=False)
-    draft = path.with_name(f"{path.name}.tmp")
-    try:
-        with open(draft, "wb") as file:
-            with zipfile.ZipFile(file, "w") as archive:
-                archive.writestr("tree.json", text)
-                for index, array in enumerate(arrays):
-                    with archive.open(f"{index}.npy", "w", force_zip64=True) as member:
-                        np.lib.format.write_array(member, array, allow_pickle=False)
-            file.flush()
-            os.fsync(file.fileno())
-        _replace(draft, path)
-    except OSError as error:
-        with suppress(OSError):
-            draft.unlink()
-        raise CheckpointError(
-            f"Cannot write {path}: {error.strerror or error}. What was saved before is whole. Make "
-            "room on the disk or make the folder writable, and repeat the call to resume."
-        ) from error
-    _sync_folder(path.parent)
+    text = json.dumps(_to_json({"format": FORMAT, **tree}, arrays), allow_nan=False)
+    with zipfile.ZipFile(file, "w") as archive:
+        archive.writestr("tree.json", text)
+        for index, array in enumerate(arrays):
+            with archive.open(f"{index}.npy", "w", force_zip64=True) as member:
+                np.lib.format.write_array(member, array, allow_pickle=False)
 
 
-def read_archive(path: Path, cure: str) -> dict[str, Any]:
-    """Return what `write_archive` stored, or raise `CheckpointError` with the `cure` for damage."""
+def unpack(content: bytes, path: Path) -> Tree:
+    """Return what `pack` wrote into a part of `path`. Call it within `reading`."""
 
-    def from_json(node: dict[str, Any]) -> Any:
+    def from_json(node: Tree) -> object:
         if "$array" in node:
             # Reading a member whole checks its CRC before any of it is interpreted.
             return np.load(io.BytesIO(archive.read(node["$array"])), allow_pickle=False)
         return float(node["$float"]) if "$float" in node else node
 
-    try:
-        with zipfile.ZipFile(io.BytesIO(_patiently(path.read_bytes))) as archive:
-            tree = json.loads(archive.read("tree.json"), object_hook=from_json)
-        version = int(tree["format"])
-    except PermissionError as error:
-        raise CheckpointError(f"Cannot read {path}: {error.strerror}. Make it readable.") from error
-    except _DAMAGE as error:
-        raise CheckpointError(f"{path} is damaged ({error}). {cure}") from error
-    if version > FORMAT:
+    with zipfile.ZipFile(io.BytesIO(content)) as archive:
+        tree = json.loads(archive.read("tree.json"), object_hook=from_json)
+    if (version := int(tree["format"])) > FORMAT:
         raise CheckpointError(
             f"{path} has format {version}, and this release reads up to {FORMAT}. Upgrade "
             "pymc-pseudofermion."
         )
-    return tree
+    return dict(tree)
+
+
+@contextmanager
+def reading(path: Path, cure: str) -> Iterator[None]:
+    """Turn a failure to read `path` into a `CheckpointError`, with the `cure` for damage."""
+    try:
+        yield
+    except CheckpointError:
+        raise
+    except PermissionError as error:
+        raise CheckpointError(f"Cannot read {path}: {error.strerror}. Make it readable.") from error
+    except _DAMAGE as error:
+        raise CheckpointError(f"{path} is damaged ({error}). {cure}") from error
+
+
+@contextmanager
+def writing(path: Path) -> Iterator[None]:
+    """Turn a failure to write `path` into a `CheckpointError`."""
+    try:
+        yield
+    except OSError as error:
+        raise CheckpointError(
+            f"Cannot write {path}: {error.strerror or error}. What was saved before is whole. Make "
+            "room on the disk or make the folder writable, and repeat the call to resume."
+        ) from error
+
+
+def write_archive(path: Path, tree: Tree) -> None:
+    """Replace `path` by a complete file, or leave it as it was and raise `CheckpointError`."""
+    draft = path.with_name(f"{path.name}.tmp")
+    try:
+        with writing(path):
+            with open(draft, "wb") as file:
+                pack(tree, file)
+                file.flush()
+                os.fsync(file.fileno())
+            _replace(draft, path)
+    finally:
+        with suppress(OSError):
+            draft.unlink()
+    _sync_folder(path.parent)
+
+
+def read_archive(path: Path, cure: str) -> Tree:
+    """Return what `write_archive` stored, or raise `CheckpointError` with the `cure` for damage."""
+    with reading(path, cure):
+        return unpack(_patiently(path.read_bytes), path)

@@ -5,18 +5,21 @@ import math
 import os
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager
-from dataclasses import fields
+from contextlib import contextmanager, suppress
+from dataclasses import replace
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 from filelock import FileLock, Timeout
 
 from ..errors import CheckpointError
-from ..model.fingerprints import NAMES as FINGERPRINTS
-from .archive import FileInUse, read_archive, write_archive
-from .chain_state import Tree
-from .stretches import Bookmark, Record
+from ..sampler.warmup_state import WarmupState
+from . import format_1
+from .archive import FileInUse, read_archive, reading, write_archive
+from .journal import append_entry, read_entries
+from .records import Bookmark, Draws, Record
+from .trees import Tree, from_tree
 
 _log = logging.getLogger("pymc")
 
@@ -27,14 +30,23 @@ _SHARE_FOR_SAVING = 0.01
 _SECONDS_FOR_LOCK = 2.0
 
 
-def _as_tree(instance: Bookmark | Record) -> Tree:
-    return {field.name: getattr(instance, field.name) for field in fields(instance)}
+def _draws(entry: Tree) -> Draws:
+    stats = entry["stats"]
+    return Draws.from_columns(entry["positions"], {name: stats[name] for name in stats.dtype.names})
+
+
+class _Saved(NamedTuple):
+    """The iterations that a chain's files hold, and how many are in how long a journal."""
+
+    iterations: int = 0
+    in_journal: int = 0
+    journal_bytes: int = 0
 
 
 class Checkpoint:
     def __init__(self, folder: str | os.PathLike[str]) -> None:
         self.folder = Path(folder).expanduser().absolute()
-        self._saved: dict[int, int] = {}
+        self._saved: dict[int, _Saved] = {}
         self._due = -math.inf
 
     @contextmanager
@@ -62,6 +74,12 @@ class Checkpoint:
     def _chain_path(self, chain: int) -> Path:
         return self.folder / f"chain-{chain}.npz"
 
+    def _journal_path(self, chain: int) -> Path:
+        return self.folder / f"chain-{chain}.draws"
+
+    def _warmup_path(self, chain: int, iterations: int | str) -> Path:
+        return self.folder / f"warmup-{chain}-{iterations}.npz"
+
     def read_run(self) -> Tree | None:
         """Return the run's description, or None if the folder holds no run."""
         path, cure = self.folder / "run.npz", "Restore it from a backup, or use a new folder."
@@ -78,23 +96,59 @@ class Checkpoint:
         write_archive(self.folder / "run.npz", run)
 
     def read_chains(self, run: Tree) -> list[Record]:
+        """Return each chain's record, without warm-up's part of its state."""
         records = [Record.empty(**start) for start in run["starts"]]
-        cure = (
-            "Restore it from a backup, or move it away: that chain then runs again from its start."
-        )
-        for chain in range(len(records)):
-            if (path := self._chain_path(chain)).exists():
-                tree = read_archive(path, cure)
-                if (tree.get("id"), tree.get("chain")) != (run["id"], chain):
-                    raise CheckpointError(f"{path} belongs to another run or chain. {cure}")
-                records[chain] = Record(Bookmark(**tree["end"]), **tree["record"])
-                # Runs that began before there were fingerprints lack them.
-                for name in FINGERPRINTS:
-                    records[chain].stats.setdefault(
-                        name, np.full(tree["end"]["iterations"], np.nan)
-                    )
-            self._saved[chain] = records[chain].end.iterations
+        for chain, empty in enumerate(records):
+            if self._chain_path(chain).exists():
+                records[chain] = self._read_chain(run["id"], chain, empty.end)
         return records
+
+    def _read_chain(self, run_id: str, chain: int, start: Bookmark) -> Record:
+        path, journal = self._chain_path(chain), self._journal_path(chain)
+        cure = (
+            f"Restore it from a backup, or move chain-{chain}.* away: that chain then runs again "
+            "from its start."
+        )
+
+        def own(tree: Tree, where: Path) -> Tree:
+            if (tree.get("id"), tree.get("chain")) != (run_id, chain):
+                raise CheckpointError(f"{where} belongs to another run or chain. {cure}")
+            return tree
+
+        tree = own(read_archive(path, cure), path)
+        if tree["format"] == 1:
+            record = format_1.read_chain(tree, start)
+            self._saved[chain] = _Saved(record.end.iterations)
+            return record
+        end, length = Bookmark(**tree["end"]), tree["journal_bytes"]
+        blocks = tuple(_draws(own(entry, journal)) for entry in read_entries(journal, length, cure))
+        count = sum(map(len, blocks))
+        if count != end.iterations or not np.array_equal(blocks[-1].positions[-1], end.position):
+            raise CheckpointError(f"{journal} is damaged (it does not end at {path.name}). {cure}")
+        self._saved[chain] = _Saved(count, count, length)
+        return Record(end, blocks, tree["messages"], tree["summary"])
+
+    def with_warmup(self, run: Tree, chain: int, record: Record) -> Record:
+        """Add warm-up's part to a chain's state, if it was left there in a form that we read."""
+        end = record.end
+        if (
+            end.state is None
+            or end.iterations >= run["settings"]["tune"]
+            or not run["settings"]["adapt"]
+        ):
+            return record
+        path = self._warmup_path(chain, end.iterations)
+        with suppress(CheckpointError), reading(path, ""):
+            if (tree := read_archive(path, ""))["id"] == run["id"]:
+                from_tree(WarmupState, tree["warmup"])
+                return replace(
+                    record, end=replace(end, state={**end.state, "warmup": tree["warmup"]})
+                )
+        _log.warning(
+            f"Chain {chain} goes on from its saved tuning, but begins its adaptation anew. Its "
+            "draws are as valid as those of an unbroken run, and differ from them."
+        )
+        return record
 
     @property
     def is_due(self) -> bool:
@@ -104,14 +158,36 @@ class Checkpoint:
         """Save each chain that has moved on."""
         started = time.monotonic()
         for chain, record in enumerate(records):
-            if record.end.iterations > self._saved.get(chain, 0):
-                rest = _as_tree(record)
-                tree = {"id": run["id"], "chain": chain, "end": _as_tree(rest.pop("end"))}
+            if record.end.iterations > self._saved.get(chain, _Saved()).iterations:
                 try:
-                    write_archive(self._chain_path(chain), {**tree, "record": rest})
+                    self._write_chain(run["id"], chain, record)
                 except FileInUse as error:
                     _log.warning(f"{error} The run goes on, and any later save will try again.")
-                    continue
-                self._saved[chain] = record.end.iterations
         spent = time.monotonic() - started
         self._due = started + max(SECONDS_BETWEEN_SAVES, spent / _SHARE_FOR_SAVING)
+
+    def _write_chain(self, run_id: str, chain: int, record: Record) -> None:
+        """Write the new draws and warm-up's part, and then the file that makes them count."""
+        saved, owner, end = (
+            self._saved.get(chain, _Saved()),
+            {"id": run_id, "chain": chain},
+            record.end,
+        )
+        if saved.in_journal < end.iterations:
+            new = record.since(saved.in_journal)
+            entry = {**owner, "positions": new.positions, "stats": new.stats}
+            length = append_entry(self._journal_path(chain), saved.journal_bytes, entry)
+            # Noted at once: whatever interrupts this save, the next must not cut these draws off.
+            saved = self._saved[chain] = _Saved(saved.iterations, end.iterations, length)
+        state, warmup_path = dict(end.state or {}), self._warmup_path(chain, end.iterations)
+        if (warmup := state.pop("warmup")) is not None:
+            write_archive(warmup_path, {**owner, "warmup": warmup})
+        tree = {"end": {**vars(end), "state": state}, "journal_bytes": saved.journal_bytes}
+        write_archive(
+            self._chain_path(chain),
+            {**owner, **tree, "messages": record.messages, "summary": record.summary},
+        )
+        self._saved[chain] = saved._replace(iterations=end.iterations)
+        for path in set(self.folder.glob(self._warmup_path(chain, "*").name)) - {warmup_path}:
+            with suppress(OSError):
+                path.unlink()

@@ -5,7 +5,8 @@ from collections.abc import Callable, Sequence
 from pymc.stats.convergence import SamplerWarning, WarningType, log_warning
 
 from ..runtime.progress import progress_bars
-from .stretches import Job, Record
+from .records import Record
+from .stretches import Job
 from .workers import Workers
 
 
@@ -15,10 +16,11 @@ def tell(chain: int, messages: Sequence[str]) -> None:
 
 
 def _note(record: Record, tune: int) -> str:
-    if record.end.iterations <= tune:
+    if record.end.state is None or record.end.iterations <= tune:
         return "tuning"
-    counts = (record.stats[name][tune:].sum() for name in ("diverging", "failed_solves"))
-    return "{} divergences, {} failed solves".format(*counts)
+    return "{divergences} divergences, {failed_solves} failed solves".format(
+        **record.end.state["totals"]
+    )
 
 
 def drive(

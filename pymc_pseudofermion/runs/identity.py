@@ -2,18 +2,23 @@
 
 from collections.abc import Sequence
 from dataclasses import asdict
-from typing import Any
 
 import numpy as np
+import pymc as pm
 from pytensor.tensor import TensorVariable
 
-from ..linalg.cg import Work
+from ..bridge.aliases import Point
+from ..gp.density import PlannedDensity
+from ..gp.surrogate import Surrogate
+from ..linalg.solvers import Accuracy
+from ..linalg.work import Work
 from ..model import fingerprints
 from ..model.checksums import checksums, describe_change
 from ..model.density import ModelDensity
 from ..sampler.options import Options
-from .chain_state import Tree, restore_surrogate
-from .stretches import Record
+from ..sampler.state import ChainState
+from .records import Record
+from .trees import Tree, from_tree
 
 # Each chain's last iteration is compared, and so many in all.
 _VISITS = 3
@@ -21,14 +26,14 @@ _VISITS = 3
 _LOGP_TOLERANCE, _LOGP_TOLERANCE_PER_POINT = 0.1, 1e-4
 
 
-def _log_densities(target: ModelDensity, start: np.ndarray) -> np.ndarray:
+def _log_densities(density: ModelDensity, start: np.ndarray) -> np.ndarray:
     """Evaluate all but the GPs, which means priors, transforms and other data, near `start`."""
     direction = np.cos(1.0 + 2.4 * np.arange(len(start)))
     with np.errstate(all="ignore"):
-        return np.array([target.values(start + x * direction)[0] for x in (0, 0.05, -0.4, 1.3)])
+        return np.array([density.values(start + x * direction)[0] for x in (0, 0.05, -0.4, 1.3)])
 
 
-def _variables(point: dict[str, Any]) -> list[list[Any]]:
+def _variables(point: Point) -> list[list[object]]:
     return [[name, list(np.shape(value))] for name, value in point.items()]
 
 
@@ -38,17 +43,17 @@ def in_stored_order(stored: Tree, variables: Sequence[TensorVariable]) -> list[T
     return sorted(variables, key=lambda variable: places.get(variable.name, len(places)))
 
 
-def describe_model(model: Any, target: ModelDensity, point: Tree, start: np.ndarray) -> Tree:
+def describe_model(model: pm.Model, density: ModelDensity, point: Point, start: np.ndarray) -> Tree:
     return {
         "variables": _variables(point),
         **checksums(model),
         fingerprints.STRUCTURE: fingerprints.structure(model),
-        "log_densities": _log_densities(target, start),
+        "log_densities": _log_densities(density, start),
     }
 
 
 def model_change(
-    stored: Tree, model: Any, target: ModelDensity, point: Tree, start: np.ndarray
+    stored: Tree, model: pm.Model, density: ModelDensity, point: Point, start: np.ndarray
 ) -> str | None:
     """Say how a model differs from the one that `describe_model` saw, or return None."""
     if sorted(stored["variables"]) != sorted(_variables(point)):
@@ -58,33 +63,37 @@ def model_change(
         return change
     if structure not in (None, fingerprints.structure(model)):
         return fingerprints.CAUSES[fingerprints.STRUCTURE]
-    now = _log_densities(target, start)
+    now = _log_densities(density, start)
     if not np.allclose(stored["log_densities"], now, rtol=1e-10, atol=1e-8, equal_nan=True):
         return "a prior, a transform or another likelihood has changed"
     return None
 
 
-def _has_its_density(state: Tree | None, target: ModelDensity) -> bool:
+def _has_its_density(tree: Tree | None, density: ModelDensity) -> bool:
     """Say whether the surrogate still has the log density that a chain's state remembers."""
-    if state is None or (last := state["kernel"]["state"]) is None:
+    state = None if tree is None else from_tree(ChainState, tree)
+    if state is None or (last := state.cache.surrogate) is None:
         return True
+    plans = [gp.plan(None, Accuracy().tol) for gp in density.gps]
     with np.errstate(all="ignore"):
-        logp = restore_surrogate(target, Work(), state["tuning"]).logp(last["position"])
-    tolerance = _LOGP_TOLERANCE + _LOGP_TOLERANCE_PER_POINT * sum(target.sizes)
-    return bool(abs(logp - last["logp"]) <= tolerance)
+        logp = Surrogate(PlannedDensity(density, plans, Work()), state.tuning.guide).logp(
+            last.position
+        )
+    n_points = sum(gp.n_points for gp in density.gps)
+    return bool(abs(logp - last.logp) <= _LOGP_TOLERANCE + _LOGP_TOLERANCE_PER_POINT * n_points)
 
 
-def visited_change(records: Sequence[Record], target: ModelDensity, point: Tree) -> str | None:
+def visited_change(records: Sequence[Record], density: ModelDensity, point: Point) -> str | None:
     """Say how a model differs where the chains have been, or return None."""
     visits = []
     for record in records:
-        known = np.flatnonzero(np.isfinite(record.stats[fingerprints.DRAW]))
-        if not (len(known) or _has_its_density(record.end.state, target)):
+        known = np.flatnonzero(np.isfinite(record.draws.stats[fingerprints.DRAW]))
+        if not (len(known) or _has_its_density(record.end.state, density)):
             return "a GP's kernel, noise or mean has changed"
         for index in known[:: -1 - len(known) // _VISITS]:
-            stored = {name: values[index] for name, values in record.stats.items()}
-            visits.append((target.write(point, record.positions[index]), stored))
-    name = target.fingerprints.first_change(visits)
+            stored = {name: record.draws.stats[name][index] for name in fingerprints.NAMES}
+            visits.append((density.write(point, record.draws.positions[index]), stored))
+    name = density.compiled.fingerprints.first_change(visits)
     return None if name is None else fingerprints.CAUSES[name]
 
 

@@ -1,18 +1,18 @@
 """From the chains' records to the trace that pm.sample would return."""
 
 import logging
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 import pymc as pm
 from pymc.backends import NDArray
 from pymc.backends.base import MultiTrace
 
+from ..bridge.aliases import Point, Trace
 from ..bridge.pymc_internals import complete_report
 from ..model.checksums import NAMES
-from .chain_state import Tree
-from .stretches import RECORDED, Record
+from .records import RECORDED, Record
+from .trees import Tree
 
 _log = logging.getLogger("pymc")
 
@@ -25,14 +25,14 @@ def _rectangle(lengths: Sequence[int], tune: int) -> tuple[list[int], int]:
 
 
 def to_trace(
-    model: Any,
+    model: pm.Model,
     run: Tree,
     records: Sequence[Record],
-    point_at: Any,
+    point_at: Callable[[np.ndarray], Point],
     most_draws: int | None,
     discard_tuned_samples: bool,
-    idata_kwargs: Mapping[str, Any] | None,
-) -> Any:
+    idata_kwargs: Mapping[str, object] | None,
+) -> Trace:
     """Convert records of which at least one has an iteration."""
     tune, lengths = run["settings"]["tune"], [record.end.iterations for record in records]
     lengths = lengths if most_draws is None else [min(x, tune + most_draws) for x in lengths]
@@ -46,19 +46,21 @@ def to_trace(
         )
     first = tune if discard_tuned_samples and length > tune else 0
     sums = {name: run["model"][name] for name in NAMES}
-    traces: list[Any] = []
+    dtypes = {name: RECORDED[name].type for name in RECORDED.names or ()}
+    dtypes |= dict.fromkeys(sums, np.float64)
+    traces: list[NDArray] = []
     for chain in chains:
-        record, names = records[chain], ("fn", "var_shapes", "var_dtypes")
+        draws, names = records[chain].draws, ("fn", "var_shapes", "var_dtypes")
         compiled = {name: getattr(traces[0], name) for name in names} if traces else {}
-        trace = NDArray(model=model, test_point=point_at(record.end.position), **compiled)
-        trace.setup(length - first, chain, [{**RECORDED, **dict.fromkeys(sums, np.float64)}])
+        trace = NDArray(model=model, test_point=point_at(draws.positions[-1]), **compiled)
+        trace.setup(length - first, chain, [dtypes])
         for index in range(first, length):
-            stats = {name: values[index] for name, values in record.stats.items()} | sums
-            trace.record(point_at(record.positions[index]), [stats], in_warmup=index < tune)
+            stats = dict(zip(dtypes, (*draws.stats[index].item(), *sums.values()), strict=True))
+            trace.record(point_at(draws.positions[index]), [stats], in_warmup=index < tune)
         traces.append(trace)
     whole = MultiTrace(traces)
     # A run may have had breaks, so its time is that of its slowest chain's iterations.
-    seconds = max(float(records[x].stats["perf_counter_diff"][:length].sum()) for x in chains)
+    seconds = max(float(records[x].draws.stats["perf_counter_diff"][:length].sum()) for x in chains)
     complete_report(whole, min(tune, length), max(0, length - tune), seconds)
     settings = {"save_warmup": first < tune, **(idata_kwargs or {})}
     return pm.to_inference_data(whole, model=model, **settings)

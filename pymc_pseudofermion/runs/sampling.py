@@ -8,35 +8,41 @@ import warnings
 from collections.abc import Mapping, Sequence
 from contextlib import closing, nullcontext
 from functools import partial
-from typing import Any
+from multiprocessing.context import BaseContext
+from typing import TYPE_CHECKING
 
 import numpy as np
-from pymc.initial_point import make_initial_point_fns_per_chain
+import pymc as pm
+from pymc.initial_point import StartDict, make_initial_point_fns_per_chain
 from pymc.stats.convergence import log_warnings, run_convergence_checks
-from pymc.util import get_random_generator
+from pymc.util import RandomState, get_random_generator
 
-from ..backends import DaskBackend, planned_backend
 from ..backends.cluster import check_client
+from ..bridge.aliases import Point, Trace
 from ..errors import CheckpointError
 from ..model.advice import forks_crash
-from ..model.density import ModelDensity
+from ..model.density import CompiledModel, ModelDensity
 from ..model.graph import current_model
 from ..model.step import PseudofermionGibbsHMC, parts_of
+from ..runtime.checks import check_count, check_flag
 from ..runtime.threads import usable_cores
 from ..sampler.footprint import require_chain_memory
-from ..sampler.options import check_count, check_flag
 from . import identity
-from .chain_state import Tree
 from .checkpoint import Checkpoint
 from .driver import drive, tell
 from .inference_data import to_trace
-from .stretches import Job, Record
+from .records import Record
+from .stretches import Job
+from .trees import Tree
 from .workers import ChildProcesses, Cluster, ThisProcess, Workers
+
+if TYPE_CHECKING:
+    from distributed import Client
 
 _log = logging.getLogger("pymc")
 
 
-def _checked_step(step: Any, model: Any) -> PseudofermionGibbsHMC:
+def _checked_step(step: object, model: pm.Model) -> PseudofermionGibbsHMC:
     if discrete := [variable.name for variable in model.discrete_value_vars]:
         raise ValueError(
             f"{discrete} are discrete, and the state of PyMC's own steps cannot be saved. Sum them "
@@ -55,7 +61,11 @@ def _checked_step(step: Any, model: Any) -> PseudofermionGibbsHMC:
 
 
 def _starts(
-    model: Any, target: ModelDensity, chains: int, initvals: Any, random_seed: Any
+    model: pm.Model,
+    compiled: CompiledModel,
+    chains: int,
+    initvals: StartDict | Sequence[StartDict | None] | None,
+    random_seed: RandomState,
 ) -> tuple[Tree, list[Tree]]:
     """Return a point of the model, and each chain's start. They are those of pm.sample."""
     functions = make_initial_point_fns_per_chain(
@@ -66,7 +76,7 @@ def _starts(
         functions, get_random_generator(random_seed).spawn(chains), strict=True
     ):
         point = function(rng.integers(2**30))
-        starts.append({"position": target.read(point)[0], "rng": rng.bit_generator.state})
+        starts.append({"position": compiled.place(point).position, "rng": rng.bit_generator.state})
     return point, starts
 
 
@@ -87,14 +97,19 @@ def _refuse(store: Checkpoint, change: str | None) -> None:
         )
 
 
-def _model_change(run: Tree, model: Any, target: ModelDensity, point: Tree) -> str | None:
-    return identity.model_change(run["model"], model, target, point, run["starts"][0]["position"])
+def _model_change(run: Tree, model: pm.Model, density: ModelDensity, point: Point) -> str | None:
+    return identity.model_change(run["model"], model, density, point, run["starts"][0]["position"])
 
 
-def _workers(job: Job, chains: int, cores: int | None, client: Any, context: Any) -> Workers:
-    terms, sizes = job.target.terms, job.target.sizes
-    backends = [planned_backend(term.backend, n) for term, n in zip(terms, sizes, strict=True)]
-    if any(isinstance(backend, DaskBackend) for backend in backends):
+def _workers(
+    job: Job,
+    chains: int,
+    cores: int | None,
+    client: "Client | None",
+    context: BaseContext | str | None,
+) -> Workers:
+    plans = [gp.plan(None, job.options.accuracy.tol) for gp in job.density.gps]
+    if any(plan.uses_cluster for plan in plans):
         if client is not None or (cores or 1) > 1:
             raise ValueError(
                 "With a DaskBackend each product uses the whole cluster, and the chains take turns "
@@ -106,8 +121,8 @@ def _workers(job: Job, chains: int, cores: int | None, client: Any, context: Any
     count = min(chains, cores or usable_cores())
     if count == 1:
         return ThisProcess(job)
-    require_chain_memory(terms, sizes, job.options, count)
-    if context is None and (forks_crash() or any(backend.uses_gpu for backend in backends)):
+    require_chain_memory(plans, job.options, count)
+    if context is None and (forks_crash() or any(plan.uses_gpu for plan in plans)):
         # Neither Accelerate nor CUDA survives a fork.
         context = "spawn"
     if context is None or isinstance(context, str):
@@ -122,17 +137,17 @@ def sample(
     chains: int = 2,
     step: PseudofermionGibbsHMC | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
-    client: Any = None,
+    client: "Client | None" = None,
     cores: int | None = None,
-    random_seed: Any = None,
-    initvals: Any = None,
+    random_seed: RandomState = None,
+    initvals: StartDict | Sequence[StartDict | None] | None = None,
     progressbar: bool = True,
     discard_tuned_samples: bool = True,
     compute_convergence_checks: bool = True,
-    idata_kwargs: Mapping[str, Any] | None = None,
-    mp_ctx: Any = None,
-    model: Any = None,
-) -> Any:
+    idata_kwargs: Mapping[str, object] | None = None,
+    mp_ctx: BaseContext | str | None = None,
+    model: pm.Model | None = None,
+) -> Trace:
     """Sample as ``pm.sample(step=PseudofermionGibbsHMC())`` does, resumably or on a cluster.
 
     One seed gives the same draws as in ``pm.sample``. Ctrl-C returns the draws so far.
@@ -177,8 +192,7 @@ def sample(
     if client is not None:
         check_client(client)
     model = current_model(model)
-    target, options, threads = parts_of(_checked_step(step, model))
-    target.follow(model)
+    compiled, options, threads = parts_of(_checked_step(step, model))
     store = None if checkpoint is None else Checkpoint(checkpoint)
 
     def save(urgent: bool) -> None:
@@ -189,19 +203,23 @@ def sample(
         stored = None if store is None else store.read_run()
         if stored is not None:
             variables = identity.in_stored_order(stored["model"], model.value_vars)
-            target = target if variables == model.value_vars else ModelDensity(model, variables)
-        point, starts = _starts(model, target, chains, initvals, random_seed)
-        job = Job(target, options, point, tune, draws)
+            compiled = (
+                compiled if variables == model.value_vars else CompiledModel(model, variables)
+            )
+        point, starts = _starts(model, compiled, chains, initvals, random_seed)
+        density = compiled.density(model, point)
+        job = Job(density, options, point, tune, draws)
         settings = identity.describe_settings(options, tune, chains)
         if store is not None and stored is not None:
-            _refuse(store, _model_change(stored, model, target, point))
+            _refuse(store, _model_change(stored, model, density, point))
             _refuse(store, identity.settings_change(stored["settings"], settings))
             _refuse(store, None if random_seed is None else _start_change(stored["starts"], starts))
             run, records = stored, store.read_chains(stored)
-            _refuse(store, identity.visited_change(records, target, point))
+            _refuse(store, identity.visited_change(records, density, point))
+            records = [store.with_warmup(run, *chain) for chain in enumerate(records)]
             _log.info(f"Resuming after {[record.end.iterations for record in records]} iterations")
         else:
-            described = identity.describe_model(model, target, point, starts[0]["position"])
+            described = identity.describe_model(model, density, point, starts[0]["position"])
             run = {
                 "id": uuid.uuid4().hex,
                 "settings": settings,
@@ -233,9 +251,9 @@ def read_checkpoint(
     checkpoint: str | os.PathLike[str],
     *,
     discard_tuned_samples: bool = True,
-    idata_kwargs: Mapping[str, Any] | None = None,
-    model: Any = None,
-) -> Any:
+    idata_kwargs: Mapping[str, object] | None = None,
+    model: pm.Model | None = None,
+) -> Trace:
     """Return the draws in a checkpoint as a trace, be its run finished, running or dead.
 
     Chains of unequal length are cut to the rectangle with the most draws. If none has finished
@@ -259,14 +277,14 @@ def read_checkpoint(
     if (run := store.read_run()) is None:
         raise CheckpointError(f"{store.folder} holds no run. Pass the folder given to `sample`.")
     variables = identity.in_stored_order(run["model"], model.continuous_value_vars)
-    target, point = ModelDensity(model, variables), model.initial_point(0)
-    target.read(point)
-    _refuse(store, _model_change(run, model, target, point))
+    point = model.initial_point(0)
+    density = CompiledModel(model, variables).density(model, point)
+    _refuse(store, _model_change(run, model, density, point))
     records = store.read_chains(run)
-    _refuse(store, identity.visited_change(records, target, point))
+    _refuse(store, identity.visited_change(records, density, point))
     if not any(record.end.iterations for record in records):
         raise CheckpointError(f"The run in {store.folder} has saved no iteration yet. Try later.")
     for chain, record in enumerate(records):
         tell(chain, record.summary)
-    point_at = partial(target.write, point)
+    point_at = partial(density.write, point)
     return to_trace(model, run, records, point_at, None, discard_tuned_samples, idata_kwargs)

@@ -8,13 +8,18 @@ import threading
 import traceback
 from abc import ABC, abstractmethod
 from contextlib import suppress
-from multiprocessing.connection import wait
-from typing import Any
+from multiprocessing.connection import Connection, wait
+from multiprocessing.context import BaseContext
+from typing import TYPE_CHECKING, cast
 
 import cloudpickle
 
 from ..backends.cluster import submit, worker_threads
-from .stretches import Bookmark, Job, Record
+from .records import Bookmark, Record
+from .stretches import Job
+
+if TYPE_CHECKING:
+    from distributed import Client, Future
 
 # PyTensor loads compiled code through caches that threads must not share.
 _loading = threading.Lock()
@@ -65,7 +70,7 @@ def _exit_with_parent() -> None:
     os._exit(1)
 
 
-def _serve(packed: Job | bytes, pipe: Any) -> None:
+def _serve(packed: Job | bytes, pipe: Connection) -> None:
     # The parent answers Ctrl-C.
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     threading.Thread(target=_exit_with_parent, daemon=True).start()
@@ -81,16 +86,16 @@ def _serve(packed: Job | bytes, pipe: Any) -> None:
 
 
 class ChildProcesses(Workers):
-    def __init__(self, job: Job, count: int, context: Any) -> None:
+    def __init__(self, job: Job, count: int, context: BaseContext) -> None:
         self.slots, self._processes, self._idle = count, [], []
-        self._busy: dict[Any, int] = {}
+        self._busy: dict[Connection, int] = {}
         packed = job if context.get_start_method() == "fork" else cloudpickle.dumps(job)
         for index in range(count):
             ours, theirs = context.Pipe()
             # The number in the name picks the process's GPU.
             settings = {"name": f"chains-{index}", "daemon": True}
             self._processes.append(
-                context.Process(target=_serve, args=(packed, theirs), **settings)
+                context.Process(target=_serve, args=(packed, theirs), **settings)  # type: ignore[attr-defined]
             )
             self._processes[-1].start()
             theirs.close()
@@ -104,7 +109,7 @@ class ChildProcesses(Workers):
             pipe.send((bookmark, threads))
 
     def finished(self) -> tuple[int, Record]:
-        pipe: Any = wait(list(self._busy))[0]
+        pipe = cast(Connection, wait(list(self._busy))[0])
         chain = self._busy.pop(pipe)
         self._idle.append(pipe)
         try:
@@ -133,7 +138,7 @@ def _run_on_cluster(job: Job, bookmark: Bookmark) -> Record:
 class Cluster(Workers):
     """Each chain has its own copy of the job on some worker, and its stretches follow that."""
 
-    def __init__(self, job: Job, chains: int, client: Any) -> None:
+    def __init__(self, job: Job, chains: int, client: "Client") -> None:
         client.wait_for_workers(1)
         self.slots, self._client, packed = chains, client, cloudpickle.dumps(job)
         workers = itertools.cycle(sorted(client.nthreads()))
@@ -141,7 +146,7 @@ class Cluster(Workers):
             submit(client, _load, packed, workers=[next(workers)], allow_other_workers=True)
             for _ in range(chains)
         ]
-        self._busy: dict[Any, int] = {}
+        self._busy: dict[Future, int] = {}
 
     def start(self, chain: int, bookmark: Bookmark, threads: int) -> None:
         self._busy[submit(self._client, _run_on_cluster, self._jobs[chain], bookmark)] = chain

@@ -4,10 +4,9 @@ import importlib.util
 import multiprocessing
 import re
 import sys
-from functools import cache
 from pathlib import Path
 
-from .threads import is_forked
+from .processes import is_forked, per_process
 
 
 def keops_is_installed() -> bool:
@@ -29,8 +28,8 @@ def own_gpu() -> str:
     return f"cuda:{int(number[0]) % gpu_count() if number else 0}"
 
 
-@cache
-def refuse_inherited_cuda(pid: int) -> None:
+@per_process
+def refuse_inherited_cuda() -> None:
     """Check, at a process's first use of a GPU, that its parent had not started CUDA."""
     # Importing KeOps starts the driver. torch checks its own use of it.
     if is_forked() and {"keopscore", "pykeops"} & sys.modules.keys():

@@ -8,13 +8,16 @@ which tests/test_cache.py exercises.
 import hashlib
 import os
 import pickle
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from types import FunctionType
-from typing import Any
 
 import numba
+from numba import types
 from numba.core.caching import CompileResultCacheImpl, FunctionCache, IndexDataCacheFile
 from numba.core.ccallback import CFunc
+from numba.core.compiler import CompileResult
+from numba.core.dispatcher import Dispatcher
+from numba.core.typing import Signature
 
 from .cache import cache_folder, warn_of_lost_code
 
@@ -46,18 +49,18 @@ class _Locator:
 class _CheckedFiles(IndexDataCacheFile):
     """Takes a damaged entry for a missing one. Unpickling other bytes can raise anything."""
 
-    def _load_index(self) -> dict[Any, str]:
+    def _load_index(self) -> dict[Hashable, str]:
         try:
             return dict(super()._load_index())
         except Exception:
             return {}
 
-    def save(self, key: Any, data: Any) -> None:
+    def save(self, key: Hashable, data: object) -> None:
         # Two processes can pick one file for two signatures, so the file says whose it is.
         packed = self._dump((key, data))
         super().save(key, (hashlib.sha256(packed).digest(), packed))
 
-    def load(self, key: Any) -> Any:
+    def load(self, key: Hashable) -> object:
         try:
             digest, packed = super().load(key)
         except Exception:
@@ -72,22 +75,22 @@ class _Cache(FunctionCache):
     class _impl_class(CompileResultCacheImpl):
         _locator_classes = (_Locator,)
 
-    def __init__(self, function: Callable[..., Any]) -> None:
+    def __init__(self, function: Callable[..., object]) -> None:
         super().__init__(function)
         stamp = self._impl.locator.get_source_stamp()
         self._cache_file = _CheckedFiles(self.cache_path, self._impl.filename_base, stamp)
 
-    def save_overload(self, signature: Any, result: Any) -> None:
+    def save_overload(self, signature: Signature, result: CompileResult) -> None:
         try:
             super().save_overload(signature, result)
         except OSError as error:
             warn_of_lost_code(error)
 
 
-def cached_jit(**options: Any) -> Callable[[Callable[..., Any]], Any]:
+def cached_jit(**options: object) -> Callable[[Callable[..., object]], Dispatcher]:
     """Return a decorator like ``numba.njit(nogil=True, cache=True, **options)``."""
 
-    def decorate(function: Callable[..., Any]) -> Any:
+    def decorate(function: Callable[..., object]) -> Dispatcher:
         dispatcher = numba.njit(nogil=True, **options)(function)
         dispatcher._cache = _Cache(function)
         return dispatcher
@@ -95,7 +98,7 @@ def cached_jit(**options: Any) -> Callable[[Callable[..., Any]], Any]:
     return decorate
 
 
-def cached_cfunc(function: Callable[..., None], arguments: tuple[Any, ...]) -> CFunc:
+def cached_cfunc(function: Callable[..., None], arguments: tuple[types.Type, ...]) -> CFunc:
     """Compile a function without a result, as ``numba.cfunc(..., cache=True)`` does."""
     compiled = CFunc(function, (arguments, numba.void), {}, {"error_model": "numpy"})
     compiled._cache = _Cache(function)

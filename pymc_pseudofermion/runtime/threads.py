@@ -4,19 +4,18 @@ Callers cut work into pieces by its size alone and combine the pieces in order, 
 threads never changes a result.
 """
 
-import multiprocessing
 import os
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import contextmanager
 from contextvars import ContextVar, copy_context
-from functools import cache
 from typing import Any, TypeVar
 
 from threadpoolctl import ThreadpoolController
 
 from .cgroups import core_quotas
+from .processes import per_process
 
 T = TypeVar("T")
 R = TypeVar("R")
@@ -24,8 +23,8 @@ R = TypeVar("R")
 _allowed: ContextVar[int | None] = ContextVar("allowed_threads", default=None)
 
 
-@cache
-def _quotas(pid: int) -> list[int]:
+@per_process
+def _quotas() -> list[int]:
     return core_quotas()
 
 
@@ -35,15 +34,7 @@ def usable_cores() -> int:
     cores = len(affinity(0)) if affinity else os.cpu_count() or 1
     limits = (os.environ.get(name, "") for name in ("OMP_NUM_THREADS", "NUMBA_NUM_THREADS"))
     asked = (int(limit) for limit in limits if limit.isdigit())
-    return max(1, min([cores, *_quotas(os.getpid()), *asked]))
-
-
-def is_forked() -> bool:
-    """Say whether this is a worker process that may hold a copy of its parent's state."""
-    process = multiprocessing.current_process()
-    method = multiprocessing.get_start_method(allow_none=True)
-    is_plain = type(process) is multiprocessing.Process
-    return type(process).__name__ == "ForkProcess" or (is_plain and method in ("fork", None))
+    return max(1, min([cores, *_quotas(), *asked]))
 
 
 def allowed_threads() -> int:
@@ -70,9 +61,7 @@ class _SerialBlas:
                 self._limit.restore_original_limits()
 
 
-@cache
-def _serial_blas(pid: int) -> _SerialBlas:
-    return _SerialBlas()
+_serial_blas = per_process(_SerialBlas)
 
 
 @contextmanager
@@ -80,15 +69,14 @@ def thread_limit(threads: int) -> Iterator[None]:
     """Run our kernels on `threads` threads, and BLAS, whose sums vary with threads, on one."""
     token = _allowed.set(threads)
     try:
-        with _serial_blas(os.getpid()):
+        with _serial_blas():
             yield
     finally:
         _allowed.reset(token)
 
 
-@cache
-def _pool(pid: int) -> ThreadPoolExecutor:
-    # Keyed by process, as a forked child inherits a pool but not its threads.
+@per_process
+def _pool() -> ThreadPoolExecutor:
     return ThreadPoolExecutor(os.cpu_count(), thread_name_prefix="pseudofermion")
 
 
@@ -103,7 +91,7 @@ def parallel_map(function: Callable[[T], R], pieces: Sequence[T]) -> list[R]:
 
     n_helpers = min(allowed_threads(), len(pieces)) - 1
     # The copied context carries NumPy's error state to the helpers.
-    helpers = [_pool(os.getpid()).submit(copy_context().run, drain) for _ in range(n_helpers)]
+    helpers = [_pool().submit(copy_context().run, drain) for _ in range(n_helpers)]
     try:
         drain()
     finally:

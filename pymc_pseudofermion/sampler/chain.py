@@ -1,215 +1,162 @@
-"""One chain from its first iteration to its last, with its statistics and messages."""
+"""One iteration of a chain: its state goes in, and the next comes out with a report."""
 
 import math
 import time
-from dataclasses import dataclass, replace
-from typing import Any
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
+from ..backends import Plan
 from ..errors import SolveError
-from ..gp.actions import ExactForces
-from ..gp.density import SplitDensity
-from ..gp.failures import failure_report
-from ..gp.surrogate import Surrogate
-from ..linalg.cg import Work
+from ..gp.density import Place, PlannedDensity, SplitDensity
+from ..gp.inputs import covariance_of, is_valid
+from ..linalg.work import Work
 from ..runtime.threads import thread_limit
+from .context import Context
 from .footprint import require_chain_memory
-from .options import Options
-from .transitions import Draw, Transitions, Tuning
-from .warmup.calibration import Calibration
-from .warmup.schedule import LOW_ACCEPTANCE, Warmup
+from .moves import sweep
+from .options import FIRST_SIZE, Options
+from .reports import statistics
+from .state import ChainState, Tuning
+from .warmup import schedule
+from .warmup.calibration import guide_at
 
 # A chain gives up after so many failures in a row: at its own position, or at its proposals.
 _MOST_STUCK_ITERATIONS, _MOST_BLOCKED_ITERATIONS = 10, 30
 
-#: The statistics of each draw. The first eleven have the names that PyMC's NUTS gives them.
-STATS = {
-    "depth": np.int64,
-    "step_size": np.float64,
-    "mean_tree_accept": np.float64,
-    "tree_size": np.float64,
-    "diverging": bool,
-    "divergences": np.int64,
-    "energy": np.float64,
-    "energy_error": np.float64,
-    "max_energy_error": np.float64,
-    "model_logp": np.float64,
-    "reached_max_treedepth": bool,
-    "cg_iterations": np.int64,
-    "products": np.int64,
-    "failed_solves": np.int64,
-    "guided": bool,
-    "correction_acceptance": np.float64,
-    "correction_delta": np.float64,
-    "correction_spread": np.float64,
-    "n_landmarks": np.int64,
-    "n_neighbors": np.int64,
-    "perf_counter_diff": np.float64,
-}
+
+class Report(NamedTuple):
+    """An iteration's `STATS`, and what the user should be told now."""
+
+    stats: dict[str, float]
+    messages: list[str]
 
 
-@dataclass
-class Totals:
-    """Counts since tuning ended, apart from `failed_in_tuning`."""
+class Sampler:
+    """What is the same for all iterations, and for all chains. `n_tune` only plans warm-up."""
 
-    divergences: int = 0
-    failed_in_tuning: int = 0
-    failed_solves: int = 0
-    corrections: int = 0
-    acceptance_sum: float = 0.0
-    delta_sum: float = 0.0
-    delta_square_sum: float = 0.0
+    def __init__(self, density: SplitDensity, options: Options, n_tune: int) -> None:
+        self.density, self.options, self.n_tune = density, options, n_tune
+        self._plans: dict[str, Sequence[Plan]] = {}
 
-    def add_correction(self, acceptance: float, delta: float) -> None:
-        # A failed solve, or no move to correct, leaves no Δ.
-        if math.isfinite(delta):
-            self.corrections += 1
-            self.acceptance_sum += acceptance
-            self.delta_sum += delta
-            self.delta_square_sum += delta * delta
+    def __getstate__(self) -> dict[str, object]:
+        # Each process chooses its own, as it may have a GPU or not.
+        return {**self.__dict__, "_plans": {}}
 
-    @property
-    def spread(self) -> float:
-        """The standard deviation of the changes in Δ so far."""
-        if self.corrections < 2:
-            return math.nan
-        squares = self.delta_square_sum - self.delta_sum * self.delta_sum / self.corrections
-        return math.sqrt(max(squares, 0.0) / (self.corrections - 1))
-
-
-class Chain:
-    """All the state of one chain. `n_tune` only plans warm-up; `stop_tuning` ends it."""
-
-    def __init__(
-        self, target: SplitDensity, options: Options, rng: np.random.Generator, n_tune: int
-    ) -> None:
-        self.target, self.options, self.work, self.totals = target, options, Work(), Totals()
-        forces = ExactForces(target, options.preconditioner, options.accuracy, self.work)
-        self.kernel = Transitions(options, forces, rng)
-        self._calibration = Calibration(target, options, self.work, rng)
-        self.warmup = Warmup(self.kernel, self._calibration, n_tune) if options.adapt else None
-        self.tuning: Tuning | None = None
-        self.started, self.is_tuning, self.stuck_for = False, True, 0
-        self._messages: list[str] = self.warmup.messages if self.warmup else []
-
-    def stop_tuning(self) -> None:
-        self.is_tuning = False
-
-    def _first_surrogate(self, position: np.ndarray) -> Surrogate:
-        logp, all_values = self.target.values(position)
-        sizes = [len(values.residual) for values in all_values]
-        require_chain_memory(self.target.terms, sizes, self.options)
-        for name, values in zip(self.target.names, all_values, strict=True):
-            if not values.is_valid():
+    def _plan(self, place: Place) -> Sequence[Plan]:
+        """Choose each GP's backend, for the chains that begin at this place."""
+        gps, tolerance = self.density.gps, self.options.accuracy.tol
+        all_inputs = self.density.given(place.others).values(place.position)[1]
+        for gp, inputs in zip(gps, all_inputs, strict=True):
+            if not is_valid(inputs):
                 raise ValueError(
-                    f"At the starting point, '{name}' has noise that is not positive, or "
+                    f"At the starting point, '{gp.name}' has noise that is not positive, or "
                     "data, a mean or kernel parameters that are not finite. Check the data, or "
                     "pass `initvals` to pm.sample."
                 )
-        surrogate = self._calibration.at(position)
-        if not math.isfinite(logp):
-            raise ValueError(
-                f"At the starting point, the model's log density without its GPs is {logp}. "
-                "Pass `initvals` to pm.sample that the priors allow."
-            )
-        if not math.isfinite(surrogate.logp(position)):
-            raise SolveError(f"Sampling cannot start here. {self.work.last_failure}")
-        return surrogate
+        pairs = zip(gps, all_inputs, strict=True)
+        return [gp.plan(covariance_of(inputs), tolerance) for gp, inputs in pairs]
 
-    def _start(self, position: np.ndarray) -> np.ndarray:
-        surrogate = self._first_surrogate(position)
-        self.started = True
-        if self.warmup is not None:
-            return self.warmup.start(surrogate, position)
-        step_size = self.options.step_size or 0.25 / len(position) ** 0.25
-        proposal = self.options.first_proposal
-        self.tuning = Tuning(proposal, surrogate, np.eye(len(position)), step_size)
-        return position
+    def context(self, state: ChainState | Place, rng: np.random.Generator) -> Context:
+        """Return the context for one iteration from a state, or from a chain's start."""
+        place, origin = (
+            (state, state) if isinstance(state, Place) else (state.place, state.planned_at)
+        )
+        if origin.digest not in self._plans:
+            self._plans[origin.digest] = self._plan(origin)
+        density = PlannedDensity(
+            self.density.given(place.others), self._plans[origin.digest], Work()
+        )
+        return Context(density, self.options, rng, [])
 
-    def advance(self, position: np.ndarray, threads: int) -> tuple[np.ndarray, dict[str, Any]]:
-        """Make one iteration, and return the new position and its `STATS`."""
+    def iterate(
+        self, state: ChainState | Place, rng: np.random.Generator, is_tuning: bool, threads: int
+    ) -> tuple[ChainState, Report]:
+        """Make one iteration. A chain's first one begins from a bare place, and is long."""
         started = time.perf_counter()
         # Trajectories may overflow. That is a divergence, and is reported as one.
         with thread_limit(threads), np.errstate(all="ignore"):
-            position, stats = self._iterate(position)
-        return position, {**stats, "perf_counter_diff": time.perf_counter() - started}
+            context = self.context(state, rng)
+            if isinstance(state, Place):
+                state = _first_state(context, state, self.n_tune)
+            state, stats = _advance(context, state, is_tuning)
+        stats["perf_counter_diff"] = time.perf_counter() - started
+        return state, Report(stats, context.messages)
 
-    def _iterate(self, position: np.ndarray) -> tuple[np.ndarray, dict[str, Any]]:
-        before = replace(self.work)
-        if not self.started:
-            position = self._start(position)
-        if self.warmup is not None and not self.is_tuning:
-            self.tuning, self.warmup = self.warmup.finish(), None
-        # Failures in the search for a start belong to tuning, even if there is none.
-        in_search = 0 if self.is_tuning else self.work.failed_solves - before.failed_solves
-        if self.warmup is not None:
-            tuning, draw = self.warmup.tuning, self.warmup.advance(position)
-        else:
-            assert self.tuning is not None
-            tuning, draw = self.tuning, self.kernel.exact(self.tuning, position)
-        self.totals.failed_in_tuning += in_search
-        failed = self.work.failed_solves - before.failed_solves - in_search
-        blocked = failed and np.array_equal(draw.transition.state.position, position)
-        self.stuck_for = self.stuck_for + 1 if draw.stuck or blocked else 0
-        if self.stuck_for >= (_MOST_STUCK_ITERATIONS if draw.stuck else _MOST_BLOCKED_ITERATIONS):
-            raise SolveError(
-                f"The chain cannot move: solves failed in {self.stuck_for} iterations in a row. "
-                f"{self.work.last_failure}"
-            )
-        return draw.transition.state.position, self._record(tuning, draw, before, failed)
+    def end_tuning(
+        self, state: ChainState, rng: np.random.Generator
+    ) -> tuple[ChainState, list[str]]:
+        """Do now what the first iteration after tuning would do first. Also return any messages."""
+        context = self.context(state, rng)
+        return _without_warmup(context, state), context.messages
 
-    def _record(self, tuning: Tuning, draw: Draw, before: Work, failed: int) -> dict[str, Any]:
-        move, totals = draw.transition, self.totals
-        diverging = move.diverging or failed > 0
-        if self.is_tuning:
-            totals.failed_in_tuning += failed
-        else:
-            if failed and not totals.failed_solves:
-                self._messages.append(f"A move was rejected. {self.work.last_failure}")
-            totals.failed_solves += failed
-            totals.divergences += diverging
-            totals.add_correction(draw.correction_acceptance, draw.correction_delta)
-        sizes = np.max([pattern.sizes for pattern in tuning.surrogate.patterns], axis=0)
-        return {
-            "depth": move.depth,
-            "step_size": tuning.step_size,
-            "mean_tree_accept": move.acceptance,
-            "tree_size": move.n_steps,
-            "diverging": diverging,
-            "divergences": totals.divergences,
-            "energy": move.kinetic - draw.logp,
-            "energy_error": move.energy_error,
-            "max_energy_error": move.max_energy_error,
-            "model_logp": draw.logp,
-            "reached_max_treedepth": move.reached_max_depth,
-            "cg_iterations": self.work.cg_iterations - before.cg_iterations,
-            "products": self.work.products - before.products,
-            "failed_solves": failed,
-            "guided": tuning.proposal == "guided",
-            "correction_acceptance": draw.correction_acceptance,
-            "correction_delta": draw.correction_delta,
-            "correction_spread": totals.spread,
-            "n_landmarks": sizes[0],
-            "n_neighbors": sizes[1],
-        }
+    def resume_tuning(
+        self, state: ChainState, rng: np.random.Generator, remaining: int, threads: int
+    ) -> tuple[ChainState, list[str]]:
+        """Tune on for `remaining` iterations, in a state that may have lost warm-up's part.
 
-    def take_messages(self) -> list[str]:
-        """Return what the user should be told now."""
-        messages = self._messages[:]
-        self._messages.clear()
-        return messages
+        If those are too few to begin anew, the rest are made here, and are not recorded.
+        """
+        messages: list[str] = []
+        if self.options.adapt and state.warmup is None:
+            length = max(remaining, min(self.n_tune, schedule.SHORTEST_WHOLE_WARMUP))
+            state = schedule.begin(self.options, state, length)
+            for _ in range(length - remaining):
+                state, report = self.iterate(state, rng, True, threads)
+                messages += report.messages
+        return state, messages
 
-    def summary(self) -> list[str]:
-        """Return what the user should be told after the last draw."""
-        messages, totals = [], self.totals
-        if totals.failed_solves or totals.failed_in_tuning:
-            counts = totals.failed_in_tuning, totals.failed_solves
-            messages.append(failure_report(*counts, self.work.last_failure))
-        if totals.acceptance_sum < LOW_ACCEPTANCE * (totals.corrections - 10):
-            messages.append(
-                f"Only {totals.acceptance_sum / totals.corrections:.0%} of guided proposals were "
-                "accepted, so this chain mixes slowly. Tune for longer, use a larger "
-                "preconditioner, or use proposal='nuts'."
-            )
-        return messages
+
+def _first_state(context: Context, place: Place, n_tune: int) -> ChainState:
+    options, density, n = context.options, context.density, len(place.position)
+    require_chain_memory(density.plans, options)
+    if not math.isfinite(logp := density.split.values(place.position)[0]):
+        raise ValueError(
+            f"At the starting point, the model's log density without its GPs is {logp}. "
+            "Pass `initvals` to pm.sample that the priors allow."
+        )
+    guide, step_size = guide_at(context, place.position, FIRST_SIZE), options.step_size
+    tuning = Tuning(options.first_proposal, guide, np.eye(n), step_size or 0.25 / n**0.25)
+    state = ChainState(place, place, tuning)
+    if not math.isfinite(context.surrogate(state).logp(place.position)):
+        raise SolveError(f"Sampling cannot start here. {density.work.last_failure}")
+    return schedule.start(context, state, n_tune) if options.adapt else state
+
+
+def _without_warmup(context: Context, state: ChainState) -> ChainState:
+    return state if state.warmup is None else schedule.finish(context, state)
+
+
+def _advance(
+    context: Context, state: ChainState, is_tuning: bool
+) -> tuple[ChainState, dict[str, float]]:
+    work = context.density.work
+    before = state if is_tuning else _without_warmup(context, state)
+    # Failures in the search for a start belong to tuning, even if there is none.
+    in_search = 0 if is_tuning else work.failed_solves
+    state, info = (sweep if before.warmup is None else schedule.advance)(context, before)
+    failed = work.failed_solves - in_search
+    totals = replace(
+        state.totals,
+        failed_in_tuning=state.totals.failed_in_tuning + (failed if is_tuning else in_search),
+        last_failure=work.last_failure or state.totals.last_failure,
+    )
+    blocked = failed and np.array_equal(state.position, before.position)
+    stuck_for = state.stuck_for + 1 if info.stuck or blocked else 0
+    if stuck_for >= (_MOST_STUCK_ITERATIONS if info.stuck else _MOST_BLOCKED_ITERATIONS):
+        raise SolveError(
+            f"The chain cannot move: solves failed in {stuck_for} iterations in a row. "
+            f"{totals.last_failure}"
+        )
+    if not is_tuning:
+        if failed and not totals.failed_solves:
+            context.messages.append(f"A move was rejected. {totals.last_failure}")
+        totals = replace(
+            totals.with_correction(info.correction_acceptance, info.correction_delta),
+            failed_solves=totals.failed_solves + failed,
+            divergences=totals.divergences + bool(info.transition.diverging or failed),
+        )
+    stats = statistics(before.tuning, info, work, failed, totals)
+    return replace(state, totals=totals, stuck_for=stuck_for), stats

@@ -1,37 +1,15 @@
 """The user's choices, checked."""
 
 from dataclasses import dataclass
-from numbers import Integral, Real
 
-import numpy as np
-
+from ..geometry.pattern import FactorSize
+from ..gp.factor_sizes import Ladders
 from ..linalg.solvers import Accuracy
+from ..runtime.checks import check_between, check_count, check_flag
 
-PROPOSALS = ("auto", "guided", "nuts", "leapfrog", "implicit", "random_walk")
 DETERMINANTS = ("pseudofermion", "exact")
-
-
-def check_count(name: str, value: object, least: int, optional: bool = False) -> None:
-    if not ((optional and value is None) or (isinstance(value, Integral) and int(value) >= least)):
-        raise ValueError(f"`{name}` must be an integer of at least {least}, not {value!r}.")
-
-
-def check_flag(name: str, value: object) -> None:
-    """Refuse what only looks like a truth value. Any text, "False" too, would count as true."""
-    if not (value is None or (isinstance(value, Real | np.bool_) and value in (0, 1))):
-        raise ValueError(f"`{name}` must be True or False, not {value!r}.")
-
-
-def _check_between(name: str, value: object, low: float, high: float) -> None:
-    if not (isinstance(value, Real) and low < float(value) < high):
-        raise ValueError(f"`{name}` must lie strictly between {low} and {high}, not {value!r}.")
-
-
-def check_accuracy(tol: float, n_poles: int | None, max_cg_iterations: int) -> Accuracy:
-    _check_between("tol", tol, 0, 0.01)
-    check_count("n_poles", n_poles, 1, optional=True)
-    check_count("max_cg_iterations", max_cg_iterations, 1)
-    return Accuracy(tol, n_poles, max_cg_iterations)
+#: A chain begins with a factor of about this size.
+FIRST_SIZE = FactorSize(32, 15)
 
 
 @dataclass(frozen=True)
@@ -109,8 +87,6 @@ class Options:
     accuracy: Accuracy
 
     def __post_init__(self) -> None:
-        if self.proposal not in PROPOSALS:
-            raise ValueError(f"Unknown proposal {self.proposal!r}. Use one of {list(PROPOSALS)}.")
         if self.determinant not in DETERMINANTS:
             raise ValueError(
                 f"Unknown determinant {self.determinant!r}. Use one of {list(DETERMINANTS)}."
@@ -125,14 +101,9 @@ class Options:
                 "proposal='guided' is built on the Vecchia preconditioner. Leave `preconditioner` "
                 "at 'auto', or use proposal='nuts'."
             )
-        if self.n_steps is not None and self.proposal not in ("leapfrog", "implicit"):
-            raise ValueError(
-                f"proposal={self.proposal!r} chooses its own number of steps. Drop `n_steps`, or "
-                "use proposal='leapfrog'."
-            )
         if self.step_size is not None:
-            _check_between("step_size", self.step_size, 0, float("inf"))
-        _check_between("target_accept", self.target_accept, 0, 1)
+            check_between("step_size", self.step_size, 0, float("inf"))
+        check_between("target_accept", self.target_accept, 0, 1)
         check_flag("adapt", self.adapt)
         check_count("n_steps", self.n_steps, 1, optional=True)
         check_count("max_treedepth", self.max_treedepth, 1)
@@ -148,7 +119,7 @@ class Options:
     def uses_vecchia(self) -> bool:
         return isinstance(self.preconditioner, Vecchia) and self.determinant == "pseudofermion"
 
-    @property
-    def largest_step(self) -> float:
-        """The limit of adaptation. Implicit steps are accepted right up to where they fail."""
-        return 0.5 if self.proposal == "implicit" else float("inf")
+    def ladders(self, n_points: int) -> Ladders:
+        """List the sizes that a factor may have. Beside other preconditioners it has one."""
+        given = self.preconditioner if isinstance(self.preconditioner, Vecchia) else FIRST_SIZE
+        return Ladders.for_points(n_points, given.n_landmarks, given.n_neighbors)

@@ -6,9 +6,13 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 from pymc_pseudofermion import SolveError
-from pymc_pseudofermion.backends import Device, KernelValues
-from pymc_pseudofermion.backends.simd.factor import KernelOrdering, VecchiaFactor
+from pymc_pseudofermion.backends import KernelValues
+from pymc_pseudofermion.backends.simd.factor import VecchiaFactor
+from pymc_pseudofermion.gp.landmarks import KernelOrdering
+from pymc_pseudofermion.linalg.operators import Device
 from tests.support.problems import matern_problem, translated
+
+pytestmark = pytest.mark.core
 
 
 def problem(n, k, m):
@@ -54,8 +58,8 @@ def test_factor_matches_its_definition(n, k, m):
 def check_gradient(n, k, m):
     rng, formula, covariance, _, pattern = problem(n, k, m)
     inputs = [*covariance, rng.standard_normal(n)]
-    gradients = VecchiaFactor(formula, covariance, pattern).action_gradient(inputs[3])
-    for index, gradient in enumerate(gradients):
+    slopes, by_residual = VecchiaFactor(formula, covariance, pattern).action_gradient(inputs[3])
+    for index, gradient in enumerate([*slopes, by_residual]):
         step, values = 1e-6 * rng.standard_normal(gradient.shape), []
         if index == 0:
             # Parting two equal landmarks would change the rank, which is not smooth at this scale.

@@ -8,10 +8,13 @@ import sys
 import numpy as np
 import pytest
 
-from pymc_pseudofermion.backends.simd.backend import rectangle
+from pymc_pseudofermion.backends.simd.products import rectangle
 from pymc_pseudofermion.formula import Expr, Formula
 from pymc_pseudofermion.formula.expression import call, flatten
 from tests.support.paths import ROOT
+
+pytestmark = pytest.mark.core
+
 
 WIDE = np.linspace(-1, 1, 20001)
 SPECIAL = [0.0, np.inf, -np.inf, np.nan]
@@ -42,14 +45,15 @@ def test_elementary_functions_are_accurate_to_rounding(name, function, x, atol):
 PROBE = r"""
 import re
 import numpy as np
-from pymc_pseudofermion.backends import NumbaBackend
+from pymc_pseudofermion.backends.simd.products import SimdOperator
 from pymc_pseudofermion.backends.simd.compiler import loops
-from pymc_pseudofermion.backends.simd.factor import VecchiaFactor, KernelOrdering
+from pymc_pseudofermion.backends.simd.factor import VecchiaFactor
+from pymc_pseudofermion.gp.landmarks import KernelOrdering
 from tests.support.problems import matern_problem
 
 rng = np.random.default_rng(0)
 formula, covariance, matrix = matern_problem(rng.random((61, 2)), 0.1)
-operator, block = NumbaBackend().operator(formula, covariance), rng.normal(size=(1, 61))
+operator, block = SimdOperator(formula, covariance), rng.normal(size=(1, 61))
 assert np.allclose(operator.product(block), block @ matrix, rtol=0, atol=1e-12)
 value, gradient = operator.quadratic_form(block, np.ones(1))
 assert np.allclose(value, block @ matrix @ block.T, rtol=1e-12)

@@ -10,15 +10,20 @@ from numpy.testing import assert_array_equal
 
 import pymc_pseudofermion as pf
 from pymc_pseudofermion import KeOpsBackend, NumbaBackend
-from pymc_pseudofermion.backends import DenseBackend, Device, choose_backend
-from pymc_pseudofermion.backends import select as choice
+from pymc_pseudofermion.backends import Problem, Use, dense, select
 from pymc_pseudofermion.backends.keops import backend as keops
-from pymc_pseudofermion.backends.simd.backend import SimdOperator
-from pymc_pseudofermion.gp.density import ObservedGP
-from pymc_pseudofermion.posterior import inverse
+from pymc_pseudofermion.backends.simd.products import SimdOperator
+from pymc_pseudofermion.gp.observed import ObservedGP
+from pymc_pseudofermion.linalg.operators import Device
 from pymc_pseudofermion.runs import sampling
 from pymc_pseudofermion.runtime import cuda
+from pymc_pseudofermion.runtime.processes import per_process
+from tests.support.backends import operator_of
+from tests.support.densities import DEFAULTS
 from tests.support.problems import matern_model, matern_problem, sample, simulate
+
+pytestmark = pytest.mark.core
+
 
 X, y = simulate(80)
 FORMULA, COVARIANCE, _ = matern_problem(X, 0.1)
@@ -39,23 +44,34 @@ def used(monkeypatch):
     monkeypatch.setattr(keops, "TorchDevice", lambda name: Device())
     monkeypatch.setattr(keops, "KeOpsOperator", operator)
     monkeypatch.setattr(cuda, "sys", SimpleNamespace(modules={}))
+    monkeypatch.setattr(
+        cuda, "refuse_inherited_cuda", per_process(cuda.refuse_inherited_cuda.__wrapped__)
+    )
     yield sizes
-    choice._gpu_works.cache_clear()
-    cuda.refuse_inherited_cuda.cache_clear()
+    keops._gpu_works.cache_clear()
 
 
-def test_only_a_large_problem_goes_to_a_gpu(used, monkeypatch):
-    assert choose_backend(None, FORMULA, choice.DENSE_BELOW - 1) == DenseBackend()
-    for n in (choice.DENSE_BELOW, 10_000):
-        assert choose_backend(None, FORMULA, n) == NumbaBackend()
+def plan(n, backend=None, covariance=COVARIANCE):
+    return select(backend, Problem(FORMULA, n, None, covariance, 1e-6, Use.CHAIN))
+
+
+def from_seventy_points(monkeypatch):
+    monkeypatch.setattr(keops, "GPU_FROM", 70)
+    monkeypatch.setattr(keops, "_WAITING_FOR_GPU", 0)
+
+
+def test_only_a_large_problem_goes_to_a_gpu(used):
+    assert plan(dense.DENSE_BELOW - 1).stores_matrix
+    for cpu in (plan(dense.DENSE_BELOW), plan(10_000), plan(10**6, covariance=None)):
+        assert not (cpu.stores_matrix or cpu.uses_gpu)
     assert not used
-    assert choose_backend(None, FORMULA, choice.GPU_FROM) == KeOpsBackend()
+    assert plan(keops.GPU_FROM).uses_gpu
 
 
 @pytest.mark.filterwarnings("error")
 def test_a_machine_without_a_gpu_hears_nothing(monkeypatch):
     monkeypatch.setattr(cuda, "gpu_count", lambda: 0)
-    assert choose_backend(None, FORMULA, 10**6) == NumbaBackend()
+    assert not plan(10**6).uses_gpu
 
 
 def without_toolkit(*args):
@@ -72,7 +88,7 @@ def miscompiled(formula, covariance, *args):
 def test_a_gpu_that_fails_gives_way_to_the_cpu(monkeypatch, operator, cause):
     expected = sample(matern_model(X, y), 5, 0)
     monkeypatch.setattr(keops, "KeOpsOperator", operator)
-    monkeypatch.setattr(choice, "GPU_FROM", 70)
+    from_seventy_points(monkeypatch)
     with pytest.warns(UserWarning, match=f"uses the CPU.*{cause}") as caught:
         idata = sample(matern_model(X, y), 5, 0)
     assert sum("uses the CPU" in str(warning.message) for warning in caught) == 1
@@ -80,8 +96,8 @@ def test_a_gpu_that_fails_gives_way_to_the_cpu(monkeypatch, operator, cause):
 
 
 def test_forked_chains_run_after_a_prediction_has_started_cuda(used, monkeypatch):
-    monkeypatch.setattr(choice, "GPU_FROM", 70)
-    monkeypatch.setattr(inverse, "LARGEST_STORED", 0)
+    from_seventy_points(monkeypatch)
+    monkeypatch.setattr(dense, "LARGEST_STORED", 0)
     model, forked = matern_model(X, y), {"cores": 2, "mp_ctx": "fork"}
     idata = sample(model, 5, 0, sampling=forked)
     assert not used
@@ -93,17 +109,17 @@ def test_forked_chains_run_after_a_prediction_has_started_cuda(used, monkeypatch
 
 
 def test_an_explicit_gpu_is_spawned_and_never_forked_after_cuda(monkeypatch):
-    target = SimpleNamespace(terms=[ObservedGP(FORMULA, KeOpsBackend())], sizes=[80])
+    density = SimpleNamespace(gps=[ObservedGP(FORMULA, KeOpsBackend(), 80)])
     monkeypatch.setattr(sampling, "require_chain_memory", lambda *args: None)
     monkeypatch.setattr(sampling, "ChildProcesses", lambda job, count, context: context)
-    job = SimpleNamespace(target=target, options=None)
+    job = SimpleNamespace(density=density, options=DEFAULTS)
     assert sampling._workers(job, 2, 2, None, None).get_start_method() == "spawn"
     monkeypatch.setattr(cuda, "is_forked", lambda: True)
     cuda.sys.modules["pykeops"] = None
     with pytest.raises(RuntimeError, match="mp_ctx='spawn'"):
-        KeOpsBackend().operator(FORMULA, COVARIANCE)
+        operator_of(KeOpsBackend(), FORMULA, COVARIANCE)
     with pytest.warns(UserWarning, match="uses the CPU.*mp_ctx='spawn'"):
-        assert choose_backend(None, FORMULA, 10**6) == NumbaBackend()
+        assert not plan(10**6).uses_gpu
 
 
 def test_chains_spread_over_gpus(monkeypatch):
@@ -119,7 +135,7 @@ def test_chains_spread_over_gpus(monkeypatch):
 
 def test_a_gpu_has_its_own_price():
     def ratio(backend, n):
-        return backend.product_cost(FORMULA, n) / NumbaBackend().product_cost(FORMULA, n)
+        return plan(n, backend).product_cost / plan(n, NumbaBackend()).product_cost
 
-    assert ratio(KeOpsBackend(), 500) > 1 > ratio(KeOpsBackend(), choice.GPU_FROM)
-    assert ratio(KeOpsBackend("cpu"), choice.GPU_FROM) > 1
+    assert ratio(KeOpsBackend(), 500) > 1 > ratio(KeOpsBackend(), keops.GPU_FROM)
+    assert ratio(KeOpsBackend("cpu"), keops.GPU_FROM) > 1

@@ -1,22 +1,28 @@
-"""The grid backend, against the dense one."""
+"""The grid backend, against the dense one, and when "auto" takes it."""
 
 import numpy as np
 import pymc as pm
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from numpy.testing import assert_allclose
+from numpy.testing import assert_allclose, assert_array_equal
 
 from pymc_pseudofermion import GPHyperPrior, predict, sample_conditional
-from pymc_pseudofermion.backends import DenseBackend, KernelValues, check_backend
-from tests.support.problems import NAMES, matern_model, sample, trace_of, translated
+from pymc_pseudofermion.backends import KernelValues, Use
+from pymc_pseudofermion.backends.grid import GridOperator, GridPlan
+from tests.support.backends import on_grid, operator_of, plan_of
+from tests.support.densities import sampler_of
+from tests.support.problems import (
+    NAMES,
+    matern32,
+    matern_model,
+    matern_problem,
+    sample,
+    trace_of,
+    translated,
+)
 
-
-def on_grid(shape, count, seed=0):
-    """Return nodes of a grid, with gaps and repeats, whose spacing can be seen from them."""
-    nodes = np.random.default_rng(seed).integers(0, shape, (count, len(shape)))
-    nodes = np.vstack([nodes, 0 * nodes[0], np.minimum(1, np.array(shape) - 1)])
-    return 100 + nodes * np.array([0.125, 0.3, 1.0])[: len(shape)]
+pytestmark = [pytest.mark.core, pytest.mark.interpreted]
 
 
 def sheared(X):
@@ -32,8 +38,7 @@ def test_products_and_gradients(shape, seed):
     new = np.vstack([X[:3] + np.array([-0.25, 0.6, 0]), X[:2] + 0.01])
     formula, features, scalars = translated(kernel, np.vstack([X, new]))
     covariance = KernelValues(features[:, : len(X)], scalars, rng.uniform(0.1, 1, len(X)))
-    backends = check_backend("grid").on(X), DenseBackend()
-    grid, dense = (backend.operator(formula, covariance) for backend in backends)
+    grid, dense = (operator_of(name, formula, covariance, X) for name in ("grid", "dense"))
     block, weights = rng.standard_normal((2, len(X))), np.array([-0.5, 0.7])
     assert_allclose(grid.product(block), dense.product(block), atol=1e-10)
     for others in (features[:, -5:-2], features[:, -5:]):
@@ -75,3 +80,83 @@ def test_what_is_not_on_a_grid_or_not_stationary_is_refused():
         GPHyperPrior("y", X, kernel, 0.1, backend="grid", observed=np.ones(92))
     with pytest.raises(ValueError, match="backend='auto' for anything else"):
         sample(model, 2, 0)
+
+
+WIDE = on_grid((50, 40), 2500) - 100
+
+
+def chosen(X, kernel=lambda ls: pm.gp.cov.Matern32(2, ls), y=None):
+    """Return the plan with which a chain would begin, and the chain's density."""
+    with pm.Model() as model:
+        observed = np.ones(len(X)) if y is None else y
+        GPHyperPrior("y", X, kernel(pm.LogNormal("ls")), 0.1, observed=observed)
+    sampler, place = sampler_of(model)
+    density = sampler.context(place, None).density
+    return density.plans[0], density
+
+
+def warped(warp):
+    return lambda ls: pm.gp.cov.WarpedInput(2, pm.gp.cov.Matern32(2, 1.0), warp, args=ls)
+
+
+@pytest.mark.filterwarnings("ignore:Dropped", "ignore:Nothing reads")
+@pytest.mark.parametrize(
+    ("make", "is_grid"),
+    [
+        (lambda: chosen(WIDE), True),
+        (lambda: chosen(WIDE, warped(lambda X, ls: sheared(X) / ls)), True),
+        (lambda: chosen(np.vstack([WIDE, [np.pi, 0]]), y=[*WIDE[:, 0], np.nan]), True),
+        (
+            lambda: chosen(
+                np.column_stack([WIDE, np.sin(np.arange(len(WIDE)))]),
+                lambda ls: pm.gp.cov.Matern32(3, ls, active_dims=[0, 1]),
+            ),
+            True,
+        ),
+        (lambda: chosen(on_grid((12, 10), 150)), False),
+        (lambda: chosen(on_grid((900, 900), 2500)), False),
+        (lambda: chosen(WIDE + 1e-10 * np.sin(1e3 * WIDE)), False),
+        (lambda: chosen(WIDE, warped(lambda X, ls: X**2 / ls)), False),
+        (lambda: chosen(WIDE, lambda ls: pm.gp.cov.Periodic(2, 1.0, ls)), False),
+    ],
+    ids=[
+        "plain",
+        "sheared",
+        "dropped row",
+        "covariate",
+        "small",
+        "sparse",
+        "nearly",
+        "bent",
+        "periodic",
+    ],
+)
+def test_auto_takes_a_grid_only_where_it_is_exact_and_cheaper(make, is_grid):
+    assert isinstance(make()[0], GridPlan) == is_grid
+
+
+def test_auto_leaves_the_grid_at_hyperparameters_that_bend_it():
+    plan, density = chosen(WIDE, warped(lambda X, ls: X + (ls - 1 * np.exp(0.5)) * X**2))
+    block = np.random.default_rng(0).standard_normal((1, len(WIDE)))
+    for log_ls in (0.5, 0.6):
+        operator = plan.operator(*density.covariances(np.array([log_ls])))
+        assert isinstance(operator, GridOperator) == (log_ls == 0.5)
+        matrix = matern32(WIDE + (np.exp(log_ls) - np.exp(0.5)) * WIDE**2, 1.0)
+        assert_allclose(operator.product(block), block @ matrix + 0.01 * block, atol=1e-10)
+
+
+def test_exact_prediction_keeps_cholesky_on_a_grid():
+    formula, covariance, _ = matern_problem(WIDE, 0.1)
+    assert isinstance(plan_of("auto", formula, covariance, WIDE, Use.FEW_SOLVES), GridPlan)
+    assert plan_of("auto", formula, covariance, WIDE, Use.MANY_SOLVES).stores_matrix
+
+
+def test_auto_gives_the_draws_of_the_grid_and_both_follow_new_data():
+    y, traces = np.sin(3 * WIDE[:, 0]), []
+    for backend in ("auto", "grid"):
+        model = matern_model(on_grid((15, 8), 90), np.ones(92), backend=backend)
+        pm.set_data({"X": WIDE, "y_data": y}, model=model)
+        traces.append(sample(model, 2, 0, chains=1, adapt=False, step_size=0.002, max_treedepth=1))
+        assert pm.draw(model["y"], random_seed=1, mode="FAST_COMPILE").shape == y.shape
+    assert_array_equal(*(trace.sample_stats["correction_delta"] for trace in traces))
+    assert np.isfinite(traces[0].sample_stats["correction_delta"]).any()

@@ -12,30 +12,32 @@ import pytensor.tensor as pt
 import pytest
 from numpy.testing import assert_allclose
 
-from pymc_pseudofermion import KeOpsBackend, PairKernel, SolveError, backends
-from pymc_pseudofermion.backends import DenseBackend, KernelValues
+from pymc_pseudofermion import KeOpsBackend, PairKernel, SolveError
+from pymc_pseudofermion.backends import KernelValues, Use
 from pymc_pseudofermion.backends.keops.formula import KeOpsFormula
-from pymc_pseudofermion.backends.simd.factor import KernelOrdering
-from pymc_pseudofermion.gp.actions import vecchia_solver
-from pymc_pseudofermion.gp.density import ObservedGP
-from pymc_pseudofermion.linalg.cg import Work
+from pymc_pseudofermion.gp.landmarks import KernelOrdering
+from pymc_pseudofermion.gp.solvers import vecchia_solver
 from pymc_pseudofermion.linalg.solvers import Accuracy, PlainSolver
+from pymc_pseudofermion.linalg.work import Work
 from pymc_pseudofermion.runtime import cuda
-from tests.conftest import needs_keops
+from tests.support.backends import operator_of, plan_of
 from tests.support.paths import ROOT
 from tests.support.problems import matern_problem, simulate, translated
+
+pytestmark = pytest.mark.core
+
 
 X, y = simulate(300)
 
 
 def solver_for(noise, precision="float64"):
     formula, covariance, matrix = matern_problem(X, noise, ls=0.3 if noise > 1e-4 else 30.0)
-    term = ObservedGP(formula, KeOpsBackend(precision=precision))
+    plan = plan_of(KeOpsBackend(precision=precision), formula, covariance)
     pattern = KernelOrdering(formula, covariance).pattern(8, 3)
-    return vecchia_solver(term, pattern, Accuracy(), Work(), covariance), matrix
+    return vecchia_solver(plan, pattern, Accuracy(), Work(), covariance), matrix
 
 
-@needs_keops
+@pytest.mark.keops
 @pytest.mark.parametrize("method", ["solve", "draw_field"])
 @pytest.mark.parametrize("preconditioned", [True, False])
 def test_no_vector_leaves_torch_inside_a_solve(monkeypatch, method, preconditioned):
@@ -62,7 +64,8 @@ def test_no_vector_leaves_torch_inside_a_solve(monkeypatch, method, precondition
     assert solver.work.cg_iterations > 10 and 0 < max(sizes) < 40
 
 
-@needs_keops
+@pytest.mark.keops
+@pytest.mark.lowest
 def test_float32_is_checked_against_the_true_residual():
     solver, matrix = solver_for(0.1, "float32")
     device, exact = solver.device, np.linalg.solve(matrix, y)
@@ -77,7 +80,7 @@ def test_float32_is_checked_against_the_true_residual():
 CUDA_SOURCES = """
 import json, sys
 import numpy as np, pymc as pm
-from pymc_pseudofermion.backends.keops.backend import _Reduction
+from pymc_pseudofermion.backends.keops.operator import _Reduction
 from tests.support.problems import translated
 cov = pm.gp.cov
 kernel = cov.Matern32(1, 0.5) * cov.Periodic(1, 1.0, 0.5) + cov.RatQuad(1, 2.5, 0.5)
@@ -103,7 +106,7 @@ json.dump(sources, open(sys.argv[1], "w"))
 """
 
 
-@needs_keops
+@pytest.mark.keops
 @pytest.mark.skipif(not shutil.which("nvcc"), reason="needs nvcc")
 def test_the_cuda_source_of_our_formulas_compiles(tmp_path):
     subprocess.run([sys.executable, "-c", CUDA_SOURCES, tmp_path / "all"], check=True, cwd=ROOT)
@@ -113,13 +116,14 @@ def test_the_cuda_source_of_our_formulas_compiles(tmp_path):
         subprocess.run(["nvcc", "-cubin", "-arch=sm_80", "kernel.cu"], check=True, cwd=tmp_path)
 
 
-@needs_keops
+@pytest.mark.keops
+@pytest.mark.lowest
 def test_two_threads_get_their_own_products():
     problems = [matern_problem(X[:150], 0.1, ls) for ls in (0.3, 0.9)]
 
     def worst_error(problem):
         formula, covariance, matrix = problem
-        operator = KeOpsBackend("cpu").operator(formula, covariance)
+        operator = operator_of(KeOpsBackend("cpu"), formula, covariance)
         blocks = np.random.default_rng(0).standard_normal((400, 1, 150))
         products = [operator.device.get(operator.product(operator.device.put(x))) for x in blocks]
         return np.abs(products - blocks @ matrix).max()
@@ -133,10 +137,10 @@ def test_two_threads_get_their_own_products():
         sys.setswitchinterval(interval)
 
 
-@needs_keops
+@pytest.mark.keops
 def test_float32_entries_are_added_up_in_float64():
     formula, covariance, _ = matern_problem(np.zeros((3000, 2)), 1e-30)
-    operator = KeOpsBackend("cpu", "float32").operator(formula, covariance)
+    operator = operator_of(KeOpsBackend("cpu", "float32"), formula, covariance)
     # In float32 the first value would swallow all the others.
     vector = np.concatenate([[2.0**26], np.ones(2998), [-(2.0**26)]])
     product = operator.device.get(operator.product(operator.device.put(vector[None])))
@@ -161,7 +165,7 @@ def test_the_text_for_many_columns_is_short(name):
     assert len(KeOpsFormula(formula, gradient=True).text) < 2000
 
 
-@needs_keops
+@pytest.mark.keops
 @pytest.mark.parametrize(
     "name", [pytest.param("matern", marks=pytest.mark.slow), "gaussian", "sums"]
 )
@@ -170,8 +174,8 @@ def test_many_columns_give_the_dense_product_and_gradient(name):
     formula, features, scalars = translated(2.0 * make(), rng.standard_normal((40, width)))
     covariance, block = KernelValues(features, scalars, np.ones(40)), rng.standard_normal((2, 40))
     results = []
-    for backend in (KeOpsBackend("cpu"), DenseBackend()):
-        operator = backend.operator(formula, covariance)
+    for backend in (KeOpsBackend("cpu"), "dense"):
+        operator = operator_of(backend, formula, covariance)
         vectors = operator.device.put(block)
         form, gradient = operator.quadratic_form(vectors, np.array([1.0, -2.0]))
         results.append([operator.device.get(operator.product(vectors)), form, *gradient])
@@ -188,8 +192,17 @@ def test_a_formula_too_large_for_keops_is_refused():
 def test_keops_says_what_is_missing(monkeypatch):
     monkeypatch.setattr(cuda, "keops_is_installed", lambda: False)
     with pytest.raises(ImportError, match="`keops` extra"):
-        backends.KeOpsBackend()
+        KeOpsBackend()
     monkeypatch.setattr(cuda, "keops_is_installed", lambda: True)
     monkeypatch.setattr(cuda, "gpu_count", lambda: 0)
     with pytest.raises(ValueError, match="no CUDA device"):
-        backends.KeOpsBackend("cuda")
+        KeOpsBackend("cuda")
+
+
+@pytest.mark.keops
+def test_only_a_chain_gets_float32():
+    formula, covariance, _ = matern_problem(X, 0.1)
+    for use in Use:
+        plan = plan_of(KeOpsBackend(precision="float32"), formula, covariance, use=use)
+        operator = plan.operator(covariance)
+        assert (operator.precise is operator) == (use is not Use.CHAIN)

@@ -13,6 +13,9 @@ from pymc_pseudofermion import GPHyperPrior, PseudofermionGibbsHMC
 from pymc_pseudofermion.bridge import pymc_internals
 from tests.support.problems import trace_of
 
+pytestmark = [pytest.mark.interpreted, pytest.mark.lowest]
+
+
 ADVICE = "PyMC has changed; update pymc_pseudofermion/pymc_internals.py"
 
 

@@ -17,6 +17,9 @@ import pymc_pseudofermion as pf
 from pymc_pseudofermion.bridge.tables import as_float_array
 from tests.support.problems import SINE, sample, simulate
 
+pytestmark = [pytest.mark.interpreted, pytest.mark.lowest]
+
+
 (X, y), NEW = simulate(20), simulate(5, seed=1)[0]
 QUIET = {"progressbar": False}
 LIBRARIES = {"pandas": pd.DataFrame, "polars": pl.DataFrame, "pyarrow": pa.table}

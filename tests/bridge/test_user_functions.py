@@ -9,6 +9,9 @@ from numpy.testing import assert_allclose
 from pymc_pseudofermion import GPHyperPrior, PairKernel, predict
 from tests.support.problems import SINE, matern32
 
+pytestmark = pytest.mark.interpreted
+
+
 x, sine = SINE
 X, y = np.column_stack([x, np.arange(24) % 2]), sine + 3 * (np.arange(24) % 2)
 NEW = np.array([[1.1, 1.0], [4.3, 0.0], [20.0, 1.0]])

@@ -10,6 +10,8 @@ from scipy.stats import norm
 
 from tests.support.paths import ROOT
 
+pytestmark = pytest.mark.core
+
 
 @pytest.fixture(scope="module")
 def modis():

@@ -1,14 +1,23 @@
 """Derivatives and interval bounds of random formulas."""
 
 import numpy as np
-from hypothesis import given
+import pymc as pm
+import pytest
+from hypothesis import assume, given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
-from pymc_pseudofermion.formula import Expr, Formula
+from pymc_pseudofermion.backends.keops import formula as keops
+from pymc_pseudofermion.backends.simd import vector_math
+from pymc_pseudofermion.formula import Expr, Formula, arrays, intervals, pair
 from pymc_pseudofermion.formula.arrays import kernel_matrix, weighted_sum
 from pymc_pseudofermion.formula.expression import call, flatten
 from pymc_pseudofermion.formula.intervals import magnitude_bound
+from pymc_pseudofermion.kernels import builder
+from tests.support.problems import translated
+
+pytestmark = pytest.mark.core
+
 
 LEAVES = st.sampled_from([Expr("left"), Expr("right"), Expr("scalar"), Expr("const", value=0.7)])
 
@@ -51,4 +60,19 @@ def test_interval_bound_holds(formula, a, b):
     left, right = (start + np.linspace(0, 0.8, 9)[None] for start in (a, b))
     boxes = [(x[:, :1], x[:, -1:]) for x in (left, right)]
     [bound] = magnitude_bound(formula, *boxes, np.array([1.1]))
-    assert not np.abs(kernel_matrix(formula, left, right, np.array([1.1]))).max() > bound + 1e-12
+    largest = np.abs(kernel_matrix(formula, left, right, np.array([1.1]))).max()
+    assume(np.isfinite(bound))
+    assert largest <= bound + 1e-12
+
+
+def test_the_bound_on_a_matern_kernel_is_near_its_value():
+    formula, _, scalars = translated(pm.gp.cov.Matern32(1, 1.0), np.zeros((1, 1)))
+    left, right = np.array([[[0.0]], [[0.5]]]), np.array([[[20.0]], [[20.5]]])
+    [bound] = magnitude_bound(formula, left, right, scalars)
+    assert 1 <= bound / (20.5 * np.exp(-19.5)) < 1.1
+
+
+def test_every_table_of_operations_has_the_same_ones():
+    tables = [arrays._OPERATIONS, intervals._OPERATIONS, keops._SYNTAX, builder._ON_TENSORS]
+    for table in [*tables, vector_math.OPERATIONS]:
+        assert set(table) - {"const"} == set(pair._PULLBACKS)

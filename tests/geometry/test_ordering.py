@@ -1,12 +1,15 @@
 """The maximin order and the nearest earlier neighbours, against brute force."""
 
 import numpy as np
+import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy.spatial.distance import cdist
 
 from pymc_pseudofermion.geometry.ordering import Ordering
+
+pytestmark = pytest.mark.core
 
 
 @given(n=st.integers(1, 300), d=st.integers(1, 4), m=st.integers(0, 12), repeats=st.booleans())

@@ -1,5 +1,7 @@
 """The Op's action and gradient, and the trajectories that they drive."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -7,14 +9,15 @@ from numpy.testing import assert_allclose
 from pymc_pseudofermion import Vecchia
 from pymc_pseudofermion.backends import Operator
 from pymc_pseudofermion.gp.remainder import draw_fields, evaluate_remainder
-from pymc_pseudofermion.gp.surrogate import Surrogate
 from pymc_pseudofermion.gp.tilt import Tilt
-from pymc_pseudofermion.linalg.cg import Work
 from pymc_pseudofermion.linalg.solvers import Accuracy, Solver
-from pymc_pseudofermion.sampler.moves.hamiltonian import leapfrog
+from pymc_pseudofermion.sampler.transitions.hamiltonian import leapfrog
 from tests.support.densities import PRECONDITIONERS, prepare
 from tests.support.models import rich_model
 from tests.support.problems import PRIOR_MEANS, matern32, matern_model, simulate
+
+pytestmark = [pytest.mark.core, pytest.mark.interpreted]
+
 
 X, y = simulate(150)
 
@@ -45,12 +48,15 @@ def test_action_and_force_match_dense_algebra(backend_name, preconditioner):
 
 
 def test_gradients_reach_the_mean_the_noise_and_every_kernel_parameter():
-    position, density, surrogate = prepare(rich_model(True), Vecchia(), sizes=(3, 2))
+    position, density, surrogate = prepare(rich_model(True), Vecchia(), size=(3, 2))
     n = len(position)
     # This far from its centre, the tilt is saturating.
     tilt = Tilt(position + 3, np.eye(n), np.arange(n) / n, 0.1 * np.ones((n, n)))
-    surrogate = Surrogate(surrogate.target, surrogate.patterns, Work(), tilt)
-    for state_at, logp in ((density, lambda x: density(x).logp), (surrogate.state, surrogate.logp)):
+    surrogate = replace(surrogate, guide=replace(surrogate.guide, tilt=tilt))
+    for state_at, logp in (
+        (density, lambda x: density(x).logp),
+        (surrogate.evaluate, surrogate.logp),
+    ):
         state = state_at(position + 0.1)
         assert_allclose(state.logp, logp(position + 0.1), rtol=1e-12)
         assert_allclose(state.gradient, numerical_gradient(logp, position + 0.1), 1e-4, 1e-5)
@@ -85,12 +91,12 @@ def test_a_trajectory_run_backwards_returns(preconditioner):
 def test_surrogate_and_remainder_integrate_to_the_true_density(backend_name):
     position, _, surrogate = prepare(matern_model(X, y, backend=backend_name), Vecchia())
     anchor, _ = evaluate_remainder(surrogate, Accuracy(), position, [], None)
-    [fields] = draw_fields(anchor, 1, np.random.default_rng(0))
+    [fields] = draw_fields(anchor.solvers, 1, np.random.default_rng(0))
     moved = position + 0.3
     anchor, [delta] = evaluate_remainder(surrogate, Accuracy(), moved, [fields], None)
     [solver], (matrix, log_prior) = anchor.solvers, exact_parts(moved)
     b = solver.device.get(solver.whitened_product(solver.device.put(np.eye(len(y)))))
-    psi = solver.device.get(fields[0].psi)
+    psi = fields[0].psi
     # The joint density of (θ, ψ) is the posterior's times ψ's normal density.
     joint = surrogate.logp(moved) - delta
     of_psi = -0.5 * psi @ b @ psi + 0.5 * np.linalg.slogdet(b)[1]

@@ -19,6 +19,9 @@ from pymc_pseudofermion.kernels.translate import RULES
 from tests.support.kernel_checks import THETA, X, check_kernel, pymc_matrix
 from tests.support.problems import matern32, translated
 
+pytestmark = pytest.mark.interpreted
+
+
 ON_ANY_COLUMNS = {
     "ExpQuad": lambda p, dims: cov.ExpQuad(3, p(len(dims)), active_dims=dims),
     "RatQuad": lambda p, dims: cov.RatQuad(3, p(), p(), active_dims=dims),

@@ -10,6 +10,8 @@ from pymc_pseudofermion import GPHyperPrior, PairKernel
 from tests.support.kernel_checks import THETA, X, check_kernel, parameter_source
 from tests.support.problems import matern32, sample, translated
 
+pytestmark = pytest.mark.interpreted
+
 
 def spectral_mixture(m, x, y, p):
     weights, frequencies, variances = p(2), p(2, 3) / 4, p(2, 3) / 20

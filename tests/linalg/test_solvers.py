@@ -6,20 +6,27 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 from pymc_pseudofermion import SolveError
-from pymc_pseudofermion.backends import Device, KernelValues, NumbaBackend, check_backend
-from pymc_pseudofermion.backends.simd.factor import KernelOrdering, VecchiaFactor
-from pymc_pseudofermion.linalg.cg import Work, conjugate_gradients
+from pymc_pseudofermion.backends import KernelValues, NumbaBackend
+from pymc_pseudofermion.backends.simd.factor import VecchiaFactor
+from pymc_pseudofermion.gp.landmarks import KernelOrdering
+from pymc_pseudofermion.linalg.cg import conjugate_gradients
 from pymc_pseudofermion.linalg.multishift import multishift_cg, run_together
 from pymc_pseudofermion.linalg.nystrom import NystromSketch
+from pymc_pseudofermion.linalg.operators import Device
 from pymc_pseudofermion.linalg.poles import inverse_sqrt_poles
 from pymc_pseudofermion.linalg.solvers import Accuracy, NystromSolver, PlainSolver, VecchiaSolver
+from pymc_pseudofermion.linalg.work import Work
+from tests.support.backends import operator_of
 from tests.support.problems import matern_problem, translated
+
+pytestmark = pytest.mark.core
+
 
 KINDS = ["none", "nystrom", "vecchia"]
 
 
 def make_solver(kind, formula, covariance, backend="numba", sizes=(8, 5), **accuracy):
-    operator, work = check_backend(backend).operator(formula, covariance), Work()
+    operator, work = operator_of(backend, formula, covariance), Work()
     settings = operator, Accuracy(**accuracy), work
     if kind == "none":
         return PlainSolver(*settings)
@@ -27,7 +34,7 @@ def make_solver(kind, formula, covariance, backend="numba", sizes=(8, 5), **accu
         sketch = NystromSketch.draw(operator, 20, np.random.default_rng(0), work)
         return NystromSolver(*settings, sketch)
     pattern = KernelOrdering(formula, covariance).pattern(*sizes)
-    return VecchiaSolver(*settings, VecchiaFactor(formula, covariance, pattern))
+    return VecchiaSolver(*settings, VecchiaFactor(formula, covariance, pattern).on(operator.device))
 
 
 def with_spectrum(values, seed=0):
@@ -154,6 +161,6 @@ def test_preconditioners_cut_the_iterations():
 
 def test_a_sketch_of_full_rank_is_exact():
     formula, covariance, matrix = matern_problem(np.random.default_rng(0).random((30, 2)), 0.1)
-    operator = NumbaBackend().operator(formula, covariance)
+    operator = operator_of(NumbaBackend(), formula, covariance)
     basis, values = NystromSketch.draw(operator, 500, np.random.default_rng(0), Work())
     assert_allclose((basis.T * values) @ basis + 0.1 * np.eye(30), matrix, atol=1e-9)

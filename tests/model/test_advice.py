@@ -10,6 +10,9 @@ from pymc_pseudofermion import GPHyperPrior, PseudofermionGibbsHMC
 from pymc_pseudofermion.model import advice
 from tests.support.problems import SINE, matern_model, sample, simulate
 
+pytestmark = [pytest.mark.interpreted, pytest.mark.lowest]
+
+
 x, y = SINE
 KERNEL = pm.gp.cov.Matern32(1, 1.0)
 

@@ -11,6 +11,9 @@ from pymc_pseudofermion import GPHyperPrior
 from tests.support.models import rich_model
 from tests.support.problems import matern32, matern_model, simulate
 
+pytestmark = pytest.mark.interpreted
+
+
 X, y = simulate(12)
 KERNEL = cov.Matern32(2, 0.5)
 

@@ -15,10 +15,13 @@ from scipy.stats import multivariate_normal
 
 import pymc_pseudofermion as pf
 from pymc_pseudofermion import GPHyperPrior, PseudofermionGibbsHMC, SolveError
-from pymc_pseudofermion.model.graph import DrawFunction, gp_tensors
+from pymc_pseudofermion.model.graph import InputsFunction
 from pymc_pseudofermion.runtime.cache import cache_folder
 from tests.support.paths import ROOT
 from tests.support.problems import matern32, sample, trace_of
+
+pytestmark = pytest.mark.interpreted
+
 
 # Whole numbers are the same in every dtype.
 X = np.random.default_rng(0).integers(0, 40, (30, 2)).astype(float)
@@ -34,7 +37,7 @@ def build(X, y, sigma=0.5, width=2, kernel=pm.gp.cov.Matern32, **options):
 
 def numbers(model):
     """Return all that the sampler sees of the data."""
-    return DrawFunction(model, gp_tensors(model, model["y"]))({"ls": 7.0})
+    return InputsFunction(model, model["y"])({"ls": 7.0})[0]
 
 
 def logp(model):

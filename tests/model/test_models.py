@@ -10,10 +10,11 @@ from pymc.gp import cov, mean
 from pymc_pseudofermion import ChebyshevScale, GPHyperPrior, PairKernel, Vecchia
 from pymc_pseudofermion.gp.remainder import evaluate_remainder
 from pymc_pseudofermion.linalg.solvers import Accuracy
-from pymc_pseudofermion.model.density import ModelDensity
 from tests.support.densities import PRECONDITIONERS, prepare
 from tests.support.models import build, marginal, ours, three_sites, two_outputs, varying_noise
 from tests.support.problems import sample, simulate
+
+pytestmark = pytest.mark.interpreted
 
 
 def correlated_noise(observe):
@@ -74,8 +75,8 @@ def test_every_kernel_with_every_preconditioner(backend_name):
 
 def test_sites_share_one_formula_and_have_their_own_fields():
     model = build(three_sites, ours)
-    assert len({term.formula for term in ModelDensity(model, model.value_vars).terms}) == 1
-    _, density, _ = prepare(model, Vecchia())
+    _, density, surrogate = prepare(model, Vecchia())
+    assert len({plan.formula for plan in surrogate.density.plans}) == 1
     assert [len(action.phi) for action in density.actions] == [15, 25, 40]
 
 

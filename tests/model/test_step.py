@@ -12,9 +12,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from pymc_pseudofermion import GPHyperPrior, PseudofermionGibbsHMC, SolveError, Vecchia
-from pymc_pseudofermion.model import ops
 from pymc_pseudofermion.runtime.core_sharing import CoreShare
-from tests.conftest import HAS_KEOPS
 from tests.support.problems import NAMES, matern_model, sample, simulate
 
 X, y = simulate(120)
@@ -30,8 +28,8 @@ def test_the_dense_logp_is_never_evaluated(monkeypatch, proposal):
     def forbidden(*args):
         raise AssertionError("dense matrix")
 
-    monkeypatch.setattr(ops, "dense_action", forbidden)
-    monkeypatch.setattr("pymc_pseudofermion.backends.dense.dense_matrix", forbidden)
+    for module in ("cholesky", "dense"):
+        monkeypatch.setattr(f"pymc_pseudofermion.backends.{module}.dense_matrix", forbidden)
     model = matern_model(X, y)
     idata = sample(model, 20, 30, proposal=proposal, sampling={"compute_convergence_checks": True})
     assert set(idata.posterior.data_vars) == set(NAMES)
@@ -75,7 +73,7 @@ def test_one_seed_gives_one_set_of_draws_however_the_chains_run():
     assert np.all(draws_of(sample(model, 10, 40, step=step, seed=2)) != first)
 
 
-@pytest.mark.skipif(not HAS_KEOPS, reason="needs the keops extra")
+@pytest.mark.keops
 def test_keops_chains_fork_after_the_parent_has_used_it():
     model = matern_model(X, y, backend="keops")
     first = sample(model, 5, 0)

@@ -16,6 +16,9 @@ from tests.support.paths import ROOT
 from tests.support.problems import SINE, sample, trace_of
 from tests.support.stored_models import STORED_MODELS, in_tiny_units
 
+pytestmark = pytest.mark.interpreted
+
+
 x, y = SINE
 HERE, YEAR = ROOT / "tests", 3.15e7
 QUIET = {"progressbar": False}
@@ -117,6 +120,7 @@ def stored_trace(path, name):
 @pytest.mark.filterwarnings("ignore:Dropped")
 @pytest.mark.parametrize("name", STORED_MODELS)
 @pytest.mark.parametrize("path", ["checksums.json", "fingerprints.json"])
+@pytest.mark.lowest
 def test_stored_traces_open_with_their_model_alone(path, name):
     trace, mean = stored_trace(path, name)
     assert (set(NAMES) <= set(trace.sample_stats.data_vars)) == (path == "fingerprints.json")

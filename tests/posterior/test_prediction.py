@@ -21,6 +21,9 @@ from pymc_pseudofermion import (
 )
 from tests.support.problems import assert_normal, matern32, simulate, trace_of
 
+pytestmark = [pytest.mark.core, pytest.mark.interpreted]
+
+
 DRAWS = {"ls": np.array([[0.3, 0.45], [0.35, 0.3]]), "sigma": np.array([[0.1, 0.3], [0.05, 0.1]])}
 COEFFICIENTS, B = np.array([[0.1, -0.3], [0.4, 0.2]]), np.array([[1.0, 0.6], [0.6, 2.0]])
 QUIET = {"progressbar": False}

@@ -18,6 +18,9 @@ from pymc_pseudofermion.posterior import inverse
 from tests.support.paths import ROOT
 from tests.support.problems import assert_normal, matern32, matern_model, sample, simulate, trace_of
 
+pytestmark = pytest.mark.interpreted
+
+
 QUIET = {"progressbar": False}
 (X, y), NEW = simulate(20), simulate(20, seed=1)[0]
 TRACE = trace_of({"ls": np.full((1, 1), 0.4)})
@@ -236,6 +239,7 @@ def test_a_saved_trace_works_in_a_new_process(fitted, tmp_path):
     assert_allclose(pickle.loads(output), predict(idata, NEW, model=model, **QUIET)["sd"])
 
 
+@pytest.mark.lowest
 def test_plots(fitted):
     plt.switch_backend("agg")
     (model, idata), line = fitted, np.linspace(1, -1, 9)

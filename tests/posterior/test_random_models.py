@@ -11,6 +11,9 @@ import pymc_pseudofermion as pf
 from tests.support.problems import assert_normal, trace_of
 from tests.support.random_models import FORMS, PARAMETERS, Case, Recipe, operations, recipes
 
+pytestmark = pytest.mark.interpreted
+
+
 QUIET = {"progressbar": False}
 # Shrinking would compile for hours.
 PHASES = [Phase.explicit, Phase.generate]

@@ -13,8 +13,11 @@ from scipy.stats import kstest
 
 import pymc_pseudofermion as pf
 from pymc_pseudofermion.bridge.trace_groups import group
-from pymc_pseudofermion.runs.stretches import Job
 from tests.support.problems import matern_model, sample, simulate
+from tests.support.runs import interrupt_at
+
+pytestmark = [pytest.mark.interpreted, pytest.mark.lowest]
+
 
 X, y = simulate(200, sigma=0.15)
 QUIET = {"progressbar": False}
@@ -52,14 +55,7 @@ def results(tmp_path_factory):
         options |= {"step": pf.PseudofermionGibbsHMC(), "compute_convergence_checks": False}
         idata, stochastic = pf.sample(4, checkpoint=folder, **options), {"method": "stochastic"}
         with pytest.MonkeyPatch.context() as patch:
-            run = Job.run
-
-            def until_tuned(job, start, threads):
-                if start.iterations == job.tune:
-                    raise KeyboardInterrupt
-                return run(job, start, threads)
-
-            patch.setattr(Job, "run", until_tuned)
+            interrupt_at(4, patch)
             interrupted = pf.sample(4, checkpoint=early, **options)
         return {
             "sample": idata,

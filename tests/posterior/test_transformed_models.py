@@ -9,6 +9,9 @@ from scipy.stats import kstest
 from pymc_pseudofermion import GPHyperPrior, predict, sample_conditional
 from tests.support.problems import SINE, matern32, sample, trace_of
 
+pytestmark = pytest.mark.interpreted
+
+
 x, y = SINE
 NEW = np.array([1.1, 4.3, 20.0])
 POINT, QUIET = {"a": 0.5}, {"progressbar": False}

@@ -13,6 +13,9 @@ from numpy.testing import assert_equal
 from pymc_pseudofermion import CheckpointError
 from pymc_pseudofermion.runs import archive
 
+pytestmark = pytest.mark.core
+
+
 leaves = st.none() | st.booleans() | st.integers() | st.floats() | st.text()
 tables = arrays(st.sampled_from([float, np.int32, bool]), (2, 3))
 trees = st.lists(leaves | st.dictionaries(st.sampled_from("abc"), leaves | tables), max_size=4)
@@ -33,7 +36,10 @@ def test_an_archive_gives_back_its_tree_or_an_error(tmp_path, tree, place, bit):
 
 
 def test_pickles_and_later_formats_are_refused(tmp_path):
-    for tree, message in (({"format": 1, "x": {"$array": "x"}}, "damaged"), ({"format": 2}, "Upg")):
+    for tree, message in (
+        ({"format": 1, "x": {"$array": "x"}}, "damaged"),
+        ({"format": archive.FORMAT + 1}, "Upg"),
+    ):
         with zipfile.ZipFile(tmp_path / "file", "w") as file:
             file.writestr("tree.json", json.dumps(tree))
             with file.open("x", "w") as member:

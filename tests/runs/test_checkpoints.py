@@ -6,6 +6,7 @@ import signal
 import subprocess
 import sys
 import time
+from dataclasses import fields
 from pathlib import Path
 
 import psutil
@@ -16,16 +17,17 @@ import pymc_pseudofermion as pf
 from pymc_pseudofermion import CheckpointError, Nystrom, PseudofermionGibbsHMC, Vecchia
 from pymc_pseudofermion.runs import archive, checkpoint
 from pymc_pseudofermion.runs.stretches import Job
+from pymc_pseudofermion.sampler.warmup_state import Adapter, WarmupState
 from tests.support import problems
 from tests.support.paths import ROOT
 from tests.support.problems import matern_model, simulate
-from tests.support.runs import assert_same, run
+from tests.support.runs import assert_same, interrupt_at, run
 
 X, y = simulate(70)
 
 
 def contents(folder):
-    return {path.name: path.read_bytes() for path in folder.glob("*.npz")}
+    return {path.name: path.read_bytes() for path in folder.glob("*.*")}
 
 
 @pytest.fixture(scope="module")
@@ -164,7 +166,8 @@ def test_the_end_of_warmup_is_saved_at_once(plain, tmp_path, monkeypatch):
     monkeypatch.setattr(checkpoint, "write_archive", spy)
     monkeypatch.setattr(Job, "seconds", 0)
     run(tmp_path, *plain, chains=1)
-    assert saved == [("run.npz", None), *(("chain-0.npz", count) for count in (1, 30, 50))]
+    chain = [("chain-0.npz", count) for count in (1, 30, 50)]
+    assert saved == [("run.npz", None), ("warmup-0-1.npz", None), *chain]
 
 
 @pytest.mark.parametrize(
@@ -201,7 +204,7 @@ def test_other_options_and_variables_are_refused(plain, folder):
             run(folder, None, larger)
 
 
-@pytest.mark.parametrize("name", ["run.npz", "chain-1.npz"])
+@pytest.mark.parametrize("name", ["run.npz", "chain-1.npz", "chain-1.draws"])
 def test_a_damaged_file_is_named_and_left_alone(plain, folder, name):
     whole = (folder / name).read_bytes()
     for damaged in (b"", whole[:-30], whole[:100] + b"?" + whole[101:]):
@@ -217,7 +220,11 @@ def test_files_that_are_missing_or_out_of_place(plain, finished, folder):
     with pytest.raises(CheckpointError, match="another run or chain"):
         run(folder, *plain)
     (folder / "chain-1.npz").unlink()
+    shutil.copy(folder / "chain-0.draws", folder / "chain-1.draws")
     assert_same(run(folder, *plain), finished[1])
+    (folder / "chain-1.draws").unlink()
+    with pytest.raises(CheckpointError, match=r"chain-1\.draws is damaged.*move chain-1\.\* away"):
+        run(folder, *plain)
     (folder / "run.npz").unlink()
     with pytest.raises(CheckpointError, match=r"run\.npz is missing"):
         run(folder, *plain)
@@ -229,8 +236,67 @@ def test_files_that_are_missing_or_out_of_place(plain, finished, folder):
 
 @pytest.mark.skipif(not Path("/dev/full").exists(), reason="needs /dev/full")
 def test_a_full_disk_leaves_what_was_saved(plain, finished, folder):
+    """The new draws have been appended by then, and must not count."""
     (folder / "chain-0.npz.tmp").symlink_to("/dev/full")
     with pytest.raises(CheckpointError, match="No space left"):
         run(folder, *plain, 40)
     assert_same(run(folder, *plain, 20), finished[1])
     assert_same(run(folder, *plain, 40), run(None, *plain, 40))
+
+
+def test_draws_are_appended_and_what_a_kill_left_is_ignored(plain, finished, folder):
+    journal, state = folder / "chain-0.draws", folder / "chain-0.npz"
+    before, size = journal.read_bytes(), state.stat().st_size
+    journal.write_bytes(before + b"half an entry")
+    assert_same(pf.read_checkpoint(folder, model=plain[1]), finished[1])
+    longer = run(folder, *plain, 200)
+    assert journal.read_bytes().startswith(before) and state.stat().st_size < size + 2000
+    assert_same(pf.read_checkpoint(folder, model=plain[1]), longer)
+
+
+def test_ctrl_c_within_a_save_cuts_no_saved_draws_off(plain, folder, monkeypatch):
+    original, lengths = checkpoint.write_archive, []
+
+    def interrupted(path, tree):
+        original(path, tree)
+        lengths.append(tree["journal_bytes"])
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(checkpoint, "write_archive", interrupted)
+    monkeypatch.setattr(Job, "seconds", 0)
+    with pytest.raises(KeyboardInterrupt):
+        run(folder, *plain, 40)
+    assert len(lengths) == 2 and lengths[0] == lengths[1]
+    assert pf.read_checkpoint(folder, model=plain[1]).posterior.sizes["draw"] == 20
+
+
+def keys_in(tree):
+    if isinstance(tree, dict):
+        return set(tree).union(*map(keys_in, tree.values()))
+    return set().union(*map(keys_in, tree)) if isinstance(tree, list) else set()
+
+
+@pytest.mark.parametrize("fate", ["kept", "deleted", "damaged", "of another release"])
+def test_warmups_own_file_is_only_needed_for_the_same_draws(
+    plain, finished, tmp_path, caplog, fate
+):
+    with pytest.MonkeyPatch.context() as patch:
+        interrupt_at(25, patch)
+        run(tmp_path, *plain)
+    private = {field.name for field in fields(WarmupState) + fields(Adapter)} - {
+        "corrections",
+        "n_tries",
+    }
+    assert not private & keys_in(archive.read_archive(tmp_path / "chain-0.npz", ""))
+    path = tmp_path / "warmup-0-25.npz"
+    if fate == "deleted":
+        path.unlink()
+    elif fate == "damaged":
+        path.write_bytes(path.read_bytes()[:-30])
+    elif fate != "kept":
+        archive.write_archive(path, archive.read_archive(path, "") | {"warmup": {"phase": 3}})
+    resumed = run(tmp_path, *plain, discard_tuned_samples=False)
+    assert ("Chain 0 goes on from its saved tuning" in caplog.text) == (fate != "kept")
+    assert resumed.warmup_posterior.sizes["draw"] == 30 and not list(tmp_path.glob("warmup*"))
+    is_same = (resumed.posterior["ls"] == finished[1].posterior["ls"]).all("draw")
+    assert is_same.values.tolist() == [fate == "kept", True]

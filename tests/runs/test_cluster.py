@@ -11,17 +11,11 @@ import pymc_pseudofermion as pf
 from pymc_pseudofermion import DaskBackend, NumbaBackend
 from pymc_pseudofermion.backends import cluster
 from pymc_pseudofermion.runs import workers
+from tests.support.backends import operator_of
 from tests.support.problems import NAMES, matern_model, random_problem, simulate
 from tests.support.runs import assert_same, run
 
-distributed = pytest.importorskip("distributed")
-
-
-@pytest.fixture(scope="module")
-def client():
-    settings = {"n_workers": 2, "threads_per_worker": 1, "memory_limit": 0}
-    with distributed.Client(host="127.0.0.1", dashboard_address="127.0.0.1:0", **settings) as made:
-        yield made
+pytestmark = pytest.mark.core
 
 
 def kill_a_worker(client):
@@ -32,7 +26,9 @@ def kill_a_worker(client):
 @pytest.mark.parametrize("n", [3, 1500])
 def test_products_and_gradients_equal_the_local_ones(client, n):
     rng, _, formula, covariance, matrix = random_problem(n)
-    remote, local = (x.operator(formula, covariance) for x in (DaskBackend(client), NumbaBackend()))
+    remote, local = (
+        operator_of(x, formula, covariance) for x in (DaskBackend(client), NumbaBackend())
+    )
     for count in (1, 2, 9):
         block = rng.standard_normal((count, n))
         assert_allclose(remote.product(block), block @ matrix, atol=1e-11)
@@ -52,7 +48,7 @@ def test_features_travel_once_and_both_workers_multiply(client, monkeypatch):
 
     monkeypatch.setattr(cluster, "submit", spy)
     rng, _, formula, covariance, _ = random_problem(1500)
-    operator = DaskBackend(client).operator(formula, covariance)
+    operator = operator_of(DaskBackend(client), formula, covariance)
     for block in rng.standard_normal((3, 2, 1500)):
         operator.product(block)
     assert [name for name, _ in sent] == 2 * ["arrive"] + 6 * ["call"]
@@ -75,7 +71,10 @@ def test_sampling_through_the_backend_gives_the_local_draws(client):
 def test_a_worker_killed_in_mid_run_loses_nothing(client, tmp_path, monkeypatch):
     """One death meets both a chain that runs on the cluster and a matrix that is spread on it."""
     rng, _, formula, covariance, matrix = random_problem(1500)
-    operator, block = DaskBackend(client).operator(formula, covariance), rng.normal(size=(2, 1500))
+    operator, block = (
+        operator_of(DaskBackend(client), formula, covariance),
+        rng.normal(size=(2, 1500)),
+    )
     operator.product(block)
     model, original, starts = matern_model(*simulate(70)), workers.Cluster.start, []
 

@@ -8,19 +8,21 @@ import sys
 
 import pytest
 
-from tests.conftest import needs_keops
 from tests.support.paths import ROOT
+
+pytestmark = pytest.mark.core
+
 
 ONE_PRODUCT = """
 import sys
 import numpy as np
-from pymc_pseudofermion.backends import check_backend
+from tests.support.backends import operator_of
 from pymc_pseudofermion.backends.simd.compiler import callback, loops
 from pymc_pseudofermion.runtime.core_sharing import _count_siblings
 from tests.support.problems import matern_problem, simulate
 X, y = simulate(40)
 formula, covariance, matrix = matern_problem(X, 0.1)
-operator = check_backend(sys.argv[1]).operator(formula, covariance)
+operator = operator_of(sys.argv[1], formula, covariance)
 result = operator.device.get(operator.product(operator.device.put(y[None])))
 np.testing.assert_allclose(result[0], y @ matrix)
 assert _count_siblings(__import__("os").getppid()) >= 1
@@ -91,6 +93,7 @@ def test_damaged_machine_code_is_rebuilt(warm_numba, tmp_path, damage):
     assert "loaded 2" in output_of(start("numba", folder))
 
 
+@pytest.mark.lowest
 def test_a_warm_cache_that_is_read_only_is_used(warm_numba, tmp_path):
     # As in a container image, the files' times are not kept.
     folder = shutil.copytree(warm_numba, tmp_path / "copy", copy_function=shutil.copy)
@@ -104,7 +107,7 @@ def test_without_a_cache_it_runs_and_says_so(tmp_path):
     assert "Set PYMC_PSEUDOFERMION_CACHE" in output_of(start("numba", tmp_path))
 
 
-@needs_keops
+@pytest.mark.keops
 def test_the_keops_cache_may_be_shared_then_damaged_then_read_only(tmp_path):
     filled_by_two_processes("keops", tmp_path)
     for pattern in ("*.so", "*.pkl"):
@@ -117,7 +120,7 @@ def test_the_keops_cache_may_be_shared_then_damaged_then_read_only(tmp_path):
     output_of(start("keops", tmp_path))
 
 
-@needs_keops
+@pytest.mark.keops
 def test_keops_explains_a_missing_compiler(tmp_path):
     output = start("keops", tmp_path, CXX="false", PYTENSOR_FLAGS="cxx=").communicate()[0]
     assert "backend='numba' needs no compiler" in output

@@ -15,13 +15,17 @@ from numpy.testing import assert_allclose, assert_array_equal
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import pymc_pseudofermion as pf
-from pymc_pseudofermion.backends.simd import backend as simd
+from pymc_pseudofermion.backends.simd import products as simd
 from pymc_pseudofermion.backends.simd.shelf import Shelf
 from pymc_pseudofermion.runs import archive, sampling
 from pymc_pseudofermion.runs.workers import ThisProcess
 from pymc_pseudofermion.runtime import cgroups, threads
 from pymc_pseudofermion.runtime.memory import available_memory
+from tests.support.backends import operator_of
 from tests.support.problems import matern_model, matern_problem, sample, simulate
+
+pytestmark = pytest.mark.core
+
 
 X, y = simulate(70)
 SHORT = {"tune": 0, "random_seed": 1, "progressbar": False, "compute_convergence_checks": False}
@@ -111,6 +115,7 @@ def test_the_limits_of_the_process_own_control_group_hold(tmp_path, monkeypatch,
     assert (available_memory(), threads.usable_cores()) == (10**9, 3)
 
 
+@pytest.mark.interpreted
 def test_float32_variables_cost_no_more_products():
     def products(floatX):
         with pytensor.config.change_flags(floatX=floatX):
@@ -130,11 +135,11 @@ def test_float32_variables_cost_no_more_products():
 def test_keep_bytes_is_for_all_threads_together(monkeypatch, rooms, kept):
     shelf, barrier, points = Shelf(), threading.Barrier(3), simulate(400)[0]
     monkeypatch.setattr(simd, "own_shelf", lambda: shelf)
-    pf.NumbaBackend().operator(*matern_problem(points, 0.1)[:2]).product(np.ones((1, 400)))
+    operator_of(pf.NumbaBackend(), *matern_problem(points, 0.1)[:2]).product(np.ones((1, 400)))
     room, problems = shelf.nbytes, [matern_problem(points, 0.1, ls) for ls in (0.3, 0.5, 0.9)]
 
     def multiply(problem):
-        operator = pf.NumbaBackend(int(rooms * room)).operator(*problem[:2])
+        operator = operator_of(pf.NumbaBackend(int(rooms * room)), *problem[:2])
         for block in np.random.default_rng(0).standard_normal((3, 1, 400)):
             assert_allclose(operator.product(block), block @ problem[2], atol=1e-11)
             barrier.wait(60)
@@ -144,6 +149,7 @@ def test_keep_bytes_is_for_all_threads_together(monkeypatch, rooms, kept):
     assert shelf.nbytes == kept * room > 0
 
 
+@pytest.mark.lowest
 def test_blas_stays_on_one_thread_until_the_last_caller_leaves():
     def blas_threads():
         return {x["num_threads"] for x in threadpool_info() if x["user_api"] == "blas"}

@@ -7,14 +7,15 @@ import pytest
 from numpy.testing import assert_allclose
 
 from pymc_pseudofermion import Vecchia
-from pymc_pseudofermion.gp.actions import ExactForces
+from pymc_pseudofermion.gp.actions import by_cholesky
 from pymc_pseudofermion.linalg.anderson import anderson
-from pymc_pseudofermion.linalg.cg import Work
 from pymc_pseudofermion.linalg.solvers import Accuracy
-from pymc_pseudofermion.sampler.moves import implicit
+from pymc_pseudofermion.sampler.transitions import implicit
 from tests.support.densities import prepare
 from tests.support.problems import sample
 from tests.support.ten_points import NYSTROM, as_in_the_paper, ten_points
+
+pytestmark = [pytest.mark.core, pytest.mark.interpreted]
 
 
 @pytest.mark.parametrize("proposal", ["random_walk", "implicit"])
@@ -25,14 +26,14 @@ def test_adaptation(proposal):
 
 def test_a_random_walk_sees_the_same_density_as_hmc():
     position, density, _ = prepare(ten_points(), NYSTROM)
-    for conditional in (density, ExactForces(density.target, None, Accuracy(), Work()).marginal()):
+    for conditional in (density, by_cholesky(density.density)):
         expected = conditional(position + 0.3).logp
         assert_allclose(conditional.without_gradient(position + 0.3).logp, expected, atol=1e-7)
 
 
 @pytest.mark.parametrize("preconditioner", [None, NYSTROM, Vecchia()])
 def test_an_implicit_step_solves_the_midpoint_equations(preconditioner):
-    position, density, _ = prepare(ten_points(), preconditioner, sizes=(0, 2))
+    position, density, _ = prepare(ten_points(), preconditioner, size=(0, 2))
     momentum, step = np.array([0.8, -1.1]), 0.15 * np.array([[1.0, 0.0], [0.4, 0.7]])
     end, final, _ = implicit.midpoint_step(density, position, momentum, [], step, Accuracy())
     assert_allclose(end - position, step @ (momentum + final) / 2, atol=1e-12)
@@ -49,7 +50,7 @@ def test_an_implicit_step_that_fails_is_rejected_and_counted(caplog):
 
 def test_a_trajectory_that_does_not_retrace_is_rejected(monkeypatch):
     position, density, _ = prepare(ten_points(), NYSTROM)
-    original, work = implicit.midpoint_step, Work()
+    original, work = implicit.midpoint_step, density.density.work
 
     def biased(*args):
         end, *others = original(*args)
@@ -57,7 +58,7 @@ def test_a_trajectory_that_does_not_retrace_is_rejected(monkeypatch):
 
     monkeypatch.setattr(implicit, "midpoint_step", biased)
     path = np.ones(2), np.eye(2), 0.15, 3
-    end, _ = implicit.implicit_midpoint(density, position, *path, accuracy=Accuracy(), work=work)
+    end, _ = implicit.implicit_midpoint(density, position, *path, accuracy=Accuracy())
     assert end.logp == -np.inf and "could not be reversed" in work.last_failure
 
 

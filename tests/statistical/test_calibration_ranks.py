@@ -6,7 +6,7 @@ import pytest
 from scipy.stats import chisquare, multivariate_normal
 
 from pymc_pseudofermion import PseudofermionGibbsHMC, Vecchia
-from pymc_pseudofermion.sampler import transitions as kernel
+from pymc_pseudofermion.sampler.moves import guided
 from tests.support.problems import PRIOR_MEANS, matern32, matern_model, simulate
 
 pytestmark = pytest.mark.slow
@@ -49,5 +49,5 @@ def test_ranks_are_uniform(proposal):
 
 
 def test_ranks_are_not_uniform_without_the_correction(monkeypatch):
-    monkeypatch.setattr(kernel, "acceptance_probability", lambda delta: 1.0)
+    monkeypatch.setattr(guided, "acceptance_probability", lambda delta: 1.0)
     assert least_p_value(60, 2, proposal="guided", preconditioner=Vecchia(0, 0)) < 0.01 / 4

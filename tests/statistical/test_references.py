@@ -9,7 +9,7 @@ from scipy.stats import multivariate_normal
 
 from pymc_pseudofermion import GPHyperPrior, Nystrom, PseudofermionGibbsHMC, Vecchia
 from pymc_pseudofermion.linalg.solvers import VecchiaSolver
-from pymc_pseudofermion.sampler import transitions as kernel
+from pymc_pseudofermion.sampler.moves import guided
 from tests.support.problems import (
     assert_matches,
     matern32,
@@ -52,7 +52,7 @@ def test_a_poor_factor_matches_quadrature_only_with_the_correction(monkeypatch):
     model, exact = matern_model(*data, prior_sd=0.6), quadrature(*data, prior_sd=0.6)
     # Without the correction, each chain would have a wrong target of its own.
     assert_matches(sample(model, 3000, chains=1, **POOR), exact)
-    monkeypatch.setattr(kernel, "acceptance_probability", lambda delta: 1.0)
+    monkeypatch.setattr(guided, "acceptance_probability", lambda delta: 1.0)
     with pytest.raises(AssertionError, match="off the reference"):
         assert_matches(sample(model, 3000, chains=1, **POOR), exact)
 

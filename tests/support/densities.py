@@ -1,25 +1,36 @@
 """A model's densities, as a chain would set them up."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from pymc_pseudofermion import Nystrom, Vecchia
-from pymc_pseudofermion.backends.simd.factor import KernelOrdering
-from pymc_pseudofermion.gp.actions import ExactForces
-from pymc_pseudofermion.gp.surrogate import Surrogate
-from pymc_pseudofermion.linalg.cg import Work
+from pymc_pseudofermion.gp.landmarks import KernelOrdering
+from pymc_pseudofermion.gp.surrogate import Guide
 from pymc_pseudofermion.linalg.solvers import Accuracy
-from pymc_pseudofermion.model.density import ModelDensity
+from pymc_pseudofermion.model.density import CompiledModel
+from pymc_pseudofermion.sampler.chain import Sampler
+from pymc_pseudofermion.sampler.moves.forces import conditional_density, renew_sketches
+from pymc_pseudofermion.sampler.options import Options
+from pymc_pseudofermion.sampler.state import ChainState, Tuning
 
 PRECONDITIONERS = [None, Nystrom(rank=30), Vecchia()]
+DEFAULTS = Options("auto", "pseudofermion", None, None, True, 0.8, 10, Vecchia(), Accuracy())
 
 
-def prepare(model, preconditioner, sizes=(8, 4)):
-    target = ModelDensity(model, model.value_vars)
-    position, _ = target.read(model.initial_point())
-    patterns = [
-        KernelOrdering(term.formula, values.covariance).pattern(*sizes)
-        for term, values in zip(target.terms, target.values(position)[1], strict=True)
-    ]
-    forces = ExactForces(target, preconditioner, Accuracy(), Work())
-    density = forces.refresh(position, patterns, np.random.default_rng(0))
-    return position, density, Surrogate(target, patterns, Work())
+def sampler_of(model, n_tune=0, variables=None, **options):
+    """Return a sampler, and the place of the model's initial point."""
+    compiled, point = CompiledModel(model, variables or model.value_vars), model.initial_point()
+    density = compiled.density(model, point)
+    return Sampler(density, replace(DEFAULTS, **options), n_tune), compiled.place(point)
+
+
+def prepare(model, preconditioner, size=(8, 4)):
+    """Return a position, the density given fresh fields, and the surrogate."""
+    sampler, place = sampler_of(model, preconditioner=preconditioner)
+    context = sampler.context(place, np.random.default_rng(0))
+    gps = zip(context.density.plans, context.density.covariances(place.position), strict=True)
+    guide = Guide(tuple(KernelOrdering(plan.formula, x).pattern(*size) for plan, x in gps))
+    state = ChainState(place, place, Tuning("nuts", guide, np.eye(len(place.position)), 0.1))
+    state, _ = renew_sketches(context, state)
+    return place.position, conditional_density(context, state), context.surrogate(state)

@@ -7,8 +7,9 @@ import pytensor
 import pytensor.tensor as pt
 from numpy.testing import assert_allclose
 
-from pymc_pseudofermion.backends import KernelValues, check_backend
+from pymc_pseudofermion.backends import KernelValues
 from pymc_pseudofermion.kernels import translate
+from tests.support.backends import operator_of
 
 # Two coordinates and an output label. The last location repeats the first.
 X = np.column_stack([np.random.default_rng(0).uniform(-1, 1, (11, 2)), np.arange(11) % 3])
@@ -44,7 +45,7 @@ def check_kernel(recipe, backend_name, expected=None):
     formula, *tensors, nugget = translate(recipe(parameter_source(theta)), pt.as_tensor(X))
     tensors.append(pt.zeros(len(X)) if nugget is None else nugget)
     covariance = KernelValues(*pytensor.function([theta], tensors, **SLOW_MODE)(THETA))
-    operator, matrix = check_backend(backend_name).operator(formula, covariance), expected(THETA)
+    operator, matrix = operator_of(backend_name, formula, covariance), expected(THETA)
     device, size = operator.device, np.abs(matrix).max()
     # PyMC's expanded square leaves errors of 1e-15 under a root of 1e-12.
     for rows in np.split(np.arange(-1, len(X)), 6):

@@ -14,18 +14,13 @@ from types import ModuleType
 from filelock import FileLock
 
 from ...runtime.cache import cache_folder
+from ...runtime.processes import per_process
 
 _SECONDS_FOR_LOCK_AT_EXIT = 60
 
 
-@cache
-def _locks(pid: int) -> threading.RLock:
-    return threading.RLock()
-
-
-def keops_lock() -> threading.RLock:
-    """Return the lock for any use of KeOps, which keeps a call's pointers on a shared object."""
-    return _locks(os.getpid())
+#: Held for any use of KeOps, which keeps a call's pointers on a shared object.
+keops_lock = per_process(threading.RLock)
 
 
 def _acquire(lock: FileLock, timeout: float = -1) -> None:

@@ -10,10 +10,10 @@ from contextlib import suppress
 from functools import cache
 from pathlib import Path
 from types import ModuleType
-from typing import Any
 
 import numba
 import numpy as np
+from numba.core.ccallback import CFunc
 
 from ...formula import Formula
 from ...runtime.cache import cache_folder
@@ -76,7 +76,7 @@ def vecchia_loops() -> ModuleType:
 
 
 @cache
-def callback(formula: Formula, name: str) -> Any:
+def callback(formula: Formula, name: str) -> CFunc:
     """Compile a function of `template` for `call_compiled`, which takes its ``address``."""
     function = getattr(loops(formula), name)
     pointers = [numba.types.CPointer(numba.float64)] * (function.__code__.co_argcount - 1)

@@ -13,27 +13,16 @@ from scipy.sparse import csr_array
 
 from ...errors import SolveError, not_positive_definite
 from ...formula import Formula
-from ...geometry.ordering import Ordering, VecchiaPattern
-from ...gp.landmarks import GreedyLandmarks
+from ...geometry.ordering import Ordering
+from ...geometry.pattern import VecchiaPattern
+from ...linalg.operators import Block, Device, Whitener
 from ...runtime.threads import parallel_map, split
-from .. import Block, Device, KernelValues
-from .backend import rectangle, rectangle_gradient
+from ..operator import KernelValues
 from .compiler import aligned, callback, vecchia_loops
+from .products import rectangle, rectangle_gradient
 
 # Smooth kernels make K[L, L] singular. This changes the factor only, never the matrix A.
 _LANDMARK_NUGGET = 1e-9
-
-
-class KernelOrdering(Ordering):
-    """Neighbours by nearness as the kernel measures it, and landmarks that suit the kernel."""
-
-    def __init__(self, formula: Formula, covariance: KernelValues) -> None:
-        super().__init__(covariance.features[list(formula.geometry)])
-        self._greedy = GreedyLandmarks(formula, covariance)
-
-    def landmarks(self, count: int) -> np.ndarray:
-        best, spread = self._greedy.first(count), super().landmarks(count)
-        return np.concatenate([best, spread[~np.isin(spread, best)]])[:count]
 
 
 def prepare_factor(formula: Formula) -> None:
@@ -62,7 +51,7 @@ class VecchiaFactor:
     def __init__(self, formula: Formula, covariance: KernelValues, pattern: VecchiaPattern) -> None:
         self._formula, self._pattern = formula, pattern
         features, scalars, noise = (np.array(part, order="C") for part in covariance)
-        n, (k, m) = len(noise), pattern.sizes
+        n, (k, m) = len(noise), pattern.size
         self._pieces = split(n, max(64, 2**16 // ((k + 16) * (m + 4))), min(64, 2 + n // 2048))
         # Columns beyond k are zero; they fill the last vector.
         low_rank, self._v = aligned(n, k), aligned(n, k)
@@ -121,8 +110,8 @@ class VecchiaFactor:
         a, rest = self._project(residual)
         return float(0.5 * (a @ a + rest @ rest) - self.log_det)
 
-    def action_gradient(self, residual: np.ndarray) -> tuple[np.ndarray, ...]:
-        """Return the gradients of `action` by features, scalars, noise and residual."""
+    def action_gradient(self, residual: np.ndarray) -> tuple[KernelValues, np.ndarray]:
+        """Return the gradients of `action` by the covariance's numbers and by r."""
         features, scalars, noise, _ = self._inputs
         sets = self._pattern.sets
         a, rest = self._project(residual)
@@ -146,7 +135,7 @@ class VecchiaFactor:
         gradient = KernelValues(*(np.sum(share, axis=0) for share in shares))
         if len(self._core):
             self._add_low_rank_gradient(d_weights, d_v, gradient)
-        return *gradient, rest @ self._sparse
+        return gradient, rest @ self._sparse
 
     def _add_low_rank_gradient(
         self, h: np.ndarray, d_v: np.ndarray, gradient: KernelValues
@@ -181,16 +170,14 @@ class VecchiaFactor:
         centres = features[:, self._pattern.landmarks]
         return rectangle_gradient(self._formula, features[:, rows], centres, scalars, weights)
 
-    def on(self, device: Device) -> "Whitener":
+    def on(self, device: Device) -> Whitener:
         """Return G as a map of blocks on `device`."""
         # With C Cᵀ = I + VᵀV, S = I - V (C + I)⁻ᵀ C⁻¹ Vᵀ is smooth in θ and needs no eigenvectors.
         middle = _invert_lower(self._core + np.eye(len(self._core))).T @ self._core_inverse
-        return Whitener(device, self._sparse, self._v, middle)
+        return _Whitener(device, self._sparse, self._v, middle)
 
 
-class Whitener:
-    """Applies G and Gᵀ to the rows of blocks of shape (C, N)."""
-
+class _Whitener:
     def __init__(
         self, device: Device, sparse: csr_array, v: np.ndarray, middle: np.ndarray
     ) -> None:

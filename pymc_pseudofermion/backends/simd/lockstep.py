@@ -7,13 +7,18 @@ roots are slow and have a unit of their own, so a loop takes them one iteration 
 import json
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any
 
+import numpy as np
+from llvmlite import ir
+from numba import types
 from numba.core import cgutils
+from numba.core.base import BaseContext
+from numba.core.typing import Context as TypingContext
+from numba.core.typing import Signature
 from numba.extending import intrinsic, register_jitable
 
 from ...formula import Program, interpret
-from .packs import Pack, pack_of, splat, unpack
+from .packs import Intrinsic, Lowering, Pack, pack_of, splat, unpack
 from .vector_math import LANES, OPERATIONS, Vector
 
 
@@ -29,7 +34,12 @@ def _parts(wide: Vector) -> list[Vector]:
     return [wide.shuffle(wide, range(at, at + LANES)) for at in range(0, wide.lanes, LANES)]
 
 
-def _run(program: Program, builder: Any, args: Any, sqrt: Callable[[Vector], Vector]) -> Vector:
+def _run(
+    program: Program,
+    builder: ir.IRBuilder,
+    args: Sequence[ir.Value],
+    sqrt: Callable[[Vector], Vector],
+) -> Vector:
     """Emit `program` for (a tuple of left packs, a right pack, the scalars)."""
     lefts = cgutils.unpack_tuple(builder, args[0])
     leaves = [
@@ -37,11 +47,13 @@ def _run(program: Program, builder: Any, args: Any, sqrt: Callable[[Vector], Vec
         for packs in (lefts, [args[1]] * len(lefts), [args[2]] * len(lefts))
     ]
     constant = partial(Vector, builder, lanes=len(lefts) * LANES)
-    operations: dict[str, Any] = {**OPERATIONS, "const": constant, "sqrt": sqrt}
+    operations: dict[str, Callable[..., Vector]] = {**OPERATIONS, "const": constant, "sqrt": sqrt}
     return interpret(program, operations, *leaves)[0]
 
 
-def lockstep_intrinsics(program_json: str, n_rows: int, n_features: int) -> tuple[Any, Any, Any]:
+def lockstep_intrinsics(
+    program_json: str, n_rows: int, n_features: int
+) -> tuple[Intrinsic, Intrinsic, Intrinsic]:
     """Make the three intrinsics for `n_rows` rows, which is 2 or 4.
 
     They are ``lefts = splat_rows(features, i)``, ``known = roots(lefts, right, scalars)`` and
@@ -51,15 +63,20 @@ def lockstep_intrinsics(program_json: str, n_rows: int, n_features: int) -> tupl
     n_roots = sum(step[0] == "sqrt" for step in program.steps)
 
     @register_jitable
-    def two_rows(features: Any, i: int) -> Any:
+    def two_rows(features: np.ndarray, i: int) -> tuple[Pack, ...]:
         return splat(features, i, n_features), splat(features, i + 1, n_features)
 
     @register_jitable
-    def four_rows(features: Any, i: int) -> Any:
+    def four_rows(features: np.ndarray, i: int) -> tuple[Pack, ...]:
         return two_rows(features, i) + two_rows(features, i + 2)
 
-    def roots(typing: Any, lefts: Any, right: Any, scalars: Any) -> Any:
-        def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    def roots(typing: TypingContext, lefts: types.UniTuple, right: Pack, scalars: Pack) -> Lowering:
+        def emit(
+            context: BaseContext,
+            builder: ir.IRBuilder,
+            signature: Signature,
+            args: Sequence[ir.Value],
+        ) -> ir.Value:
             taken: list[Vector] = []
 
             def take(x: Vector) -> Vector:
@@ -73,8 +90,15 @@ def lockstep_intrinsics(program_json: str, n_rows: int, n_features: int) -> tupl
 
         return Pack(n_roots * len(lefts) or 1)(lefts, right, scalars), emit
 
-    def values(typing: Any, lefts: Any, right: Any, scalars: Any, known: Any) -> Any:
-        def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    def values(
+        typing: TypingContext, lefts: types.UniTuple, right: Pack, scalars: Pack, known: Pack
+    ) -> Lowering:
+        def emit(
+            context: BaseContext,
+            builder: ir.IRBuilder,
+            signature: Signature,
+            args: Sequence[ir.Value],
+        ) -> ir.Value:
             taken = iter(unpack(builder, args[3]))
             wide = _run(
                 program, builder, args, lambda x: _concatenate([next(taken) for _ in lefts])

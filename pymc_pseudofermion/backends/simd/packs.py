@@ -13,11 +13,20 @@ from typing import Any
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
+from numba.core.base import BaseContext
+from numba.core.datamodel.manager import DataModelManager
+from numba.core.typing import Context as TypingContext
+from numba.core.typing import Signature
 from numba.extending import intrinsic, models, overload, register_model
 
 from ...formula import Program, interpret
 from . import vector_math
 from .vector_math import DOUBLES, LANES, OPERATIONS, Vector
+
+#: An intrinsic's signature, and the function that emits its code.
+Lowering = tuple[Signature, Callable[..., ir.Value | None]]
+#: What Numba makes of a function that returns one. Only compiled code can call it.
+Intrinsic = Callable[..., Any]
 
 
 class Pack(types.Type):
@@ -28,29 +37,34 @@ class Pack(types.Type):
 
 @register_model(Pack)
 class _PackModel(models.PrimitiveModel):
-    def __init__(self, manager: Any, pack: Pack) -> None:
+    def __init__(self, manager: DataModelManager, pack: Pack) -> None:
         super().__init__(manager, pack, ir.ArrayType(DOUBLES, pack.size))
 
 
-def _broadcast(builder: Any, number: Any) -> Vector:
+def _broadcast(builder: ir.IRBuilder, number: ir.Value) -> Vector:
     first = builder.insert_element(ir.Constant(DOUBLES, None), number, ir.IntType(32)(0))
     vector = Vector(builder, first)
     return vector.shuffle(vector, [0] * LANES)
 
 
-def unpack(builder: Any, value: Any) -> list[Vector]:
+def unpack(builder: ir.IRBuilder, value: ir.Value) -> list[Vector]:
     if isinstance(value.type, ir.DoubleType):
         return [_broadcast(builder, value)]
     return [Vector(builder, builder.extract_value(value, i)) for i in range(value.type.count)]
 
 
-def pack_of(builder: Any, vectors: Sequence[Vector]) -> Any:
+def pack_of(builder: ir.IRBuilder, vectors: Sequence[Vector]) -> ir.Value:
     return cgutils.pack_array(builder, [vector.value for vector in vectors])
 
 
 def _addresses(
-    context: Any, builder: Any, signature: Any, args: Any, count: int, along_row: bool
-) -> list[Any]:
+    context: BaseContext,
+    builder: ir.IRBuilder,
+    signature: Signature,
+    args: Sequence[ir.Value],
+    count: int,
+    along_row: bool,
+) -> list[ir.Value]:
     """Point at ``array.flat[offset]``, and at the vectors below it or after it."""
     array = context.make_array(signature.args[0])(context, builder, args[0])
     offset = context.cast(builder, args[1], signature.args[1], types.intp)
@@ -62,29 +76,46 @@ def _addresses(
     return addresses
 
 
-def _read(builder: Any, address: Any) -> Vector:
+def _read(builder: ir.IRBuilder, address: ir.Value) -> Vector:
     return Vector(builder, builder.load(builder.bitcast(address, DOUBLES.as_pointer()), align=8))
 
 
-def _write(builder: Any, address: Any, vector: Vector) -> None:
+def _write(builder: ir.IRBuilder, address: ir.Value, vector: Vector) -> None:
     builder.store(vector.value, builder.bitcast(address, DOUBLES.as_pointer()), align=8)
 
 
-def _loader(read: Callable[[Any, Any], Vector], along_row: bool = False) -> Any:
-    def load(typing: Any, array: Any, offset: Any, rows: Any) -> Any:
-        def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+def _loader(read: Callable[[ir.IRBuilder, ir.Value], Vector], along_row: bool = False) -> Intrinsic:
+    def load(
+        typing: TypingContext, array: types.Array, offset: types.Integer, rows: types.IntegerLiteral
+    ) -> Lowering | None:
+        def emit(
+            context: BaseContext,
+            builder: ir.IRBuilder,
+            signature: Signature,
+            args: Sequence[ir.Value],
+        ) -> ir.Value:
             addresses = _addresses(context, builder, signature, args, rows.literal_value, along_row)
             return pack_of(builder, [read(builder, address) for address in addresses])
 
         if isinstance(rows, types.IntegerLiteral):
             return Pack(rows.literal_value)(array, offset, rows), emit
+        return None
 
     return intrinsic(prefer_literal=True)(load)
 
 
-def _storer(write: Callable[[Any, Any, Vector], None], along_row: bool = False) -> Any:
-    def store(typing: Any, array: Any, offset: Any, pack: Any) -> Any:
-        def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
+def _storer(
+    write: Callable[[ir.IRBuilder, ir.Value, Vector], None], along_row: bool = False
+) -> Intrinsic:
+    def store(
+        typing: TypingContext, array: types.Array, offset: types.Integer, pack: Pack
+    ) -> Lowering | None:
+        def emit(
+            context: BaseContext,
+            builder: ir.IRBuilder,
+            signature: Signature,
+            args: Sequence[ir.Value],
+        ) -> None:
             addresses = _addresses(context, builder, signature, args, pack.size, along_row)
             for address, vector in zip(addresses, unpack(builder, args[2]), strict=True):
                 write(builder, address, vector)
@@ -94,13 +125,13 @@ def _storer(write: Callable[[Any, Any, Vector], None], along_row: bool = False) 
     return intrinsic(store)
 
 
-def _lane_sum(builder: Any, vector: Vector) -> Any:
+def _lane_sum(builder: ir.IRBuilder, vector: Vector) -> ir.Value:
     for distance in (4, 2, 1):
         vector = vector + vector.shuffle(vector, [lane ^ distance for lane in range(LANES)])
     return builder.extract_element(vector.value, ir.IntType(32)(0))
 
 
-def _add_lane_sum(builder: Any, address: Any, vector: Vector) -> None:
+def _add_lane_sum(builder: ir.IRBuilder, address: ir.Value, vector: Vector) -> None:
     builder.store(builder.fadd(builder.load(address), _lane_sum(builder, vector)), address)
 
 
@@ -119,19 +150,29 @@ add_sums = _storer(_add_lane_sum)
 
 
 @intrinsic(prefer_literal=True)
-def zeros(typing: Any, size: Any) -> Any:
+def zeros(typing: TypingContext, size: types.IntegerLiteral) -> Lowering | None:
     """Return a pack of `size` zero vectors."""
 
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    def emit(
+        context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Sequence[ir.Value]
+    ) -> ir.Value:
         return pack_of(builder, [Vector(builder, 0.0)] * size.literal_value)
 
     if isinstance(size, types.IntegerLiteral):
         return Pack(size.literal_value)(size), emit
+    return None
 
 
-def _binary(combine: Callable[[list[Vector], list[Vector]], list[Vector]], size: Any) -> Any:
-    def function(typing: Any, a: Any, b: Any) -> Any:
-        def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+def _binary(
+    combine: Callable[[list[Vector], list[Vector]], list[Vector]], size: Callable[[int, int], int]
+) -> Intrinsic:
+    def function(typing: TypingContext, a: types.Type, b: types.Type) -> Lowering | None:
+        def emit(
+            context: BaseContext,
+            builder: ir.IRBuilder,
+            signature: Signature,
+            args: Sequence[ir.Value],
+        ) -> ir.Value:
             return pack_of(builder, combine(*(unpack(builder, arg) for arg in args)))
 
         return Pack(size(getattr(a, "size", 1), getattr(b, "size", 1)))(a, b), emit
@@ -139,7 +180,7 @@ def _binary(combine: Callable[[list[Vector], list[Vector]], list[Vector]], size:
     return intrinsic(function)
 
 
-def _elementwise(operation: Callable[[Vector, Vector], Vector]) -> Any:
+def _elementwise(operation: Callable[[Vector, Vector], Vector]) -> Intrinsic:
     def combine(a: list[Vector], b: list[Vector]) -> list[Vector]:
         return [operation(a[i % len(a)], b[i % len(b)]) for i in range(max(len(a), len(b)))]
 
@@ -157,10 +198,12 @@ over_sqrt = _elementwise(lambda a, b: a / vector_math.sqrt(b))
 
 
 @intrinsic
-def transpose(typing: Any, pack: Any) -> Any:
+def transpose(typing: TypingContext, pack: Pack) -> Lowering | None:
     """Swap vectors and lanes in a pack of eight."""
 
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    def emit(
+        context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Sequence[ir.Value]
+    ) -> ir.Value:
         vectors = unpack(builder, args[0])
         for bit in (1, 2, 4):
             low = [(lane & ~bit) + LANES * bool(lane & bit) for lane in range(LANES)]
@@ -174,12 +217,13 @@ def transpose(typing: Any, pack: Any) -> Any:
     return pack(pack), emit
 
 
-def _overload_operators(plain: Any, in_place: Any) -> None:
+def _overload_operators(plain: Callable[..., Vector], in_place: Callable[..., Vector]) -> None:
     emit = _elementwise(plain)
 
-    def select(a: Any, b: Any) -> Any:
+    def select(a: types.Type, b: types.Type) -> Callable[..., object] | None:
         if isinstance(a, Pack) or isinstance(b, Pack):
             return lambda a, b: emit(a, b)
+        return None
 
     # Only the arguments' names may be in an overload's signature.
     select.__annotations__ = {}
@@ -193,14 +237,22 @@ _overload_operators(operator.mul, operator.imul)
 _overload_operators(operator.truediv, operator.itruediv)
 
 
-def formula_intrinsic(program_json: str, sizes: Sequence[int]) -> Any:
+def formula_intrinsic(program_json: str, sizes: Sequence[int]) -> Intrinsic:
     """Make ``f(left, right, scalars)``, which returns a program's outputs in packs of `sizes`."""
     program = Program(*json.loads(program_json))
     result = types.Tuple([Pack(size) for size in sizes])
 
-    def formula(typing: Any, left: Any, right: Any, scalars: Any) -> Any:
-        def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-            operations: dict[str, Any] = {**OPERATIONS, "const": partial(Vector, builder)}
+    def formula(typing: TypingContext, left: Pack, right: Pack, scalars: Pack) -> Lowering | None:
+        def emit(
+            context: BaseContext,
+            builder: ir.IRBuilder,
+            signature: Signature,
+            args: Sequence[ir.Value],
+        ) -> ir.Value:
+            operations: dict[str, Callable[..., Vector]] = {
+                **OPERATIONS,
+                "const": partial(Vector, builder),
+            }
             outputs = iter(interpret(program, operations, *(unpack(builder, a) for a in args)))
             packs = [pack_of(builder, [next(outputs) for _ in range(size)]) for size in sizes]
             return context.make_tuple(builder, result, packs)
@@ -211,10 +263,14 @@ def formula_intrinsic(program_json: str, sizes: Sequence[int]) -> Any:
 
 
 @intrinsic
-def call_compiled(typing: Any, address: Any, size: Any, arrays: Any) -> Any:
+def call_compiled(
+    typing: TypingContext, address: types.Integer, size: types.Integer, arrays: types.BaseTuple
+) -> Lowering | None:
     """Call ``void f(intp size, double *...)`` at `address` with a tuple of arrays' data."""
 
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
+    def emit(
+        context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Sequence[ir.Value]
+    ) -> None:
         members = zip(arrays, cgutils.unpack_tuple(builder, args[2]), strict=True)
         data = [context.make_array(kind)(context, builder, array).data for kind, array in members]
         prototype = ir.FunctionType(ir.VoidType(), [args[1].type, *(item.type for item in data)])

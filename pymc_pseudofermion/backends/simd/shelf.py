@@ -4,16 +4,15 @@ Operators pass rooms on, because fresh memory for each solve would cost more in 
 it saves.
 """
 
-import os
 import threading
 import weakref
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
-from functools import cache
 
 import numpy as np
 
+from ...runtime.processes import per_process
 from .compiler import aligned
 
 
@@ -71,11 +70,4 @@ class Shelf:
             room.is_busy = False
 
 
-@cache
-def _shelves(pid: int) -> Shelf:
-    return Shelf()
-
-
-def own_shelf() -> Shelf:
-    """Return this process's shelf. A forked child may inherit a lock that is held."""
-    return _shelves(os.getpid())
+own_shelf = per_process(Shelf)

@@ -5,9 +5,8 @@ n is a multiple of 8. A tile is (row start, row stop, column start, column stop,
 only the columns left of a row's diagonal 8 × 8 block, unless it is `halved`: then it is that block.
 """
 
-from typing import Any
-
 from numba import carray
+from numba.types import CPointer
 from numpy import empty, ndarray
 
 from pymc_pseudofermion.backends.simd.lockstep import lockstep_intrinsics
@@ -152,7 +151,7 @@ def rectangle_gradient(
     add_sums(d_scalars, 0, d_p)
 
 
-def lane_matrices(size: int, features_at: Any, scalars_at: Any, out_at: Any) -> None:
+def lane_matrices(size: int, features_at: CPointer, scalars_at: CPointer, out_at: CPointer) -> None:
     """Fill the lower triangles (size, size, 8) of eight matrices, from features (F, size, 8)."""
     features, out = carray(features_at, (F, size * 8)), carray(out_at, size * size * 8)
     p = splat(carray(scalars_at, (P, 1)), 0, P)
@@ -163,7 +162,12 @@ def lane_matrices(size: int, features_at: Any, scalars_at: Any, out_at: Any) -> 
 
 
 def lane_matrices_gradient(
-    size: int, features_at: Any, scalars_at: Any, weights_at: Any, slopes_at: Any, d_scalars_at: Any
+    size: int,
+    features_at: CPointer,
+    scalars_at: CPointer,
+    weights_at: CPointer,
+    slopes_at: CPointer,
+    d_scalars_at: CPointer,
 ) -> None:
     """Add the gradient of a weighted sum over the triangles of `lane_matrices`."""
     features, d_features = carray(features_at, (F, size * 8)), carray(slopes_at, (F, size * 8))

@@ -9,7 +9,6 @@ from __future__ import annotations
 import math
 import operator
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import numpy as np
 from llvmlite import ir
@@ -41,38 +40,44 @@ def _bits_of(value: float) -> int:
 class Vector:
     """An IR vector of doubles, with operators that emit instructions."""
 
-    def __init__(self, builder: ir.IRBuilder, value: Any, lanes: int = LANES) -> None:
+    def __init__(self, builder: ir.IRBuilder, value: ir.Value | float, lanes: int = LANES) -> None:
         if isinstance(value, int | float):
             value = ir.Constant(ir.VectorType(ir.DoubleType(), lanes), [float(value)] * lanes)
         self.builder, self.value, self.lanes = builder, value, value.type.count
 
-    def like(self, value: Any) -> Vector:
+    def like(self, value: ir.Value | float) -> Vector:
         return value if isinstance(value, Vector) else Vector(self.builder, value, self.lanes)
 
     def integers(self, value: int) -> ir.Constant:
         return ir.Constant(ir.VectorType(ir.IntType(64), self.lanes), [value] * self.lanes)
 
-    def _binary(self, name: str, other: Any) -> Vector:
+    def _binary(self, name: str, other: Vector | float) -> Vector:
         # `contract` allows fused multiply-add and nothing else: the rounding tricks need order.
         emit = getattr(self.builder, name)
         return self.like(emit(self.value, self.like(other).value, flags=("contract",)))
 
-    def __add__(self, other: Any) -> Vector:
+    def __add__(self, other: Vector | float) -> Vector:
         return self._binary("fadd", other)
 
-    def __sub__(self, other: Any) -> Vector:
+    def __sub__(self, other: Vector | float) -> Vector:
         return self._binary("fsub", other)
 
-    def __mul__(self, other: Any) -> Vector:
+    def __mul__(self, other: Vector | float) -> Vector:
         return self._binary("fmul", other)
 
-    def __truediv__(self, other: Any) -> Vector:
+    def __truediv__(self, other: Vector | float) -> Vector:
         return self._binary("fdiv", other)
 
     def __neg__(self) -> Vector:
         return self.like(self.builder.fneg(self.value, flags=("contract",)))
 
-    def select(self, comparison: str, bound: Any, then: Any, otherwise: Any) -> Vector:
+    def select(
+        self,
+        comparison: str,
+        bound: Vector | float,
+        then: Vector | float,
+        otherwise: Vector | float,
+    ) -> Vector:
         """Give `then` in lanes where the comparison holds; a NaN lane gives `otherwise`."""
         mask = self.builder.fcmp_ordered(comparison, self.value, self.like(bound).value)
         choices = self.like(then).value, self.like(otherwise).value
@@ -162,7 +167,7 @@ def atan(x: Vector) -> Vector:
     """Return atan(x) as ±(0, π/4 or π/2, plus atan(r)), with |r| ≤ tan(π/8)."""
     t = x.select("<", 0.0, -x, x)
 
-    def by_size(small: Any, middling: Any, large: Any) -> Vector:
+    def by_size(small: Vector | float, middling: Vector | float, large: Vector | float) -> Vector:
         above = t.select(">", math.sqrt(2) + 1, large, middling)
         return t.select(">", math.sqrt(2) - 1, above, small)
 

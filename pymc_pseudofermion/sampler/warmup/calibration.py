@@ -1,29 +1,23 @@
-"""Fitting the surrogate to the exact posterior: its patterns, their sizes and its tilt."""
+"""Fitting the guide to the exact posterior: its patterns, their sizes and its tilt.
+
+`draws`, of shape (count, n), are recent ones from the surrogate.
+"""
 
 import math
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
-from ...backends.simd.factor import KernelOrdering
-from ...gp.density import SplitDensity
-from ...gp.failures import counting_failures
+from ...geometry.pattern import FactorSize
+from ...gp.inputs import covariance_of, is_valid
+from ...gp.landmarks import KernelOrdering
 from ...gp.remainder import draw_fields, evaluate_remainder
-from ...gp.surrogate import Surrogate
+from ...gp.surrogate import Guide, Surrogate
 from ...gp.tilt import fit_tilt, n_coefficients
-from ...linalg.cg import Work
-from ..options import Options
+from ..context import Context
 from . import costs
-from .costs import FactorSize
-from .sizes import (
-    FIRST_GUESS,
-    ROUGH_TOLERANCE,
-    SizeTrials,
-    descend,
-    first_sizes,
-    ladders,
-    neighbouring_sizes,
-)
+from .sizes import ROUGH_TOLERANCE, SizeTrials, descend
 
 # The tilt's error from ψ's noise falls as one over the root of this.
 _PROBES = 6
@@ -37,99 +31,89 @@ def tilt_points(n: int, thorough: bool) -> int:
     return math.ceil(1.6 * n_coefficients(n, degree)) + 3
 
 
-@dataclass
-class Calibration:
-    """Makes surrogates. `draws`, of shape (count, n), are recent ones from the surrogate."""
+def _sizes(guide: Guide) -> list[FactorSize]:
+    return [pattern.size for pattern in guide.patterns]
 
-    target: SplitDensity
-    options: Options
-    work: Work
-    rng: np.random.Generator
 
-    def at(
-        self,
-        position: np.ndarray,
-        sizes: list[FactorSize] | None = None,
-        near: FactorSize = FIRST_GUESS,
-    ) -> Surrogate:
-        """Order the points as the kernel sees them at `position`, for `sizes` or some `near`."""
-        patterns = []
-        for index, values in enumerate(self.target.values(position)[1]):
-            ordering = KernelOrdering(self.target.terms[index].formula, values.covariance)
-            choices = ladders(self.options.preconditioner, len(values.residual))
-            k, m = sizes[index] if sizes else first_sizes(choices, near)
-            patterns.append(ordering.pattern(k, m))
-        return Surrogate(self.target, patterns, self.work)
+def _ordered_at(context: Context, position: np.ndarray, sizes: Sequence[FactorSize]) -> Guide:
+    gps = zip(context.density.plans, context.density.covariances(position), sizes, strict=True)
+    return Guide(tuple(KernelOrdering(plan.formula, x).pattern(*size) for plan, x, size in gps))
 
-    def enlarged(self, surrogate: Surrogate, position: np.ndarray) -> Surrogate | None:
-        """Raise k and m by one rung each, or return None if they cannot rise."""
-        sizes = [pattern.sizes for pattern in surrogate.patterns]
-        larger = [
-            neighbouring_sizes(ladders(self.options.preconditioner, len(p.sets)), p.sizes, (1, 1))
-            for p in surrogate.patterns
-        ]
-        return None if larger == sizes else self.at(position, larger)
 
-    def improved(self, surrogate: Surrogate, draws: np.ndarray, scale: np.ndarray) -> Surrogate:
-        """Replace sizes that have proved poor: by those that suit `draws`, or by larger ones."""
-        resized = self.resized(surrogate, draws, scale, guided=True)
-        if [p.sizes for p in resized.patterns] != [p.sizes for p in surrogate.patterns]:
-            return resized
-        return self.enlarged(surrogate, draws[-1]) or resized
+def guide_at(context: Context, position: np.ndarray, near: FactorSize) -> Guide:
+    """Order the points as the kernel sees them at `position`, for factors of about this size."""
+    sizes = [context.options.ladders(plan.n_points).nearest(near) for plan in context.density.plans]
+    return _ordered_at(context, position, sizes)
 
-    def resized(
-        self, surrogate: Surrogate, draws: np.ndarray, scale: np.ndarray, guided: bool
-    ) -> Surrogate:
-        """Search for each term's best sizes, from the present ones."""
-        n = draws.shape[1]
-        centre = draws[np.argmin((np.linalg.solve(scale, (draws - draws.mean(0)).T) ** 2).sum(0))]
-        # Short steps stay where the density is defined; `SizeTrials` scales their effect up.
-        directions = np.linalg.qr(self.rng.standard_normal((n, min(n, 3) if guided else 0)))[0].T
-        around = [self.target.values(centre + 0.25 * scale @ unit)[1] for unit in directions]
-        # A guided draw's share of the surrogate's evaluations, warm-up's included.
-        factors_per_solve = (7 if n <= FEW_HYPERPARAMETERS else 40) if guided else 1
-        patterns = []
-        for index, values in enumerate(self.target.values(centre)[1]):
-            term, size = self.target.terms[index], len(values.residual)
-            trials = SizeTrials(
-                term,
-                KernelOrdering(term.formula, values.covariance),
-                values.covariance,
-                [near[index].covariance for near in around if near[index].is_valid()],
-                n * len(surrogate.patterns) / 0.25**2,
-                factors_per_solve,
-                self.options.accuracy,
-                self.work,
-                self.rng.standard_normal((3 if guided else 1, size)),
-            )
-            choices, sizes = (
-                ladders(self.options.preconditioner, size),
-                surrogate.patterns[index].sizes,
-            )
-            if len(choices[0]) * len(choices[1]) > 1:
-                sizes = descend(choices, sizes, trials.cost)
-            patterns.append(trials.ordering.pattern(*sizes))
-        return Surrogate(self.target, patterns, self.work)
 
-    def tilted(
-        self, surrogate: Surrogate, draws: np.ndarray, scale: np.ndarray, thorough: bool
-    ) -> tuple[Surrogate, float]:
-        """Regress Δ on θ. Return the tilted surrogate, and the acceptance to expect from it."""
-        plain = replace(surrogate, tilt=None)
-        accuracy = replace(self.options.accuracy, tol=ROUGH_TOLERANCE)
-        draws = draws[np.sort(np.unique(draws, axis=0, return_index=True)[1])]
-        count = min(len(draws), tilt_points(draws.shape[1], thorough))
-        points = draws[np.linspace(0, len(draws) - 1, count).round().astype(int)]
-        if count < 3:
-            return plain, 0.0
-        with counting_failures(self.work):
-            distances = (np.linalg.solve(scale, (points - points.mean(0)).T) ** 2).sum(0)
-            anchor, _ = evaluate_remainder(plain, accuracy, points[distances.argmin()], [], None)
-            probes = draw_fields(anchor, _PROBES, self.rng)
-            deltas = np.array(
-                [evaluate_remainder(plain, accuracy, point, probes, None)[1] for point in points]
-            )
-            tilt, misfit = fit_tilt(points, deltas.mean(axis=1), scale)
-            noise = (deltas - deltas.mean(axis=0)).var(axis=1, ddof=1).mean()
-            return replace(plain, tilt=tilt), costs.acceptance_for_spread(2 * (misfit + noise))
-        return plain, 0.0
+def enlarged(context: Context, guide: Guide, position: np.ndarray) -> Guide | None:
+    """Raise k and m by one rung each, or return None if they cannot rise."""
+    larger = [context.options.ladders(len(x.sets)).moved(x.size, (1, 1)) for x in guide.patterns]
+    return None if larger == _sizes(guide) else _ordered_at(context, position, larger)
+
+
+def improved(context: Context, guide: Guide, draws: np.ndarray, scale: np.ndarray) -> Guide:
+    """Replace sizes that have proved poor: by those that suit `draws`, or by larger ones."""
+    best = resized(context, guide, draws, scale, guided=True)
+    if _sizes(best) != _sizes(guide):
+        return best
+    return enlarged(context, guide, draws[-1]) or best
+
+
+def _most_central(points: np.ndarray, scale: np.ndarray) -> np.ndarray:
+    return points[np.argmin((np.linalg.solve(scale, (points - points.mean(0)).T) ** 2).sum(0))]
+
+
+def resized(
+    context: Context, guide: Guide, draws: np.ndarray, scale: np.ndarray, guided: bool
+) -> Guide:
+    """Search for each GP's best size, from the present one."""
+    density, rng = context.density, context.rng
+    n, centre = draws.shape[1], _most_central(draws, scale)
+    # Short steps stay where the density is defined; `SizeTrials` scales their effect up.
+    directions = np.linalg.qr(rng.standard_normal((n, min(n, 3) if guided else 0)))[0].T
+    around = [density.inputs(centre + 0.25 * scale @ unit) for unit in directions]
+    # A guided draw's share of the surrogate's evaluations, warm-up's included.
+    factors_per_solve = (7 if n <= FEW_HYPERPARAMETERS else 40) if guided else 1
+    patterns = []
+    for index, covariance in enumerate(density.covariances(centre)):
+        plan, size = density.plans[index], guide.patterns[index].size
+        trials = SizeTrials(
+            plan=plan,
+            ordering=KernelOrdering(plan.formula, covariance),
+            centre=covariance,
+            around=[covariance_of(near[index]) for near in around if is_valid(near[index])],
+            reach=n * len(guide.patterns) / 0.25**2,
+            factors_per_solve=factors_per_solve,
+            accuracy=context.options.accuracy,
+            work=density.work,
+            normals=rng.standard_normal((3 if guided else 1, plan.n_points)),
+        )
+        ladders = context.options.ladders(plan.n_points)
+        if len(ladders.landmarks) * len(ladders.neighbors) > 1:
+            size = descend(ladders, size, trials.cost)
+        patterns.append(trials.ordering.pattern(*size))
+    return Guide(tuple(patterns))
+
+
+def tilted(
+    context: Context, guide: Guide, draws: np.ndarray, scale: np.ndarray, thorough: bool
+) -> tuple[Guide, float]:
+    """Regress Δ on θ. Return the tilted guide, and the acceptance to expect from it."""
+    plain = Surrogate(context.density, Guide(guide.patterns))
+    accuracy = replace(context.options.accuracy, tol=ROUGH_TOLERANCE)
+    draws = draws[np.sort(np.unique(draws, axis=0, return_index=True)[1])]
+    count = min(len(draws), tilt_points(draws.shape[1], thorough))
+    points = draws[np.linspace(0, len(draws) - 1, count).round().astype(int)]
+    if count < 3:
+        return plain.guide, 0.0
+    with context.density.work.counting_failures():
+        anchor, _ = evaluate_remainder(plain, accuracy, _most_central(points, scale), [], None)
+        probes = draw_fields(anchor.solvers, _PROBES, context.rng)
+        deltas = np.array(
+            [evaluate_remainder(plain, accuracy, point, probes, None)[1] for point in points]
+        )
+        tilt, misfit = fit_tilt(points, deltas.mean(axis=1), scale)
+        noise = (deltas - deltas.mean(axis=0)).var(axis=1, ddof=1).mean()
+        return Guide(guide.patterns, tilt), costs.acceptance_for_spread(2 * (misfit + noise))
+    return plain.guide, 0.0

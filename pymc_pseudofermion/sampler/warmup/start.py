@@ -24,17 +24,17 @@ def jitter(
 
 
 def climb(surrogate: Surrogate, position: np.ndarray) -> Evaluation:
-    """Return the best state that L-BFGS reaches from `position`."""
-    best = surrogate.state(position)
+    """Return the best point that L-BFGS reaches from `position`."""
+    best = surrogate.evaluate(position)
 
     def objective(x: np.ndarray) -> tuple[float, np.ndarray]:
         nonlocal best
-        state = best if np.array_equal(x, best.position) else surrogate.state(x.copy())
-        if not math.isfinite(state.logp):
+        trial = best if np.array_equal(x, best.position) else surrogate.evaluate(x.copy())
+        if not math.isfinite(trial.logp):
             # The line search backs off from a finite wall, but gives up at an infinite one.
             return -best.logp + abs(best.logp) + 1e3, np.zeros_like(x)
-        best = max(best, state, key=lambda known: known.logp)
-        return -state.logp, -np.asarray(state.gradient)
+        best = max(best, trial, key=lambda known: known.logp)
+        return -trial.logp, -np.asarray(trial.gradient)
 
     for _ in range(4):
         before = best.logp
@@ -57,7 +57,7 @@ def laplace_scale(
         return None
     steps = 1e-4 * np.eye(n)
     ahead, behind = (
-        np.array([surrogate.state(mode.position + step).gradient for step in side])
+        np.array([surrogate.evaluate(mode.position + step).gradient for step in side])
         for side in (steps, -steps)
     )
     hessian = (behind - ahead) / 2e-4

@@ -7,36 +7,37 @@ import numpy as np
 
 from ...errors import SolveError
 from ...gp.actions import Conditional, PseudofermionAction
-from ...gp.density import Evaluation, GPInputs
-from ...gp.failures import counting_failures
+from ...gp.density import Evaluation
+from ...gp.inputs import Arrays, covariance_of, is_valid
 from ...linalg.anderson import anderson
-from ...linalg.cg import Work, stopping_level
+from ...linalg.cg import stopping_level
 from ...linalg.solvers import ENERGY_TOLERANCE, Accuracy
 
 
 class _Relaxation:
-    """One term's action at a trial x, which also makes a preconditioned step towards A⁻¹r.
+    """One GP's action at a trial x, which also makes a preconditioned step towards A⁻¹r.
 
     Unknowns are x times the noise's sd, which puts them on the momentum's scale.
     """
 
-    def __init__(self, action: PseudofermionAction, start: GPInputs, accuracy: Accuracy) -> None:
+    def __init__(self, action: PseudofermionAction, start: Arrays, accuracy: Accuracy) -> None:
         self._action, self._tol = action, accuracy.tol
-        self._inverse = action.solver_at(start.covariance).approximate_inverse()
-        self.unit = math.sqrt(start.covariance.noise.min())
+        solver = action.solver_for(action.plan.operator(covariance_of(start)))
+        self._inverse = solver.approximate_inverse()
+        self.unit = math.sqrt(start.noise.min())
         self.unknowns, self.converged = np.empty(0), False
 
-    def __call__(self, values: GPInputs) -> tuple[float, Sequence[np.ndarray]]:
-        operator, work = self._action.term.operator(values.covariance), self._action.work
+    def __call__(self, inputs: Arrays) -> tuple[float, Arrays]:
+        operator, work = self._action.plan.operator(covariance_of(inputs)), self._action.work
         device = operator.device
         x = device.put(self.unknowns / self.unit)
-        residual = device.put(values.residual) - operator.product(x[None])[0]
+        residual = device.put(inputs.residual) - operator.product(x[None])[0]
         work.products += 1
         work.cg_iterations += 1
-        initial, cap = values.residual @ values.residual, ENERGY_TOLERANCE * self.unit**2
+        initial, cap = inputs.residual @ inputs.residual, ENERGY_TOLERANCE * self.unit**2
         self.converged = bool(float(residual @ residual) <= stopping_level(initial, self._tol, cap))
         self.unknowns = self.unknowns + self.unit * device.get(self._inverse(residual))
-        return self._action.given(operator, values.residual, x)
+        return self._action.given(operator, inputs.residual, x)
 
 
 def _failure(what: str) -> SolveError:
@@ -47,55 +48,56 @@ def _failure(what: str) -> SolveError:
 
 
 def midpoint_step(
-    density: Conditional,
+    conditional: Conditional,
     position: np.ndarray,
     momentum: np.ndarray,
     guesses: Sequence[np.ndarray],
     step: np.ndarray,
     accuracy: Accuracy,
 ) -> tuple[np.ndarray, np.ndarray, list[np.ndarray]]:
-    """Return the next position and momentum, and each term's x at the midpoint.
+    """Return the next position and momentum, and each GP's x at the midpoint.
 
     `step` is the step size times the mass matrix's scale. `guesses` of x may be empty. Raises
     `SolveError` if the equations are not solved.
     """
-    n, all_values = len(position), density.target.values(position)[1]
-    if not all(values.is_valid() for values in all_values):
+    n, all_inputs = len(position), conditional.density.inputs(position)
+    if not all(map(is_valid, all_inputs)):
         raise _failure("left the region where the model is defined")
-    terms = [
-        _Relaxation(action, values, accuracy)
-        for action, values in zip(density.actions, all_values, strict=True)
+    relaxations = [
+        _Relaxation(action, inputs, accuracy)
+        for action, inputs in zip(conditional.actions, all_inputs, strict=True)
         if isinstance(action, PseudofermionAction)
     ]
-    guesses = guesses or [0 * values.residual for values in all_values[: len(terms)]]
+    guesses = guesses or [0 * inputs.residual for inputs in all_inputs[: len(relaxations)]]
     edges = np.cumsum([n, n, *map(len, guesses)])[:-1]
 
     def update(unknowns: np.ndarray) -> tuple[np.ndarray, bool]:
         # The position is held as a velocity: it is `position + step @ velocity`.
         velocity, final, *solutions = np.split(unknowns, edges)
-        for term, solution in zip(terms, solutions, strict=True):
-            term.unknowns = solution
-        middle = density.target.state(position + 0.5 * step @ velocity, terms or density.actions)
+        for gp, solution in zip(relaxations, solutions, strict=True):
+            gp.unknowns = solution
+        halfway = position + 0.5 * step @ velocity
+        middle = conditional.density.split.evaluate(halfway, relaxations or conditional.actions)
         if not math.isfinite(middle.logp):
             raise _failure("left the region where the model is defined")
         parts = [(momentum + final) / 2, momentum + middle.gradient @ step]
-        image = np.concatenate([*parts, *(term.unknowns for term in terms)])
+        image = np.concatenate([*parts, *(gp.unknowns for gp in relaxations)])
         error = np.abs(image - unknowns)[: 2 * n].max() / (1 + np.abs(momentum).max())
-        return image, bool(error <= accuracy.tol) and all(term.converged for term in terms)
+        return image, bool(error <= accuracy.tol) and all(gp.converged for gp in relaxations)
 
-    scaled = [term.unit * guess for term, guess in zip(terms, guesses, strict=True)]
+    scaled = [gp.unit * guess for gp, guess in zip(relaxations, guesses, strict=True)]
     solved = anderson(
         update, np.concatenate([momentum, momentum, *scaled]), accuracy.max_iterations
     )
     if solved is None:
         raise _failure("did not converge")
     _, final, *solutions = np.split(solved, edges)
-    solutions = [solution / term.unit for term, solution in zip(terms, solutions, strict=True)]
+    solutions = [solution / gp.unit for gp, solution in zip(relaxations, solutions, strict=True)]
     return position + step @ (momentum + final) / 2, final, solutions
 
 
 def implicit_midpoint(
-    density: Conditional,
+    conditional: Conditional,
     position: np.ndarray,
     momentum: np.ndarray,
     scale: np.ndarray,
@@ -103,7 +105,6 @@ def implicit_midpoint(
     n_steps: int,
     *,
     accuracy: Accuracy,
-    work: Work,
 ) -> tuple[Evaluation, np.ndarray]:
     """Take `n_steps` steps. After a failure, which is counted, the density at the end is zero.
 
@@ -115,15 +116,15 @@ def implicit_midpoint(
         guesses: list[np.ndarray] = []
         for _ in range(n_steps):
             here, moving, guesses = midpoint_step(
-                density, here, moving, guesses, step_size * scale, accuracy
+                conditional, here, moving, guesses, step_size * scale, accuracy
             )
         return here, moving
 
-    with counting_failures(work):
+    with conditional.density.work.counting_failures():
         end, final = run(position, momentum)
         back, returned = run(end, -final)
         misses = np.linalg.solve(step_size * scale, back - position), returned + momentum
         if not np.abs(misses).max() <= math.sqrt(accuracy.tol) * n_steps:
             raise _failure("could not be reversed")
-        return density(end), final
+        return conditional(end), final
     return Evaluation(position, -math.inf), momentum

@@ -30,9 +30,9 @@ class Independence(NamedTuple):
         )
         return self.centre + self.scale @ standard
 
-    def log_weight(self, state: Evaluation) -> float:
-        standard = np.linalg.solve(self.scale, state.position - self.centre)
-        return state.logp + 0.5 * (_DEGREES + len(standard)) * np.log1p(
+    def log_weight(self, current: Evaluation) -> float:
+        standard = np.linalg.solve(self.scale, current.position - self.centre)
+        return current.logp + 0.5 * (_DEGREES + len(standard)) * np.log1p(
             standard @ standard / _DEGREES
         )
 
@@ -40,20 +40,20 @@ class Independence(NamedTuple):
         self, draws: Sequence[Evaluation], trials: Sequence[Evaluation]
     ) -> float:
         """Estimate one try's acceptance from draws of the target and draws of this proposal."""
-        old, new = ([self.log_weight(state) for state in group] for group in (draws, trials))
+        old, new = ([self.log_weight(current) for current in group] for group in (draws, trials))
         return float(np.exp(np.minimum(np.subtract.outer(new, old), 0)).mean())
 
     def move(
-        self, logp: Callable[[np.ndarray], float], state: Evaluation, rng: np.random.Generator
+        self, logp: Callable[[np.ndarray], float], current: Evaluation, rng: np.random.Generator
     ) -> Transition:
         """Make `n_tries` Metropolis steps. A power of a reversible transition is reversible."""
         acceptance = 0.0
         for _ in range(self.n_tries):
             position = self.draw(rng)
             trial = Evaluation(position, logp(position))
-            probability = acceptance_probability(self.log_weight(state) - self.log_weight(trial))
+            probability = acceptance_probability(self.log_weight(current) - self.log_weight(trial))
             acceptance += probability / self.n_tries
             if rng.random() < probability:
-                state = trial
+                current = trial
         # The momentum has no part in this move, so it is a fresh draw.
-        return Transition(state, acceptance, 0, kinetic=0.5 * rng.chisquare(len(self.centre)))
+        return Transition(current, acceptance, 0, kinetic=0.5 * rng.chisquare(len(self.centre)))

@@ -10,10 +10,13 @@ from scipy.stats import chi2
 
 from pymc_pseudofermion.gp.density import Evaluation
 from pymc_pseudofermion.gp.tilt import fit_tilt
-from pymc_pseudofermion.sampler.moves.hamiltonian import hmc
-from pymc_pseudofermion.sampler.moves.independence import Independence
-from pymc_pseudofermion.sampler.moves.nuts import nuts
+from pymc_pseudofermion.sampler.transitions.hamiltonian import hmc
+from pymc_pseudofermion.sampler.transitions.independence import Independence
+from pymc_pseudofermion.sampler.transitions.nuts import nuts
 from pymc_pseudofermion.sampler.warmup.adaptation import estimate_scale, window_ends
+
+pytestmark = pytest.mark.core
+
 
 SHAPES = np.array([2.0, 5.0])
 SCALE = np.array([[0.8, 0.0], [0.2, 0.4]])
@@ -37,7 +40,7 @@ def test_moves_are_reversible(name):
     """From exact draws, one move keeps the moments, and flows between regions balance."""
     rng, count = np.random.default_rng(0), 15_000
     before = np.log(rng.gamma(SHAPES, size=(count, 2)))
-    after = np.array([MOVES[name](log_gamma(x), rng).state.position for x in before])
+    after = np.array([MOVES[name](log_gamma(x), rng).end.position for x in before])
     assert np.mean(before != after) > 0.3
     for values in (after - digamma(SHAPES), (after - digamma(SHAPES)) ** 2 - polygamma(1, SHAPES)):
         assert np.all(np.abs(values.mean(axis=0)) < 4 * values.std(axis=0) / np.sqrt(count))

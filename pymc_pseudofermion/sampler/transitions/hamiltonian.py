@@ -16,9 +16,9 @@ DIVERGENCE = 1000.0
 
 
 class Transition(NamedTuple):
-    """The next state, and what PyMC reports about the way there."""
+    """Where a transition ends, and what PyMC reports about the way there."""
 
-    state: Evaluation
+    end: Evaluation
     acceptance: float
     n_steps: int
     kinetic: float
@@ -27,6 +27,12 @@ class Transition(NamedTuple):
     diverging: bool = False
     depth: int = 0
     reached_max_depth: bool = False
+
+
+#: Maps a density, a position, a momentum, a scale, a step size and a count of steps to their end.
+Integrator = Callable[
+    [Density, np.ndarray, np.ndarray, np.ndarray, float, int], tuple[Evaluation, np.ndarray]
+]
 
 
 def kinetic(momentum: np.ndarray) -> float:
@@ -74,7 +80,7 @@ def hmc(
     step_size: float,
     n_steps: int,
     rng: np.random.Generator,
-    integrator: Callable[..., tuple[Evaluation, np.ndarray]] = leapfrog,
+    integrator: Integrator = leapfrog,
 ) -> Transition:
     """Propose the end of one trajectory, and accept it or stay."""
     momentum = rng.standard_normal(len(start.position))
@@ -83,7 +89,7 @@ def hmc(
     acceptance = acceptance_probability(error)
     accepted = rng.random() < acceptance
     return Transition(
-        state=end if accepted else start,
+        end=end if accepted else start,
         acceptance=acceptance,
         n_steps=n_steps,
         kinetic=kinetic(end_momentum if accepted else momentum),

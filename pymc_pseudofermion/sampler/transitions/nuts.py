@@ -11,12 +11,12 @@ from .hamiltonian import DIVERGENCE, Transition, acceptance_probability, kinetic
 
 
 class _Point(NamedTuple):
-    state: Evaluation
+    evaluation: Evaluation
     momentum: np.ndarray
 
     @property
     def energy(self) -> float:
-        return kinetic(self.momentum) - self.state.logp
+        return kinetic(self.momentum) - self.evaluation.logp
 
 
 class _Tree(NamedTuple):
@@ -57,9 +57,9 @@ class _Builder:
     diverging: bool = False
 
     def _leaf(self, edge: _Point, step: float) -> _Tree | None:
-        momentum = edge.momentum + 0.5 * step * (edge.state.gradient @ self.scale)
-        state = self.density(edge.state.position + step * (self.scale @ momentum))
-        point = _Point(state, momentum + 0.5 * step * (state.gradient @ self.scale))
+        momentum = edge.momentum + 0.5 * step * (edge.evaluation.gradient @ self.scale)
+        evaluation = self.density(edge.evaluation.position + step * (self.scale @ momentum))
+        point = _Point(evaluation, momentum + 0.5 * step * (evaluation.gradient @ self.scale))
         error = point.energy - self.start_energy
         error = math.inf if math.isnan(error) else error
         self.n_steps += 1
@@ -105,7 +105,7 @@ def nuts(
             take_new = rng.random() < acceptance_probability(tree.log_weight - new.log_weight)
             tree, finished = _join(tree, new, take_new)
     return Transition(
-        state=tree.choice.state,
+        end=tree.choice.evaluation,
         acceptance=builder.acceptance_sum / builder.n_steps,
         n_steps=builder.n_steps,
         kinetic=kinetic(tree.choice.momentum),

@@ -1,0 +1,35 @@
+"""The one place in which a backend is chosen."""
+
+from .base import Backend, Plan, Problem
+from .dense import DenseBackend
+from .grid import GridBackend
+from .keops.backend import KeOpsBackend
+from .simd.backend import NumbaBackend
+
+#: The backends that users can name, and that ``"auto"`` asks for offers.
+BACKENDS: dict[str, type[Backend]] = {
+    "numba": NumbaBackend,
+    "keops": KeOpsBackend,
+    "grid": GridBackend,
+    "dense": DenseBackend,
+}
+
+
+def check_backend(backend: str | Backend) -> Backend | None:
+    """Return the backend that a user's argument names, or None for ``"auto"``."""
+    if isinstance(backend, Backend):
+        return backend
+    if isinstance(backend, str) and backend in ("auto", *BACKENDS):
+        return None if backend == "auto" else BACKENDS[backend]()
+    raise ValueError(
+        f"Unknown backend {backend!r}. Use one of {['auto', *BACKENDS]}, or a backend object."
+    )
+
+
+def select(backend: Backend | None, problem: Problem) -> Plan:
+    """Return the plan of the user's backend or, for None, the best one that is offered."""
+    if backend is not None:
+        return backend.plan(problem)
+    offers = (kind.offer(problem) for kind in BACKENDS.values())
+    # A stored matrix is offered only where it wins, by low overheads or by Cholesky.
+    return min(filter(None, offers), key=lambda plan: (not plan.stores_matrix, plan.product_cost))

@@ -1,0 +1,24 @@
+"""What does not change about a GP while its hyperparameters do."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..backends import Backend, KernelValues, Plan, Problem, Use, select
+from ..formula import Formula
+
+
+@dataclass(frozen=True, eq=False)
+class ObservedGP:
+    """A formula on N points. A backend of None stands for ``"auto"``; `Problem` has the rest."""
+
+    formula: Formula
+    backend: Backend | None
+    n_points: int
+    points: np.ndarray | None = None
+    name: str = ""
+
+    def plan(self, covariance: KernelValues | None, tolerance: float, use: Use = Use.CHAIN) -> Plan:
+        """Choose the backend. Without a `covariance`, the plan only says what it will need."""
+        problem = Problem(self.formula, self.n_points, self.points, covariance, tolerance, use)
+        return select(self.backend, problem)

@@ -1,0 +1,26 @@
+"""Solvers from a plan's operator and its factor."""
+
+from ..backends import KernelValues, Plan
+from ..formula import Formula
+from ..geometry.pattern import FactorSize, VecchiaPattern
+from ..linalg.solvers import Accuracy, VecchiaSolver
+from ..linalg.work import Work
+from .factor_sizes import Ladders
+from .landmarks import KernelOrdering
+
+# Landmarks and neighbours that serve smooth and rough fields alike.
+_ALL_PURPOSE_SIZE = FactorSize(128, 31)
+
+
+def all_purpose_pattern(formula: Formula, covariance: KernelValues) -> VecchiaPattern:
+    """Return a preconditioner's pattern for use where no warm-up has picked its size."""
+    size = Ladders.for_points(len(covariance.noise)).nearest(_ALL_PURPOSE_SIZE)
+    return KernelOrdering(formula, covariance).pattern(*size)
+
+
+def vecchia_solver(
+    plan: Plan, pattern: VecchiaPattern, accuracy: Accuracy, work: Work, covariance: KernelValues
+) -> VecchiaSolver:
+    """Return the solver at these numbers. May raise `SolveError`."""
+    factor, operator = plan.factor(covariance, pattern), plan.operator(covariance)
+    return VecchiaSolver(operator, accuracy, work, factor.on(operator.device))

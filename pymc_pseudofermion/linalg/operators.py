@@ -1,0 +1,60 @@
+"""All that the solvers know about a matrix and its preconditioner."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Protocol, TypeAlias, Union
+
+import numpy as np
+from scipy.sparse import csr_array
+
+if TYPE_CHECKING:
+    import torch
+
+#: C vectors, shape (C, N), or a single one, in the array type of a `Device`.
+Block: TypeAlias = Union[np.ndarray, "torch.Tensor"]
+
+
+class Device:
+    """Where vectors live during a solve. This one is main memory, with NumPy."""
+
+    def put(self, array: np.ndarray) -> Block:
+        return array
+
+    def get(self, block: Block) -> np.ndarray:
+        return block
+
+    def stack(self, vectors: list[Block]) -> Block:
+        return np.stack(vectors)
+
+    def sparse(self, matrix: csr_array) -> Callable[[Block], Block]:
+        """Return the function that multiplies each row of a block by `matrix`."""
+        return lambda block: np.stack([matrix @ vector for vector in block])
+
+
+class SymmetricOperator(ABC):
+    """``A = K + diag(noise)``, where K is positive semidefinite and `noise` has shape (N,)."""
+
+    device = Device()
+    noise: np.ndarray
+
+    @abstractmethod
+    def product(self, block: Block) -> Block:
+        """Multiply each row of `block`, shape (C, N), by A. Both stay on the device."""
+
+    @property
+    @abstractmethod
+    def spectral_bounds(self) -> tuple[float, float]:
+        """True bounds on A's eigenvalues."""
+
+    @property
+    def precise(self) -> "SymmetricOperator":
+        """The same matrix in float64, if `product` rounds more coarsely; otherwise this one."""
+        return self
+
+
+class Whitener(Protocol):
+    """Applies a matrix G with ``G A Gᵀ ≈ I``, or Gᵀ, to the rows of blocks of shape (C, N)."""
+
+    def forward(self, block: Block) -> Block: ...
+
+    def transposed(self, block: Block) -> Block: ...

@@ -1,0 +1,28 @@
+"""What a move has to work with, beside the chain's state."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..gp.density import PlannedDensity
+from ..gp.surrogate import Surrogate
+from .options import Options
+from .state import ChainState
+
+
+@dataclass(frozen=True, eq=False)
+class Context:
+    """It lives for one iteration, whose counts of work and whose `messages` it collects."""
+
+    density: PlannedDensity
+    options: Options
+    rng: np.random.Generator
+    messages: list[str]
+
+    def at(self, state: ChainState) -> "Context":
+        """Return the context whose density has the state's values of the other variables."""
+        split = self.density.split.given(state.place.others)
+        return replace(self, density=replace(self.density, split=split))
+
+    def surrogate(self, state: ChainState) -> Surrogate:
+        return Surrogate(self.density, state.tuning.guide)

@@ -1,0 +1,48 @@
+"""What a move is, and the one that does nothing."""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+from ...gp.density import Evaluation
+from ..context import Context
+from ..state import ChainState
+from ..transitions.hamiltonian import Transition
+
+
+class MoveInfo(NamedTuple):
+    """How θ moved, the log density to report at its end, and what any correction did."""
+
+    transition: Transition
+    logp: float
+    correction_acceptance: float = math.nan
+    correction_delta: float = math.nan
+    #: Whether a solve failed at the current position, so that no move could be tried.
+    stuck: bool = False
+
+
+#: A move leaves the exact posterior invariant. One that does not update θ reports None. If it
+#: raises `SolveError`, the chain stays where it is for this iteration.
+Move = Callable[[Context, ChainState], tuple[ChainState, MoveInfo | None]]
+
+
+class Proposal(NamedTuple):
+    """A value of the step's `proposal`: the moves of one iteration, in their order."""
+
+    moves: tuple[Move, ...]
+    takes_n_steps: bool = False
+    #: The limit of the step size's adaptation.
+    largest_step: float = math.inf
+
+
+def surrogate_here(context: Context, state: ChainState) -> tuple[ChainState, Evaluation]:
+    """Return the surrogate's density at the state's position, and a state that remembers it."""
+    if (known := state.cache.surrogate) is not None:
+        return state, known
+    known = Evaluation(state.position, context.surrogate(state).logp(state.position))
+    return state.remembering(surrogate=known), known
+
+
+def stay(context: Context, state: ChainState, stuck: bool = False) -> tuple[ChainState, MoveInfo]:
+    state, here = surrogate_here(context, state)
+    return state, MoveInfo(Transition(here, 0.0, 0, 0.0, diverging=stuck), here.logp, stuck=stuck)
