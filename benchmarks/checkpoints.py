@@ -17,7 +17,7 @@ if __name__ == "__main__":
     parser.add_argument("--n", type=int, default=3000)
     parser.add_argument("--folder", default=".", help="on the disk to measure")
     args = parser.parse_args()
-    saves, write = [], checkpoint.write_archive
+    saves, write = [], checkpoint.Checkpoint.write_chains
 
     def timed(*arguments):
         start = time.perf_counter()
@@ -26,13 +26,11 @@ if __name__ == "__main__":
 
     with (
         tempfile.TemporaryDirectory(dir=args.folder) as folder,
-        patch.object(checkpoint, "write_archive", timed),
+        patch.object(checkpoint.Checkpoint, "write_chains", timed),
         model(*load("elevation", args.n, None)),
     ):
         start = time.perf_counter()
         sample(500, checkpoint=folder, random_seed=1, progressbar=False)
         seconds = time.perf_counter() - start
         size = sum(path.stat().st_size for path in Path(folder).iterdir()) / 1e6
-    report(
-        {"seconds": seconds, "files_written": len(saves), "share": sum(saves) / seconds, "mb": size}
-    )
+    report({"seconds": seconds, "saves": len(saves), "share": sum(saves) / seconds, "mb": size})

@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 from distributed import Client
 from harness import best_time, report
-from products import bound
+from products import bound, operator_of
 
 from pymc_pseudofermion import DaskBackend
 
@@ -16,8 +16,8 @@ def measure(n, n_workers):
     pair = np.random.default_rng(0).standard_normal((2, n))
     settings = {"n_workers": n_workers, "threads_per_worker": 1, "dashboard_address": "127.0.0.1:0"}
     with Client(host="127.0.0.1", **settings) as client:
-        operator = DaskBackend(client).operator(*bound("Matern32", n))
-        tiny = DaskBackend(client).operator(*bound("Matern32", 8))
+        operator = operator_of(DaskBackend(client), *bound("Matern32", n))
+        tiny = operator_of(DaskBackend(client), *bound("Matern32", 8))
         return {
             "product": best_time(partial(operator.product, pair), 5),
             "gradient": best_time(partial(operator.quadratic_form, pair, np.ones(2)), 2),

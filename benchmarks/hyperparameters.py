@@ -7,13 +7,11 @@ import pymc as pm
 from harness import best_time, isolated, report
 from problems import load
 
-from pymc_pseudofermion import ChebyshevScale, GPHyperPrior, Vecchia
-from pymc_pseudofermion.backends.simd.factor import KernelOrdering
-from pymc_pseudofermion.gp.actions import ExactForces
-from pymc_pseudofermion.linalg.cg import Work
-from pymc_pseudofermion.linalg.solvers import Accuracy
-from pymc_pseudofermion.model.density import ModelDensity
+from pymc_pseudofermion import ChebyshevScale, GPHyperPrior, PseudofermionGibbsHMC, Vecchia
+from pymc_pseudofermion.model.step import parts_of
 from pymc_pseudofermion.runtime.threads import thread_limit, usable_cores
+from pymc_pseudofermion.sampler.chain import Sampler
+from pymc_pseudofermion.sampler.moves.forces import conditional_density
 
 
 def force(shape):
@@ -23,12 +21,13 @@ def force(shape):
         matern = pm.gp.cov.Matern32(2, pm.LogNormal("ls", -3, 0.1))
         kernel = ChebyshevScale(2, matern, pm.Normal("theta", shape=shape))
         GPHyperPrior("y", X, kernel, pm.LogNormal("sigma", -3, 0.1), observed=y)
-    target, work = ModelDensity(model, model.value_vars), Work()
-    position, _ = target.read(model.initial_point())
-    covariance = target.values(position)[1][0].covariance
-    patterns = [KernelOrdering(target.terms[0].formula, covariance).pattern(0, 23)]
-    forces = ExactForces(target, Vecchia(), Accuracy(), work)
-    density = forces.refresh(position, patterns, np.random.default_rng(0))
+        settings = {"adapt": False, "step_size": 1e-12, "preconditioner": Vecchia(0, 23)}
+        compiled, options, _ = parts_of(PseudofermionGibbsHMC(proposal="random_walk", **settings))
+    point, rng = model.initial_point(), np.random.default_rng(0)
+    sampler = Sampler(compiled.density(model, point), options, 0)
+    state, _ = sampler.iterate(compiled.place(point), rng, False, 1)
+    context, position = sampler.context(state, rng), state.position
+    density, work = conditional_density(context, state), context.density.work
     before = work.cg_iterations
     density(position)
     counts = {"hyperparameters": len(position), "cg_iterations": work.cg_iterations - before}

@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 import pytensor.tensor as pt
 from harness import best_time, isolated, report
-from products import bind
+from products import bind, operator_of
 from pymc.gp import cov
 
 from pymc_pseudofermion import ChebyshevScale, KeOpsBackend, NumbaBackend
@@ -41,7 +41,7 @@ def measure(names, n):
     pair = rng.standard_normal((2, n))
     for name in names:
         bound = bind(KERNELS[name], X)
-        ours, keops = (x.operator(*bound) for x in (NumbaBackend(0), KeOpsBackend("cpu")))
+        ours, keops = (operator_of(x, *bound) for x in (NumbaBackend(0), KeOpsBackend("cpu")))
         block = keops.device.put(pair)
         np.testing.assert_allclose(ours.product(pair), keops.product(block).numpy(), atol=1e-8)
         fast = best_time(partial(ours.product, pair), 10) / n**2 * 1e9

@@ -1,4 +1,4 @@
-"""One product and one gradient: Numba against KeOps on the CPU and against BLAS dsymv."""
+"""One product and one gradient: our vector code against plain Numba, KeOps and BLAS dsymv."""
 
 import argparse
 import os
@@ -7,11 +7,12 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from harness import best_time, isolated, report
+from plain_numba import plain_product
 from scipy.linalg.blas import dsymv
 
 from pymc_pseudofermion import KeOpsBackend, NumbaBackend
-from pymc_pseudofermion.backends import KernelValues
-from pymc_pseudofermion.backends.dense import dense_matrix
+from pymc_pseudofermion.backends import KernelValues, Problem, Use, check_backend, select
+from pymc_pseudofermion.backends.cholesky import dense_matrix
 from pymc_pseudofermion.kernels import translate
 
 
@@ -20,6 +21,15 @@ def bind(cov_func, X):
     formula, *tensors = translate(cov_func, pt.as_tensor(X))[:3]
     features, scalars = (tensor.eval(mode="FAST_COMPILE") for tensor in tensors)
     return formula, KernelValues(features, scalars, np.full(len(X), 0.1))
+
+
+def plan_of(backend, formula, covariance, points=None):
+    problem = Problem(formula, len(covariance.noise), points, covariance, 1e-6, Use.CHAIN)
+    return select(check_backend(backend), problem)
+
+
+def operator_of(backend, formula, covariance):
+    return plan_of(backend, formula, covariance).operator(covariance)
 
 
 def bound(kernel, n):
@@ -42,12 +52,14 @@ def measure(kernel, n, device):
     formula, covariance = bound(kernel, n)
     pair = np.random.default_rng(1).standard_normal((2, n))
     vector, matrix = pair[:1], dense_matrix(formula, covariance).T
-    fresh = NumbaBackend(keep_bytes=0).operator(formula, covariance)
-    keeping = NumbaBackend().operator(formula, covariance)
-    keops = KeOpsBackend(device).operator(formula, covariance)
+    fresh = operator_of(NumbaBackend(keep_bytes=0), formula, covariance)
+    keeping = operator_of(NumbaBackend(), formula, covariance)
+    keops = operator_of(KeOpsBackend(device), formula, covariance)
     products = {
         "numba": (lambda: fresh.product(vector), 20),
         "numba_kept": (lambda: keeping.product(vector), 20),
+        "plain_libm": (plain_product(kernel, covariance, vector, polynomial=False), 3),
+        "plain_polynomial": (plain_product(kernel, covariance, vector, polynomial=True), 20),
         "dsymv": (lambda: dsymv(1.0, matrix, vector[0])[None], 20),
         "keops_backend": (lambda: keops.device.get(keops.product(keops.device.put(vector))), 3),
         "keops_idiomatic": (idiomatic_keops(kernel, covariance, vector), 3),
@@ -57,7 +69,13 @@ def measure(kernel, n, device):
     products["gradient"] = lambda: fresh.quadratic_form(pair, np.ones(2)), 20
     ns = {name: best_time(*entry) / n**2 * 1e9 for name, entry in products.items()}
     ahead = min(ns["keops_backend"], ns["keops_idiomatic"]) / ns["numba"]
-    return {**ns, "ahead_of_keops": ahead, "gradient_in_products": ns["gradient"] / ns["numba"]}
+    plain = min(ns["plain_libm"], ns["plain_polynomial"]) / ns["numba"]
+    return {
+        **ns,
+        "ahead_of_plain": plain,
+        "ahead_of_keops": ahead,
+        "gradient_in_products": ns["gradient"] / ns["numba"],
+    }
 
 
 if __name__ == "__main__":
@@ -67,7 +85,9 @@ if __name__ == "__main__":
     parser.add_argument("--device", default="cpu", help="that of the KeOps backend")
     args = parser.parse_args()
     for threads in args.threads:
-        limits = dict.fromkeys(["OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"], str(threads))
+        limits = dict.fromkeys(
+            ["OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "NUMBA_NUM_THREADS"], str(threads)
+        )
         for kernel in ("ExpQuad", "Matern32"):
             row = isolated(measure, kernel, args.n, args.device, environment=limits)
             report({"kernel": kernel, "threads": threads, **row})

@@ -15,14 +15,15 @@ from pymc_pseudofermion.linalg.solvers import Accuracy
 
 def energy_error(step, here, there):
     """Return how much Δ′ - Δ changes when the tolerance is 1e-10 in place of the default."""
-    surrogate, changes = step._chain.tuning.surrogate, []
+    state, changes = step._chain.state, []
+    surrogate = step._chain.sampler.context(state, step.rng).surrogate(state)
     for accuracy in (Accuracy(), Accuracy(tol=1e-10)):
         anchor, _ = evaluate_remainder(surrogate, accuracy, here, [], None)
-        [fields] = draw_fields(anchor, 1, np.random.default_rng(0))
+        [fields] = draw_fields(anchor.solvers, 1, np.random.default_rng(0))
         [solver], [(psi, energy)] = anchor.solvers, fields
         if changes:
             # The reference does not trust the root's own figure for ψᵀBψ.
-            [energy] = solver.run([solver.quadratic(psi)])
+            [energy] = solver.run([solver.quadratic(solver.device.put(psi))])
         _, [delta] = evaluate_remainder(surrogate, accuracy, there, [fields], None)
         changes.append(delta - anchor.remainder - energy / 2)
     return float(abs(changes[0] - changes[1]))

@@ -2,20 +2,20 @@
 
 import numpy as np
 from harness import best_time, isolated, report
-from products import bound
+from products import bound, plan_of
 
-from pymc_pseudofermion.backends.simd.factor import KernelOrdering, VecchiaFactor
-from pymc_pseudofermion.gp.density import ObservedGP
+from pymc_pseudofermion.gp.landmarks import KernelOrdering
 from pymc_pseudofermion.runtime.threads import thread_limit
-from pymc_pseudofermion.sampler.warmup.costs import factor_cost
 
 
-def measure(n, sizes):
+def measure(n, size):
     formula, covariance = bound("Matern32", n)
-    pattern, residual = KernelOrdering(formula, covariance).pattern(*sizes), np.ones(n)
+    pattern, residual = KernelOrdering(formula, covariance).pattern(*size), np.ones(n)
+
+    plan = plan_of("numba", formula, covariance)
 
     def factor():
-        return VecchiaFactor(formula, covariance, pattern)
+        return plan.factor(covariance, pattern)
 
     with thread_limit(1):
         value = best_time(lambda: factor().action(residual), 5)
@@ -23,7 +23,7 @@ def measure(n, sizes):
     return {
         "us_per_point": value / n * 1e6,
         "with_gradient": both / value,
-        "ps_per_counted_unit": value / factor_cost(ObservedGP(formula, None), n, sizes) * 1e12,
+        "ps_per_counted_unit": value / plan.factor_cost(pattern.size) * 1e12,
     }
 
 

@@ -1,3 +1,4 @@
+import gc
 import importlib.util
 import os
 from pathlib import Path
@@ -7,6 +8,7 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 from pymc_pseudofermion.backends import BACKENDS, DaskBackend
+from pymc_pseudofermion.model.density import CompiledModel
 
 settings.register_profile(
     "seeded",
@@ -18,6 +20,30 @@ settings.register_profile(
 )
 settings.load_profile("seeded")
 pytest.register_assert_rewrite("tests.support")
+COMPILER = pytensor.config.cxx
+
+
+def pytest_collection_finish():
+    # Compilers make millions of objects, and the collector would scan every import each time.
+    gc.freeze()
+    gc.set_threshold(50_000)
+
+
+@pytest.fixture(scope="session")
+def compiler():
+    """For fixtures that need C, whichever test is the first to ask for them."""
+    return COMPILER
+
+
+@pytest.fixture(scope="session", autouse=True)
+def shared_compilation():
+    """While the first process compiles the Numba loops, the second compiles the usual model."""
+    from tests.support.problems import matern_model, simulate
+
+    if os.environ.get("PYTEST_XDIST_WORKER") == "gw1":
+        with pytensor.config.change_flags(cxx=COMPILER):
+            model = matern_model(*simulate(5))
+            CompiledModel(model, model.value_vars)
 
 
 def pytest_runtest_setup(item):

@@ -1,7 +1,6 @@
 """One product or gradient, split over the workers of a Dask cluster."""
 
 import os
-import warnings
 from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
@@ -10,6 +9,7 @@ import numpy as np
 
 from ..formula import Formula
 from ..linalg.operators import Block
+from ..runtime.dask_tasks import check_client, submit, worker_threads
 from ..runtime.processes import is_forked
 from ..runtime.threads import thread_limit
 from .base import Backend, Plan, Problem
@@ -19,24 +19,6 @@ from .simd.products import SimdOperator
 
 if TYPE_CHECKING:
     from distributed import Client, Future
-
-
-def worker_threads() -> int:
-    """Return one task's share of the threads of the Dask worker that runs it."""
-    from distributed import get_worker
-
-    state = get_worker().state
-    return max(1, int(state.nthreads // max(1, state.executing_count)))
-
-
-def submit(
-    client: "Client", function: Callable[..., object], *args: object, **options: object
-) -> "Future":
-    """Submit a task. Its arguments stay with the scheduler, so it outlives any worker."""
-    with warnings.catch_warnings():
-        # Dask suggests scattering, but scattered data die with their worker.
-        warnings.filterwarnings("ignore", "Sending large graph")
-        return client.submit(function, *args, pure=False, **options)
 
 
 class _Share:
@@ -138,11 +120,3 @@ class DaskBackend(Backend):
 
     def plan(self, problem: Problem) -> Plan:
         return DaskPlan(problem, self._connected)
-
-
-def check_client(client: object) -> None:
-    if not (hasattr(client, "get_executor") and getattr(client, "scheduler", None)):
-        raise TypeError(
-            f"`client` must be a connected distributed.Client, not {client!r}. Install this "
-            "package with its `dask` extra, and pass `distributed.Client()`."
-        )

@@ -122,7 +122,7 @@ def _scaled(kernel: BaseCovariance, points: TensorVariable, builder: Builder) ->
 def _wrapped(kernel: BaseCovariance, points: TensorVariable, builder: Builder) -> Part:
     if type(kernel.cov_func) not in stationary.PROFILES:
         raise _unsupported(kernel.cov_func)
-    return _on_columns(stationary.periodic)(kernel, points, builder)
+    return on_columns(stationary.periodic)(kernel, points, builder)
 
 
 def _constant(kernel: BaseCovariance, points: TensorVariable, builder: Builder) -> Part:
@@ -136,7 +136,7 @@ def _white_noise(kernel: BaseCovariance, points: TensorVariable, builder: Builde
 Rule = Callable[[BaseCovariance, TensorVariable, Builder], Part]
 
 
-def _on_columns(expression: Callable[[BaseCovariance, TensorVariable, Builder], Expr]) -> Rule:
+def on_columns(expression: Callable[[BaseCovariance, TensorVariable, Builder], Expr]) -> Rule:
     return lambda kernel, points, builder: Part(
         expression(kernel, active_columns(kernel, points), builder)
     )
@@ -144,14 +144,14 @@ def _on_columns(expression: Callable[[BaseCovariance, TensorVariable, Builder], 
 
 #: Keyed by exact type: a subclass may have changed the formula.
 RULES: dict[type, Rule] = {
-    **dict.fromkeys(stationary.PROFILES, _on_columns(stationary.stationary)),
-    cov.Periodic: _on_columns(stationary.periodic),
+    **dict.fromkeys(stationary.PROFILES, on_columns(stationary.stationary)),
+    cov.Periodic: on_columns(stationary.periodic),
     cov.WrappedPeriodic: _wrapped,
-    cov.Circular: _on_columns(stationary.circular),
-    cov.Linear: _on_columns(nonstationary.linear),
-    cov.Polynomial: _on_columns(nonstationary.polynomial),
-    cov.Gibbs: _on_columns(nonstationary.gibbs),
-    cov.Coregion: _on_columns(nonstationary.coregion),
+    cov.Circular: on_columns(stationary.circular),
+    cov.Linear: on_columns(nonstationary.linear),
+    cov.Polynomial: on_columns(nonstationary.polynomial),
+    cov.Gibbs: on_columns(nonstationary.gibbs),
+    cov.Coregion: on_columns(nonstationary.coregion),
     cov.Constant: _constant,
     cov.WhiteNoise: _white_noise,
     cov.Add: lambda *args: reduce(_add, _factors(*args)),
@@ -161,7 +161,7 @@ RULES: dict[type, Rule] = {
     cov.WarpedInput: _warped,
     cov.ScaledCov: _scaled,
     ChebyshevScale: _scaled,
-    PairKernel: _on_columns(pair_expression),
+    PairKernel: on_columns(pair_expression),
 }
 
 

@@ -76,8 +76,8 @@ def _left_out(
             effects += len(places) / total * (estimates - q) * (1 + alpha**2 / q) / (2 * q)
         results[_DENSITIES][places] = 0.5 * (np.log(q / (2 * np.pi)) - alpha**2 / q)
         if _DRAWS in results:
-            normals = rng.standard_normal((len(places), n))
-            results[_DRAWS][places] = y.values - alpha / q + normals / np.sqrt(q)
+            misses = rng.standard_normal((len(places), n)) / np.sqrt(q)
+            results[_DRAWS][places] = y.values - alpha / q + misses
 
     coords = {name: posterior[name].values for name in ("chain", "draw")}
     dims, attrs = ("chain", "draw", *y.dims), {"method": method}

@@ -17,7 +17,6 @@ from pymc.initial_point import StartDict, make_initial_point_fns_per_chain
 from pymc.stats.convergence import log_warnings, run_convergence_checks
 from pymc.util import RandomState, get_random_generator
 
-from ..backends.cluster import check_client
 from ..bridge.aliases import Point, Trace
 from ..errors import CheckpointError
 from ..model.advice import forks_crash
@@ -25,6 +24,7 @@ from ..model.density import CompiledModel, ModelDensity
 from ..model.graph import current_model
 from ..model.step import PseudofermionGibbsHMC, parts_of
 from ..runtime.checks import check_count, check_flag
+from ..runtime.dask_tasks import check_client
 from ..runtime.threads import usable_cores
 from ..sampler.footprint import require_chain_memory
 from . import identity

@@ -14,7 +14,7 @@ from typing import TYPE_CHECKING, cast
 
 import cloudpickle
 
-from ..backends.cluster import submit, worker_threads
+from ..runtime.dask_tasks import submit, worker_threads
 from .records import Bookmark, Record
 from .stretches import Job
 

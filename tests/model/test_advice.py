@@ -86,5 +86,6 @@ def test_plain_sampling_of_many_points_names_the_step_once(monkeypatch, many, is
         if is_ours:
             sample(model, 2, 0)
         else:
-            pm.sample(2, tune=2, chains=2, progressbar=False, compute_convergence_checks=False)
+            quiet = {"progressbar": False, "compute_convergence_checks": False}
+            pm.sample(2, tune=2, chains=2, compile_kwargs={"mode": "FAST_COMPILE"}, **quiet)
     assert sum("step=PseudofermionGibbsHMC()" in str(x.message) for x in caught) == count

@@ -10,6 +10,7 @@ from scipy.stats import multivariate_normal
 from pymc_pseudofermion import GPHyperPrior
 from tests.support.models import rich_model
 from tests.support.problems import matern32, matern_model, simulate
+from tests.support.statistics import assert_normal
 
 pytestmark = pytest.mark.interpreted
 
@@ -18,13 +19,26 @@ X, y = simulate(12)
 KERNEL = cov.Matern32(2, 0.5)
 
 
+def only_a_scale(use_ours):
+    with pm.Model() as model:
+        if use_ours:
+            GPHyperPrior("y", X, pm.Flat("scale", initval=1.0) * KERNEL, 0.5, observed=y)
+        else:
+            gp = pm.gp.Marginal(cov_func=pm.Flat("scale", initval=1.0) * KERNEL)
+            gp.marginal_likelihood("y", X, y, sigma=0.5, jitter=0.0)
+    return model
+
+
 @pytest.mark.filterwarnings("error:Numba will use object mode")
-def test_logp_and_gradient_equal_marginals():
-    ours, theirs = rich_model(True), rich_model(False)
+@pytest.mark.parametrize(("make", "mode"), [(rich_model, "FAST_COMPILE"), (only_a_scale, None)])
+def test_logp_and_gradient_equal_marginals(make, mode):
+    ours, theirs = make(True), make(False)
     point = {name: value + 0.1 for name, value in ours.initial_point().items()}
-    reference = {"mode": "FAST_COMPILE"}
-    assert_allclose(ours.compile_logp()(point), theirs.compile_logp(**reference)(point), 1e-9)
-    assert_allclose(ours.compile_dlogp()(point), theirs.compile_dlogp(**reference)(point), 1e-7)
+    own, reference = {"mode": mode}, {"mode": "FAST_COMPILE"}
+    assert_allclose(ours.compile_logp(**own)(point), theirs.compile_logp(**reference)(point), 1e-9)
+    assert_allclose(
+        ours.compile_dlogp(**own)(point), theirs.compile_dlogp(**reference)(point), 1e-7
+    )
 
 
 @pytest.mark.parametrize(
@@ -47,11 +61,8 @@ def test_forms_of_noise_and_mean(sigma, mean_func, variances, mean):
 def test_draws_have_the_right_mean_and_covariance(backend_name):
     count, sigma = 1500, np.linspace(0.2, 1, 12)
     rv = GPHyperPrior.dist(X, 4.0 * KERNEL, sigma, mean_func=y, backend=backend_name, size=count)
-    root = np.linalg.cholesky(matern32(X, 0.5, 2.0) + np.diag(sigma**2))
-    standard = np.linalg.solve(root, (pm.draw(rv, random_seed=1) - y).T)
-    assert np.abs(standard.mean(axis=1)).max() < 4 / np.sqrt(count)
-    errors = np.sqrt((1 + np.eye(12)) / count)
-    assert np.abs((standard @ standard.T / count - np.eye(12)) / errors).max() < 4
+    covariance = matern32(X, 0.5, 2.0) + np.diag(sigma**2)
+    assert_normal(pm.draw(rv, random_seed=1), y, covariance, detects=0.15)
 
 
 @pytest.mark.filterwarnings("error:Numba will use object mode")

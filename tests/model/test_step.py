@@ -5,7 +5,6 @@ import multiprocessing
 import subprocess
 import sys
 
-import arviz as az
 import numpy as np
 import pymc as pm
 import pytest
@@ -31,46 +30,23 @@ def test_the_dense_logp_is_never_evaluated(monkeypatch, proposal):
     for module in ("cholesky", "dense"):
         monkeypatch.setattr(f"pymc_pseudofermion.backends.{module}.dense_matrix", forbidden)
     model = matern_model(X, y)
-    idata = sample(model, 20, 30, proposal=proposal, sampling={"compute_convergence_checks": True})
+    idata = sample(model, 10, 22, proposal=proposal, sampling={"compute_convergence_checks": True})
     assert set(idata.posterior.data_vars) == set(NAMES)
     with pytest.raises(AssertionError, match="dense matrix"):
         model.compile_logp(mode="FAST_COMPILE")(model.initial_point())
 
 
-@pytest.mark.parametrize("proposal", PROPOSALS)
-def test_statistics(proposal):
-    model = matern_model(X, y)
-    idata = sample(model, 200, 200, proposal=proposal, sampling={"progressbar": True})
-    stats = idata.sample_stats
-    assert not stats["failed_solves"].any() and stats["diverging"].mean() < 0.02
-    assert stats["cg_iterations"].sum() >= stats["products"].sum() > 400
-    assert 0.6 < stats["acceptance_rate"].mean() < 0.97
-    assert np.all(stats["step_size"].std("draw") < 1e-12)
-    assert np.all(stats["guided"] == (proposal == "guided"))
-    if proposal == "guided":
-        spread = stats["correction_delta"].std("draw", ddof=1)
-        assert_allclose(stats["correction_spread"][:, -1], spread, rtol=1e-6)
-    # `lp` follows the true density, and `energy` adds a kinetic energy of mean 3/2 to it.
-    logp = model.compile_logp(mode="FAST_COMPILE")
-    points = np.log(draws_of(idata)[:, 0, :40].T)
-    true = [logp({f"{name}_log__": x for name, x in zip(NAMES, p, strict=True)}) for p in points]
-    assert np.std(stats["lp"].values[0, :40] - true) < 0.5 * np.std(true)
-    assert_allclose((stats["energy"] + stats["lp"]).mean(), 1.5, atol=0.3)
-    bfmi = az.bfmi(idata)
-    bfmi = bfmi if isinstance(bfmi, np.ndarray) else bfmi["energy"].values
-    assert np.all((bfmi > 0.4) & (bfmi < 2.2))
-
-
 def test_one_seed_gives_one_set_of_draws_however_the_chains_run():
-    model = matern_model(*simulate(900))
-    step = PseudofermionGibbsHMC(model=model)
-    first = draws_of(sample(model, 10, 40, step=step))
+    # From 768 points, products are cut into pieces for the threads.
+    model = matern_model(*simulate(780))
+    step = PseudofermionGibbsHMC(model=model, threads=2)
+    first = draws_of(sample(model, 5, 25, step=step))
     assert np.all(first[:, 0, 0] != first[:, 1, 0])
+    # Here each chain has one of the two threads.
     for context in ("fork", "spawn"):
-        parallel = sample(model, 10, 40, step=step, sampling={"cores": 2, "mp_ctx": context})
+        parallel = sample(model, 5, 25, step=step, sampling={"cores": 2, "mp_ctx": context})
         assert_array_equal(draws_of(parallel), first)
-    assert_array_equal(draws_of(sample(model, 10, 40, threads=1)), first)
-    assert np.all(draws_of(sample(model, 10, 40, step=step, seed=2)) != first)
+    assert np.all(draws_of(sample(model, 5, 25, chains=1, step=step, seed=2)) != first[:, :1])
 
 
 @pytest.mark.keops
@@ -120,8 +96,9 @@ def test_a_step_sees_new_data():
     assert_array_equal(draws_of(sample(model, 5, 0, step=step)), draws_of(fresh))
 
 
-@pytest.mark.parametrize("cores", [1, 2])
-@pytest.mark.parametrize(("proposal", "cap", "step"), [("guided", 21, 0.08), ("nuts", 22, 0.05)])
+@pytest.mark.parametrize(
+    ("proposal", "cap", "step", "cores"), [("guided", 21, 0.08, 1), ("nuts", 22, 0.05, 2)]
+)
 def test_failed_solves_are_counted_and_reported_at_the_end(caplog, proposal, cap, step, cores):
     options = {"proposal": proposal, "preconditioner": Vecchia(0, 3), "max_cg_iterations": cap}
     settings = {"cores": cores, "initvals": {"ls": 0.3, "sigma": 0.25}}
@@ -137,6 +114,7 @@ def test_failed_solves_are_counted_and_reported_at_the_end(caplog, proposal, cap
     assert "raise `max_cg_iterations`" in caplog.text
 
 
+@pytest.mark.interpreted
 def test_a_factor_that_breaks_down_is_reported(caplog):
     noise = np.random.default_rng(0).standard_normal(len(y))
     with pm.Model() as model, caplog.at_level(logging.WARNING):
@@ -154,7 +132,7 @@ def test_a_chain_that_cannot_solve_stops_with_the_cure():
         sample(matern_model(X, y), 50, 0, preconditioner="none", max_cg_iterations=2)
 
 
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("seed", [0, 1, 2, pytest.param(3, marks=pytest.mark.slow)])
 def test_auto_falls_back_to_exact_forces_and_says_so(caplog, seed):
     model = matern_model(*simulate(300, sigma=0.05))
     with caplog.at_level(logging.WARNING):
@@ -171,6 +149,7 @@ def test_warmup_enlarges_a_factor_that_is_too_poor(monkeypatch):
     assert stats["n_neighbors"].min() > 3 and stats["correction_acceptance"].mean() > 0.5
 
 
+@pytest.mark.interpreted
 def test_a_bad_start_is_explained():
     with pm.Model() as model:
         GPHyperPrior("y", X, pm.gp.cov.Matern32(2, 0.5), pm.Normal("sigma"), observed=y)

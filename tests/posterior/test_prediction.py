@@ -19,7 +19,10 @@ from pymc_pseudofermion import (
     predict,
     sample_conditional,
 )
-from tests.support.problems import assert_normal, matern32, simulate, trace_of
+from tests.support.problems import matern32, simulate, trace_of
+from tests.support.statistics import (
+    assert_normal,
+)
 
 pytestmark = [pytest.mark.core, pytest.mark.interpreted]
 
@@ -161,18 +164,18 @@ def test_the_stochastic_method_is_unbiased_even_with_poor_local_solutions(monkey
 
 @every_case
 def test_joint_draws(name, backend):
-    gp, count = case(name, backend), 2000 if backend == "auto" else 300
+    gp, (count, detects) = case(name, backend), (2000, 0.13) if backend == "auto" else (300, 0.34)
     trace = trace_of({"ls": np.full((2, count // 2), 0.3), "sigma": np.full((2, count // 2), 0.1)})
     draws = sample_conditional(trace, gp.new, draws=None, random_seed=1, model=gp.model, **QUIET)
     assert draws.dims == ("chain", "draw", "point") and draws.shape == (2, count // 2, 20)
-    assert_normal(draws.values.reshape(count, -1), *gp.conditional(0.3, 0.1))
+    assert_normal(draws.values.reshape(count, -1), *gp.conditional(0.3, 0.1), detects=detects)
 
 
 def test_the_check_of_joint_draws_fails_without_their_correlations():
     mean, covariance = case("stationary").conditional(0.3, 0.1)
     draws = np.random.default_rng(0).normal(mean, np.sqrt(covariance.diagonal()), (2000, 20))
     with pytest.raises(AssertionError):
-        assert_normal(draws, mean, covariance)
+        assert_normal(draws, mean, covariance, detects=0.13)
 
 
 @every_case

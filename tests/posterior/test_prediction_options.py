@@ -16,7 +16,10 @@ import pymc_pseudofermion as pf
 from pymc_pseudofermion import GPHyperPrior, predict, sample_conditional
 from pymc_pseudofermion.posterior import inverse
 from tests.support.paths import ROOT
-from tests.support.problems import assert_normal, matern32, matern_model, sample, simulate, trace_of
+from tests.support.problems import matern32, matern_model, sample, simulate, trace_of
+from tests.support.statistics import (
+    assert_normal,
+)
 
 pytestmark = pytest.mark.interpreted
 
@@ -49,7 +52,7 @@ def check(model, mean, covariance, /, **options):
     draws = sample_conditional(
         MANY, NEW, draws=None, random_seed=1, model=model, **options, **QUIET
     )
-    assert_normal(draws.values[0], mean, covariance)
+    assert_normal(draws.values[0], mean, covariance, detects=0.11)
 
 
 @pytest.fixture(scope="module")

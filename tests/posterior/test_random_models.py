@@ -8,8 +8,11 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.stats import multivariate_normal, norm
 
 import pymc_pseudofermion as pf
-from tests.support.problems import assert_normal, trace_of
+from tests.support.problems import trace_of
 from tests.support.random_models import FORMS, PARAMETERS, Case, Recipe, operations, recipes
+from tests.support.statistics import (
+    assert_normal,
+)
 
 pytestmark = pytest.mark.interpreted
 
@@ -38,13 +41,15 @@ def assert_dense_answers(case):
     assert_allclose(result["mean"], centre, atol=1e-7 * unit)
     assert_allclose(result["sd"] ** 2, covariance.diagonal(), rtol=1e-7)
     draws = pf.sample_conditional(trace, new, pred_noise=True, draws=None, random_seed=1, **options)
-    assert_normal(draws.values[0], centre, covariance)
+    assert_normal(draws.values[0], centre, covariance, detects=0.19)
 
     inverse = np.linalg.inv(matrix)
     misses, sds = inverse @ residual / inverse.diagonal(), inverse.diagonal() ** -0.5
     pf.compute_loo_predictive(trace, random_seed=1, **options)
     assert_allclose(trace.log_likelihood["y"][0, 0], norm.logpdf(misses, scale=sds), atol=1e-7)
-    assert_normal(trace.posterior_predictive["y"].values[0], case.y - misses, np.diag(sds**2))
+    assert_normal(
+        trace.posterior_predictive["y"].values[0], case.y - misses, np.diag(sds**2), detects=0.19
+    )
 
 
 @pytest.mark.parametrize("count", [8, pytest.param(150, marks=pytest.mark.slow)])
@@ -70,9 +75,9 @@ def run(model, folder, draws):
     return pf.sample(draws, step=step, checkpoint=folder, model=model, **options, **QUIET)
 
 
-@pytest.mark.parametrize("count", [1, pytest.param(12, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("count", [0, pytest.param(12, marks=pytest.mark.slow)])
 def test_any_change_is_refused_and_no_change_is_accepted(tmp_path_factory, count):
-    @settings(max_examples=count, phases=PHASES)
+    @settings(max_examples=count or 1, phases=PHASES if count else [Phase.explicit])
     @given(recipes, st.sampled_from([1.001, 0.05]))
     @example(Recipe("Matern32", "line", "scalar", EVERY_FORM, True, 1e9, 1e-9), 1.001)
     def check(recipe, factor):

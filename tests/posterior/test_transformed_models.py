@@ -117,6 +117,7 @@ def test_a_function_that_has_changed_since_the_fit_is_refused(part):
 
 @pytest.mark.parametrize("is_named", [False, True])
 def test_a_random_mean_is_drawn_for_each_posterior_draw(is_named):
+    """It detects a shift of 0.2 sds, or an sd that is 12% off."""
     with build() as model:
         centre = 20 * model["level"]
         mean = pm.Normal("unseen", centre, 100) if is_named else pm.Normal.dist(centre, 100)
@@ -137,6 +138,7 @@ def test_a_random_mean_has_its_spread_at_one_point_too():
 
 
 def test_a_random_sigma_is_drawn_for_each_posterior_draw():
+    """It detects a variance that is 15% off in `predict`, or 35% in the draws."""
     options = {"sigma": pm.Uniform.dist(0, 30), "pred_noise": True, "draws": None, **QUIET}
     with build():
         result = predict(MANY, NEW, random_seed=1, **options)

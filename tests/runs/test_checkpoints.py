@@ -11,6 +11,7 @@ from pathlib import Path
 
 import psutil
 import pymc as pm
+import pytensor
 import pytest
 
 import pymc_pseudofermion as pf
@@ -31,9 +32,10 @@ def contents(folder):
 
 
 @pytest.fixture(scope="module")
-def plain():
-    model = matern_model(X, y)
-    return PseudofermionGibbsHMC(model=model), model
+def plain(compiler):
+    with pytensor.config.change_flags(cxx=compiler):
+        model = matern_model(X, y)
+        return PseudofermionGibbsHMC(model=model), model
 
 
 @pytest.fixture(scope="module")
@@ -183,6 +185,7 @@ def test_the_end_of_warmup_is_saved_at_once(plain, tmp_path, monkeypatch):
         (None, {"initvals": {"ls": 2.0}}, "`initvals` have changed"),
     ],
 )
+@pytest.mark.interpreted
 def test_another_run_is_refused(plain, folder, make, options, message):
     before = contents(folder)
     with pytest.raises(CheckpointError, match=message):
@@ -190,6 +193,7 @@ def test_another_run_is_refused(plain, folder, make, options, message):
     assert contents(folder) == before
 
 
+@pytest.mark.interpreted
 def test_other_options_and_variables_are_refused(plain, folder):
     with pytest.raises(CheckpointError, match="`preconditioner` was"):
         run(folder, PseudofermionGibbsHMC(preconditioner="none", model=plain[1]), plain[1])

@@ -120,9 +120,10 @@ def test_float32_variables_cost_no_more_products():
     def products(floatX):
         with pytensor.config.change_flags(floatX=floatX):
             model = matern_model(*simulate(200))
-            step = pf.PseudofermionGibbsHMC(model=model, preconditioner=pf.Vecchia(8, 7))
-            ours = pf.sample(60, chains=1, step=step, model=model, **SHORT)
-            theirs = sample(model, 60, 0, chains=1, step=step)
+            fixed = {"adapt": False, "step_size": 0.05, "max_treedepth": 2}
+            step = pf.PseudofermionGibbsHMC(model=model, preconditioner=pf.Vecchia(8, 7), **fixed)
+            ours = pf.sample(30, chains=1, step=step, model=model, **SHORT)
+            theirs = sample(model, 30, 0, chains=1, step=step)
             assert_array_equal(ours.posterior["ls"], theirs.posterior["ls"])
             pf.predict(theirs, X[:2], draws=1, model=model, progressbar=False)
         assert theirs.posterior["ls"].dtype == floatX

@@ -15,7 +15,7 @@ from tests.support.densities import prepare
 from tests.support.problems import sample
 from tests.support.ten_points import NYSTROM, as_in_the_paper, ten_points
 
-pytestmark = [pytest.mark.core, pytest.mark.interpreted]
+pytestmark = pytest.mark.core
 
 
 @pytest.mark.parametrize("proposal", ["random_walk", "implicit"])

@@ -6,7 +6,11 @@ import pytest
 
 from pymc_pseudofermion import Vecchia
 from tests.support.models import build, marginal, ours, three_sites, two_outputs, varying_noise
-from tests.support.problems import assert_matches, monte_carlo_errors, sample
+from tests.support.problems import sample
+from tests.support.statistics import (
+    assert_matches,
+    monte_carlo_errors,
+)
 
 
 def entries(idata):
@@ -26,4 +30,4 @@ def test_posterior_equals_marginals_under_nuts(recipe):
     reference = {name: (x.mean(), x.std(), *monte_carlo_errors(x)) for name, x in theirs.items()}
     # A small factor leaves the correction something to do.
     idata = sample(build(recipe, ours), 1000, 300, preconditioner=Vecchia(4, 5))
-    assert_matches(entries(idata), reference, np.asarray)
+    assert_matches(entries(idata), reference, detects=0.45, transform=np.asarray)

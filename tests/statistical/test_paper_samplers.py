@@ -4,34 +4,30 @@ import numpy as np
 import pytest
 
 from pymc_pseudofermion.linalg.solvers import NystromSolver
-from tests.support.problems import assert_matches
+from tests.support.statistics import assert_caught, assert_matches
 from tests.support.ten_points import REFERENCE, as_in_the_paper
 
+pytestmark = pytest.mark.core
 
-def slow(*values):
-    return pytest.param(*values, marks=pytest.mark.slow)
+# Each sampler's draws for each of two chains, and the bias that they detect.
+SHORT = {"random_walk": (500, 1.5), "leapfrog": (250, 0.8), "implicit": (80, 2.0)}
+LONG = {"random_walk": (5000, 0.45), "leapfrog": (1000, 0.35), "implicit": (1500, 0.55)}
 
 
 @pytest.mark.parametrize(
-    ("proposal", "determinant"),
-    [
-        slow("random_walk", "pseudofermion"),
-        slow("leapfrog", "pseudofermion"),
-        slow("implicit", "pseudofermion"),
-        ("random_walk", "exact"),
-        ("leapfrog", "exact"),
-        slow("implicit", "exact"),
-    ],
+    "lengths", [SHORT, pytest.param(LONG, marks=pytest.mark.slow)], ids=["short", "long"]
 )
-def test_quadrature(proposal, determinant):
-    idata = as_in_the_paper(proposal, determinant=determinant)
+@pytest.mark.parametrize("determinant", ["pseudofermion", "exact"])
+@pytest.mark.parametrize("proposal", SHORT)
+def test_quadrature(proposal, determinant, lengths):
+    draws, detects = lengths[proposal]
+    idata = as_in_the_paper(proposal, draws, determinant=determinant)
     assert idata.sample_stats["products"].any() == (determinant == "pseudofermion")
-    assert_matches(idata, REFERENCE, np.asarray)
+    assert_matches(idata, REFERENCE, detects=detects, transform=np.asarray)
 
 
 @pytest.mark.slow
-def test_quadrature_fails_with_a_field_that_is_too_large(monkeypatch):
+def test_a_field_that_is_too_large_is_caught(monkeypatch):
     original = NystromSolver.draw_field
     monkeypatch.setattr(NystromSolver, "draw_field", lambda *args: 1.3 * original(*args))
-    with pytest.raises(AssertionError, match="off the reference"):
-        assert_matches(as_in_the_paper("leapfrog", 1500), REFERENCE, np.asarray)
+    assert_caught(as_in_the_paper("leapfrog", 1500), REFERENCE, transform=np.asarray)

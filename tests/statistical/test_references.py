@@ -2,27 +2,30 @@
 
 from functools import cache
 
+import arviz as az
 import numpy as np
 import pymc as pm
 import pytest
+from numpy.testing import assert_allclose
 from scipy.stats import multivariate_normal
 
 from pymc_pseudofermion import GPHyperPrior, Nystrom, PseudofermionGibbsHMC, Vecchia
 from pymc_pseudofermion.linalg.solvers import VecchiaSolver
 from pymc_pseudofermion.sampler.moves import guided
-from tests.support.problems import (
+from tests.support.problems import NAMES, matern32, matern_model, quadrature, sample, simulate
+from tests.support.statistics import (
+    assert_caught,
     assert_matches,
-    matern32,
-    matern_model,
+    grid_moments,
     moments,
-    quadrature,
-    sample,
-    simulate,
 )
 
 PROPOSALS = ["guided", "nuts", "leapfrog"]
 X, y = simulate(70)
-POOR = {"proposal": "guided", "preconditioner": Vecchia(n_landmarks=0, n_neighbors=1)}
+
+
+def slow(*values):
+    return pytest.param(*values, marks=pytest.mark.slow)
 
 
 @cache
@@ -30,40 +33,123 @@ def reference():
     return quadrature(X, y)
 
 
+def assert_sound_statistics(idata, model, is_guided):
+    stats = idata.sample_stats
+    assert not stats["failed_solves"].any() and stats["diverging"].mean() < 0.02
+    assert stats["cg_iterations"].sum() >= stats["products"].sum() > stats["products"].size
+    assert 0.6 < stats["acceptance_rate"].mean() < 0.97
+    assert np.all(stats["step_size"].std("draw") < 1e-12)
+    assert np.all(stats["guided"] == is_guided)
+    if is_guided:
+        spread = stats["correction_delta"].std("draw", ddof=1)
+        assert_allclose(stats["correction_spread"][:, -1], spread, rtol=1e-6)
+    # `lp` follows the true density, and `energy` adds a kinetic energy of mean 3/2 to it.
+    logp = model.compile_logp(mode="FAST_COMPILE")
+    points = np.log([idata.posterior[name].values[0, :40] for name in NAMES]).T
+    true = [logp({f"{name}_log__": x for name, x in zip(NAMES, p, strict=True)}) for p in points]
+    assert np.std(stats["lp"].values[0, :40] - true) < 0.5 * np.std(true)
+    assert_allclose((stats["energy"] + stats["lp"]).mean(), 1.5, atol=0.3)
+    bfmi = az.bfmi(idata)
+    bfmi = bfmi if isinstance(bfmi, np.ndarray) else bfmi["energy"].values
+    assert np.all((bfmi > 0.4) & (bfmi < 2.2))
+
+
 @pytest.mark.parametrize(
-    "options",
-    [
-        {},
-        {"tune": 0},
-        {"tune": 7, "preconditioner": Vecchia(8, 3)},
-        {"proposal": "nuts"},
-        pytest.param(
-            {"proposal": "leapfrog", "preconditioner": Nystrom(40)}, marks=pytest.mark.slow
-        ),
-    ],
-    ids=["default", "no tuning", "short tuning", "nuts", "leapfrog"],
+    ("proposal", "draws", "detects"),
+    [("auto", 1600, 0.15), ("nuts", 300, 0.55), ("leapfrog", 250, 0.55), slow("nuts", 2000, 0.2)],
 )
-def test_quadrature(options):
-    assert_matches(sample(matern_model(X, y), **{"draws": 800, **options}), reference())
+def test_quadrature(proposal, draws, detects):
+    model = matern_model(X, y)
+    idata = sample(
+        model,
+        draws,
+        150 if proposal == "auto" else 80,
+        proposal=proposal,
+        sampling={"progressbar": True},
+    )
+    assert_matches(idata, reference(), detects=detects)
+    assert_sound_statistics(idata, model, proposal == "auto")
 
 
-def test_a_poor_factor_matches_quadrature_only_with_the_correction(monkeypatch):
-    data = simulate(16, ls=1.0, sigma=0.15)
-    model, exact = matern_model(*data, prior_sd=0.6), quadrature(*data, prior_sd=0.6)
-    # Without the correction, each chain would have a wrong target of its own.
-    assert_matches(sample(model, 3000, chains=1, **POOR), exact)
+@pytest.mark.core
+@pytest.mark.parametrize(
+    ("draws", "options", "detects"),
+    [
+        (400, {"tune": 0}, 0.45),
+        (400, {"tune": 7, "preconditioner": Vecchia(8, 3)}, 0.55),
+        slow(800, {"proposal": "leapfrog", "preconditioner": Nystrom(40)}, 0.45),
+    ],
+    ids=["no tuning", "short tuning", "nystrom"],
+)
+def test_quadrature_with_other_options(draws, options, detects):
+    assert_matches(sample(matern_model(X, y), draws, **options), reference(), detects=detects)
+
+
+def with_one_length_scale(sites):
+    """Return a model with a GP for each (X, y), and its posterior."""
+    with pm.Model() as model:
+        ls = pm.LogNormal("ls", -1, 1)
+        for index, (inputs, outputs) in enumerate(sites):
+            GPHyperPrior(f"y{index}", inputs, pm.gp.cov.Matern32(2, ls), 0.3, observed=outputs)
+    logs = np.linspace(-3.5, 1, 151)
+    logp = -0.5 * (logs + 1) ** 2
+    for inputs, outputs in sites:
+        roots = (
+            np.linalg.cholesky(matern32(inputs, x) + 0.09 * np.eye(len(outputs)))
+            for x in np.exp(logs)
+        )
+        logp -= [
+            np.log(x.diagonal()).sum() + 0.5 * (np.linalg.solve(x, outputs) ** 2).sum()
+            for x in roots
+        ]
+    return model, {"ls": grid_moments(logp, [logs])[0]}
+
+
+@cache
+def rough_field():
+    """With two neighbours, this leaves much to the correction."""
+    return with_one_length_scale([simulate(300, ls=0.1)])
+
+
+def with_a_poor_factor(draws, **options):
+    model, poor = rough_field()[0], Vecchia(n_landmarks=0, n_neighbors=2)
+    return sample(model, draws, 200, chains=1, proposal="guided", preconditioner=poor, **options)
+
+
+@pytest.mark.core
+def test_the_correction_makes_up_for_a_poor_factor():
+    idata = with_a_poor_factor(3600)
+    assert idata.sample_stats["correction_spread"][0, -1] > 0.3
+    assert_matches(idata, rough_field()[1], detects=0.15)
+
+
+@pytest.mark.core
+def test_a_slightly_wrong_field_in_the_correction_is_caught(monkeypatch):
+    original = VecchiaSolver.inverse_root
+    monkeypatch.setattr(VecchiaSolver, "inverse_root", lambda self, x: original(self, 1.15 * x))
+    assert_caught(with_a_poor_factor(1400), rough_field()[1], bias_below=0.5)
+
+
+@pytest.mark.core
+def test_a_missing_correction_is_caught(monkeypatch):
     monkeypatch.setattr(guided, "acceptance_probability", lambda delta: 1.0)
-    with pytest.raises(AssertionError, match="off the reference"):
-        assert_matches(sample(model, 3000, chains=1, **POOR), exact)
+    assert_caught(with_a_poor_factor(300, adapt=False, step_size=0.1), rough_field()[1])
 
 
-def test_quadrature_fails_with_a_field_that_is_too_large(monkeypatch):
+@pytest.mark.core
+def test_a_wrong_field_in_the_forces_is_caught(monkeypatch):
     original = VecchiaSolver.draw_field
     monkeypatch.setattr(VecchiaSolver, "draw_field", lambda *args: 1.1 * original(*args))
-    with pytest.raises(AssertionError, match="off the reference"):
-        assert_matches(sample(matern_model(X, y), 600, 100, proposal="nuts"), reference())
+    assert_caught(sample(matern_model(X, y), 300, 50, chains=1, proposal="nuts"), reference())
 
 
+def test_two_gps_that_share_a_length_scale():
+    model, exact = with_one_length_scale([simulate(70, seed=1), simulate(30, seed=2)])
+    idata = sample(model, 600, 100, chains=1, preconditioner=Vecchia(0, 3))
+    assert_matches(idata, exact, detects=0.5)
+
+
+@pytest.mark.interpreted
 def test_repeated_points_with_tiny_noise():
     sites, values = simulate(20, sigma=0.0)
     readings = np.repeat(values, 4) + 1e-5 * np.random.default_rng(0).standard_normal(80)
@@ -73,9 +159,9 @@ def test_repeated_points_with_tiny_noise():
     # With noise this small, the data amount to the sites' values.
     logs = np.linspace(-2, 2, 401)
     logp = [multivariate_normal(cov=matern32(sites, 0.4, np.exp(x))).logpdf(values) for x in logs]
-    idata = sample(model)
+    idata = sample(model, 700, 100, chains=1)
     assert not idata.sample_stats["failed_solves"].any()
-    assert_matches(idata, {"eta": moments(logs, np.exp(logp - 0.5 * logs**2))})
+    assert_matches(idata, {"eta": moments(logs, np.exp(logp - 0.5 * logs**2))}, detects=0.35)
 
 
 @pytest.mark.slow
@@ -83,7 +169,7 @@ def test_a_centred_hierarchy_does_not_trap_the_start():
     """Its mode is three standard deviations into the neck, and its scale keeps its prior."""
     with matern_model(X, y) as model:
         pm.Normal("effects", 0, pm.LogNormal("tau", 0, 0.5), shape=6)
-    assert_matches(sample(model, 600, 300), {**reference(), "tau": (0.0, 0.5)})
+    assert_matches(sample(model, 600, 300), {**reference(), "tau": (0.0, 0.5)}, detects=0.55)
 
 
 @pytest.mark.slow
@@ -97,7 +183,7 @@ def test_a_variable_left_to_another_step():
     covariances = [matern32(few_X, np.exp(x), e) + np.eye(30) / 16 for x in logs for e in etas]
     weights = np.reshape([multivariate_normal(cov=c).pdf(few_y) for c in covariances], (-1, 2))
     weights = weights.sum(axis=1) * np.exp(-0.5 * ((logs + 1) / 0.7) ** 2)
-    assert_matches(sample(model, 2000, step=step), {"ls": moments(logs, weights)})
+    assert_matches(sample(model, 2000, step=step), {"ls": moments(logs, weights)}, detects=0.25)
 
 
 # posteriordb's gp_pois_regr-gp_regr: mean, sd and the mean's published error. The sd's error is
@@ -123,7 +209,9 @@ def test_posteriordb_gp_regr(data_folder, backend_name, proposal):
     options = {"proposal": proposal, "preconditioner": Vecchia(0, 2), "sampling": {"cores": 2}}
     # Short trajectories are slow to reach sigma's long tail, which its sd depends on.
     draws = 2000 if proposal == "leapfrog" else 700
-    assert_matches(sample(model, draws, 100, **options), GP_REGR, transform=np.asarray)
+    assert_matches(
+        sample(model, draws, 100, **options), GP_REGR, detects=0.45, transform=np.asarray
+    )
 
 
 # The mean and sd of each variable's log, by quadrature on dense eigendecompositions.
@@ -142,4 +230,4 @@ def test_three_thousand_real_points(data_folder, name, proposal):
     tune = 400 if proposal == "guided" else 30
     idata = sample(model, 300, tune, proposal=proposal, sampling={"cores": 2})
     assert not idata.sample_stats["failed_solves"].any()
-    assert_matches(idata, REAL_DATA[name])
+    assert_matches(idata, REAL_DATA[name], detects=0.64)

@@ -9,6 +9,7 @@ from scipy.spatial.distance import cdist
 from pymc_pseudofermion import GPHyperPrior, PseudofermionGibbsHMC
 from pymc_pseudofermion.backends import KernelValues
 from pymc_pseudofermion.kernels import translate
+from tests.support.statistics import grid_moments
 
 NAMES = ("ls", "eta", "sigma")
 PRIOR_MEANS = np.array([-1.0, 0.0, -1.0])
@@ -55,23 +56,22 @@ def matern_model(X, y, prior_sd=1.0, **options):
     return model
 
 
-def moments(values, weights):
-    mean = np.average(values, weights=weights)
-    return mean, np.sqrt(np.average((values - mean) ** 2, weights=weights))
-
-
 def quadrature(X, y, prior_sd=1.0):
     """Return the posterior mean and sd of the logs of `matern_model`'s variables."""
-    axes = PRIOR_MEANS[:, None] + prior_sd * np.linspace(-5.5, 4.5, 121)
-    grid = np.array(np.meshgrid(*axes, indexing="ij"))
-    logp = -0.5 * (((grid.T - PRIOR_MEANS) / prior_sd) ** 2).T.sum(axis=0)
-    for index, log_ls in enumerate(axes[0]):
-        values, vectors = np.linalg.eigh(matern32(X, np.exp(log_ls)))
-        eta2, sigma2 = np.exp(2 * grid[1:, index, ..., None])
-        variances = eta2 * np.maximum(values, 0) + sigma2
-        logp[index] -= 0.5 * ((y @ vectors) ** 2 / variances + np.log(variances)).sum(axis=-1)
-    weights = np.exp(logp - logp.max()).ravel()
-    return {name: moments(x.ravel(), weights) for name, x in zip(NAMES, grid, strict=True)}
+    axes = PRIOR_MEANS[:, None] + prior_sd * np.linspace(-5.5, 4.5, 61)
+    # The second grid spans the posterior that the first one found, however narrow that is.
+    for _ in range(2):
+        grid = np.array(np.meshgrid(*axes, indexing="ij"))
+        logp = -0.5 * (((grid.T - PRIOR_MEANS) / prior_sd) ** 2).T.sum(axis=0)
+        for index, log_ls in enumerate(axes[0]):
+            values, vectors = np.linalg.eigh(matern32(X, np.exp(log_ls)))
+            eta2, sigma2 = np.exp(2 * grid[1:, index, ..., None])
+            variances = eta2 * np.maximum(values, 0) + sigma2
+            logp[index] -= 0.5 * ((y @ vectors) ** 2 / variances + np.log(variances)).sum(axis=-1)
+        found, inside = grid_moments(logp, axes), grid[:, logp > logp.max() - 20]
+        margins = axes[:, 1] - axes[:, 0]
+        axes = np.linspace(inside.min(axis=1) - margins, inside.max(axis=1) + margins, 61).T
+    return dict(zip(NAMES, found, strict=True))
 
 
 def sample(model, draws=500, tune=300, chains=2, seed=1, step=None, sampling=None, **options):
@@ -80,40 +80,6 @@ def sample(model, draws=500, tune=300, chains=2, seed=1, step=None, sampling=Non
         step = step or PseudofermionGibbsHMC(**options)
         settings = {**defaults, **(sampling or {})}
         return pm.sample(draws, tune=tune, chains=chains, step=step, random_seed=seed, **settings)
-
-
-def monte_carlo_errors(draws):
-    """Return the errors of the mean and of the sd, for draws of shape (chain, draw)."""
-    squares = (draws - draws.mean()) ** 2
-    of_mean, of_variance = (np.asarray(az.mcse(x, method="mean")).item() for x in (draws, squares))
-    return of_mean, of_variance / (2 * draws.std())
-
-
-def z_scores(idata, reference, transform=np.log):
-    """Compare with ``{name: (mean, sd[, their errors])}``, in Monte Carlo errors."""
-    scores = {}
-    for name, (mean, sd, *own_errors) in reference.items():
-        draws = transform(np.asarray(getattr(idata, "posterior", idata)[name]))
-        errors = np.hypot(monte_carlo_errors(draws), own_errors or 0.0)
-        # An error this large would let a stuck chain pass.
-        assert errors[0] < 0.12 * sd, f"{name} mixed too slowly to be judged"
-        scores[f"mean of {name}"] = float((draws.mean() - mean) / errors[0])
-        scores[f"sd of {name}"] = float((draws.std() - sd) / errors[1])
-    return scores
-
-
-def assert_matches(idata, reference, transform=np.log):
-    scores = z_scores(idata, reference, transform)
-    print({name: round(score, 2) for name, score in scores.items()})
-    assert max(map(abs, scores.values())) < 4, f"off the reference: {scores}"
-
-
-def assert_normal(draws, mean, covariance):
-    """Whiten the draws, and compare their moments with those of standard normal ones."""
-    standard = np.linalg.solve(np.linalg.cholesky(covariance), (draws - mean).T) / len(draws) ** 0.5
-    errors = (standard @ standard.T - np.eye(len(mean))) / np.sqrt(1 + np.eye(len(mean)))
-    assert np.abs(standard.sum(axis=1)).max() < 4.5
-    assert np.abs(errors).max() * len(draws) ** 0.5 < 4.5
 
 
 def trace_of(posterior):

@@ -9,7 +9,6 @@ from tests.support.problems import sample
 # By quadrature.
 REFERENCE = {"theta0": (-0.1297, 0.4438), "theta1": (0.0, 0.5567)}
 STEP_SIZES = {"random_walk": 0.25, "leapfrog": 0.4, "implicit": 0.15}
-DRAWS = {"random_walk": 5000, "leapfrog": 1000, "implicit": 1500}
 NYSTROM = Nystrom(rank=5, refresh_every=2)
 
 
@@ -21,7 +20,6 @@ def ten_points():
     return model
 
 
-def as_in_the_paper(proposal, draws=None, **options):
+def as_in_the_paper(proposal, draws, **options):
     options = {"step_size": STEP_SIZES[proposal], "preconditioner": NYSTROM, **options}
-    draws = draws or DRAWS[proposal]
     return sample(ten_points(), draws, draws // 20, proposal=proposal, adapt=False, **options)
