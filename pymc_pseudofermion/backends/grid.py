@@ -45,6 +45,8 @@ def _nodes(points: np.ndarray) -> np.ndarray:
                 "otherwise use backend='auto'."
             )
         rows.append(np.round(exact))
+    # A constant column needs no axis, and NumPy limits their number.
+    rows = [row for row in rows if row.any()] or rows[:1]
     if not _is_compact(np.array(rows)):
         raise Unsuitable(
             f"backend='grid' needs X on a regular grid with at most {_MOST_NODES_PER_POINT} nodes "
@@ -54,7 +56,18 @@ def _nodes(points: np.ndarray) -> np.ndarray:
 
 
 def _is_compact(nodes: np.ndarray) -> bool:
-    return bool(np.prod(np.ptp(nodes, axis=1) + 1.0) <= _MOST_NODES_PER_POINT * nodes.shape[1])
+    box = math.prod((np.ptp(nodes, axis=1) + 1.0).tolist())
+    return bool(box <= _MOST_NODES_PER_POINT * nodes.shape[1])
+
+
+def _fft_cost(torus: Torus) -> float:
+    return 50 * torus.size * math.log2(2 * torus.size)
+
+
+def _wins(torus: Torus, n_points: int, direct_cost: float) -> bool:
+    """Say whether FFTs are to be used unasked."""
+    fits = _BYTES_PER_NODE * torus.size <= _UNASKED_BYTES_PER_POINT * n_points
+    return fits and _OVERHEAD + _MARGIN * _fft_cost(torus) < direct_cost
 
 
 def _reads_differences_only(formula: Formula) -> bool:
@@ -110,6 +123,9 @@ class GridOperator(SimdOperator):
         if not (self._lie_on(features, new) and _is_compact(nodes)):
             return super().cross_product(features, block)
         torus = Torus(nodes.astype(np.int64))
+        direct_cost = new.shape[1] * self._plan.n_points * self.formula.cost
+        if not (self._plan.is_asked_for or _wins(torus, nodes.shape[1], direct_cost)):
+            return super().cross_product(features, block)
         spectrum = self._kernel_spectrum(torus, torus.offsets())
         return torus.convolve(spectrum, block, slice(block.shape[1], None))
 
@@ -141,7 +157,7 @@ class GridPlan(Plan):
         super().__init__(problem)
         if problem.points is None:
             raise Unsuitable("backend='grid' needs an X that is not random. Use backend='auto'.")
-        self.nodes, self._is_asked_for = _nodes(problem.points), is_asked_for
+        self.nodes, self.is_asked_for = _nodes(problem.points), is_asked_for
         self.torus = Torus(self.nodes)
         share = np.inf if is_asked_for else _UNASKED_ERROR
         #: How far a feature may be from its node, in spacings along each axis.
@@ -162,13 +178,13 @@ class GridPlan(Plan):
         try:
             return GridOperator(self, covariance)
         except Unsuitable:
-            if self._is_asked_for:
+            if self.is_asked_for:
                 raise
             return NumbaBackend().plan(self.problem).operator(covariance)
 
     @property
     def product_cost(self) -> float:
-        return 50 * self.torus.size * math.log2(2 * self.torus.size)
+        return _fft_cost(self.torus)
 
     @property
     def memory(self) -> float:
@@ -187,12 +203,11 @@ class GridBackend(Backend):
 
     @classmethod
     def offer(cls, problem: Problem) -> Plan | None:
-        affordable = (NumbaBackend().plan(problem).product_cost - _OVERHEAD) / _MARGIN
-        if affordable <= 0 or not _reads_differences_only(problem.formula):
+        direct_cost = NumbaBackend().plan(problem).product_cost
+        if direct_cost <= _OVERHEAD or not _reads_differences_only(problem.formula):
             return None
         try:
             plan = GridPlan(problem, is_asked_for=False)
         except Unsuitable:
             return None
-        fits = plan.memory <= _UNASKED_BYTES_PER_POINT * problem.n_points
-        return plan if fits and plan.product_cost < affordable else None
+        return plan if _wins(plan.torus, problem.n_points, direct_cost) else None

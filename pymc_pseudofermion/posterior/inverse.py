@@ -89,7 +89,7 @@ class Inverse:
             return solver.device.get((x * (2 * b - solver.product(x))).sum(-1)) * largest**2
 
     def forms(self, queries: Queries) -> np.ndarray:
-        """Return ``bᵀA⁻¹b`` for each target."""
+        """Return ``bᵀA⁻¹b`` for each query."""
         height = max(16, min(_BLOCK_ENTRIES // self.size, 4096 if self._is_stored else 256))
         blocks = np.split(np.arange(queries.count), np.arange(height, queries.count, height))
         evaluate = self._by_cholesky if self._is_stored else self._by_cg

@@ -24,17 +24,17 @@ _CELL = 32
 # Each cell takes this many of its nearest points, from all of them and from ever sparser subsets.
 _NEAREST_OF_EVERY = {1: 128, 4: 48, 16: 48, 64: 32}
 _SMOOTH_VECTORS = 64
-_TARGETS_AT_ONCE = 2**16
+_QUERIES_AT_ONCE = 2**16
 
 
 class Cells(NamedTuple):
-    """Each cell's nearby training points, and each target's cell.
+    """Each cell's nearby training points, and each query's cell.
 
-    A target's neighbours do not depend on which other queries there are.
+    A query's neighbours do not depend on which other queries there are.
     """
 
     nearby: list[np.ndarray]
-    of_target: np.ndarray
+    of_query: np.ndarray
 
     @classmethod
     def around(cls, queries: Queries) -> "Cells":
@@ -102,9 +102,9 @@ class LocalForms:
     def __call__(self, queries: Queries, cells: Cells) -> np.ndarray:
         """Return one independent estimate for each probe, shape (probes, count)."""
         estimates = np.empty((len(self._vectors) - self._k, queries.count))
-        order = np.argsort(cells.of_target, kind="stable")
-        for chosen in np.split(order, np.arange(_TARGETS_AT_ONCE, len(order), _TARGETS_AT_ONCE)):
-            products, cell = queries.dot(self._vectors, chosen), cells.of_target[chosen]
+        order = np.argsort(cells.of_query, kind="stable")
+        for chosen in np.split(order, np.arange(_QUERIES_AT_ONCE, len(order), _QUERIES_AT_ONCE)):
+            products, cell = queries.dot(self._vectors, chosen), cells.of_query[chosen]
             starts = np.union1d(np.flatnonzero(np.diff(cell)) + 1, np.arange(0, len(cell), 2048))
             jobs = [
                 (cells.nearby[cell[start]], chosen[start:stop], products[:, start:stop])

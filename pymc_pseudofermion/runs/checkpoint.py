@@ -130,12 +130,8 @@ class Checkpoint:
 
     def with_warmup(self, run: Tree, chain: int, record: Record) -> Record:
         """Add warm-up's part to a chain's state, if it was left there in a form that we read."""
-        end = record.end
-        if (
-            end.state is None
-            or end.iterations >= run["settings"]["tune"]
-            or not run["settings"]["adapt"]
-        ):
+        end, settings = record.end, run["settings"]
+        if end.state is None or end.iterations >= settings["tune"] or not settings["adapt"]:
             return record
         path = self._warmup_path(chain, end.iterations)
         with suppress(CheckpointError), reading(path, ""):
@@ -168,11 +164,8 @@ class Checkpoint:
 
     def _write_chain(self, run_id: str, chain: int, record: Record) -> None:
         """Write the new draws and warm-up's part, and then the file that makes them count."""
-        saved, owner, end = (
-            self._saved.get(chain, _Saved()),
-            {"id": run_id, "chain": chain},
-            record.end,
-        )
+        saved, end = self._saved.get(chain, _Saved()), record.end
+        owner = {"id": run_id, "chain": chain}
         if saved.in_journal < end.iterations:
             new = record.since(saved.in_journal)
             entry = {**owner, "positions": new.positions, "stats": new.stats}

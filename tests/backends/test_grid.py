@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from pymc_pseudofermion import GPHyperPrior, predict, sample_conditional
 from pymc_pseudofermion.backends import KernelValues, Use
 from pymc_pseudofermion.backends.grid import GridOperator, GridPlan
+from pymc_pseudofermion.backends.torus import Torus
 from tests.support.backends import on_grid, operator_of, plan_of
 from tests.support.densities import sampler_of
 from tests.support.problems import (
@@ -160,3 +161,20 @@ def test_auto_gives_the_draws_of_the_grid_and_both_follow_new_data():
         assert pm.draw(model["y"], random_seed=1, mode="FAST_COMPILE").shape == y.shape
     assert_array_equal(*(trace.sample_stats["correction_delta"] for trace in traces))
     assert np.isfinite(traces[0].sample_stats["correction_delta"]).any()
+
+
+def test_auto_builds_no_vast_grid_for_a_far_point(monkeypatch):
+    formula, covariance, _ = matern_problem(WIDE, 0.1)
+    operator, block = operator_of("auto", formula, covariance, WIDE), np.ones((1, len(WIDE)))
+    new = np.vstack([WIDE, [[1500 * 0.125, 1500 * 0.3]]])
+    features = matern_problem(new, 0.1)[1].features
+    monkeypatch.setattr(Torus, "offsets", None)
+    expected = block @ matern32(WIDE, 0.3, 1.3, new)
+    assert_allclose(operator.cross_product(features, block), expected, atol=1e-10)
+
+
+def test_constant_columns_take_no_axis():
+    X = np.column_stack([np.arange(1500.0), np.ones((1500, 70))])
+    formula, features, scalars = translated(pm.gp.cov.Matern32(71, 9.0), X)
+    plan = plan_of("auto", formula, KernelValues(features, scalars, np.ones(1500)), X)
+    assert len(plan.torus.shape) == 1

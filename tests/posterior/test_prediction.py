@@ -216,5 +216,5 @@ def test_the_size_of_the_blocks_changes_nothing(monkeypatch, method):
     options = {"method": method, "draws": 1, "random_seed": 1, "model": gp.model, **QUIET}
     whole = predict(trace_of(DRAWS), new, **options)
     monkeypatch.setattr("pymc_pseudofermion.posterior.inverse._BLOCK_ENTRIES", 1)
-    monkeypatch.setattr("pymc_pseudofermion.posterior.local_forms._TARGETS_AT_ONCE", 7)
+    monkeypatch.setattr("pymc_pseudofermion.posterior.local_forms._QUERIES_AT_ONCE", 7)
     assert_allclose(predict(trace_of(DRAWS), new, **options)["sd"], whole["sd"], rtol=1e-9)
