@@ -68,10 +68,10 @@ class DaskOperator(SimdOperator):
         parts = np.array_split(features, min(len(self._shares), features.shape[1]), axis=1)
         return np.hstack(self._on_workers("cross_product", [(part, block) for part in parts]))
 
-    def _kernel_form(
+    def kernel_form(
         self, vectors: np.ndarray, weights: np.ndarray
     ) -> tuple[float, np.ndarray, np.ndarray]:
-        shares = self._on_workers("_kernel_form", [(vectors, weights)] * len(self._shares))
+        shares = self._on_workers("kernel_form", [(vectors, weights)] * len(self._shares))
         value, d_features, d_scalars = (np.sum(part, axis=0) for part in zip(*shares, strict=True))
         return float(value), d_features, d_scalars
 

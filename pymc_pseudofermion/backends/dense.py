@@ -28,7 +28,7 @@ class DenseOperator(SimdOperator):
     def product(self, block: Block) -> Block:
         return block @ self._matrix
 
-    def _kernel_form(
+    def kernel_form(
         self, vectors: np.ndarray, weights: np.ndarray
     ) -> tuple[float, np.ndarray, np.ndarray]:
         features, scalars, _ = self.covariance

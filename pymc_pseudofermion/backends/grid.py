@@ -129,7 +129,7 @@ class GridOperator(SimdOperator):
         spectrum = self._kernel_spectrum(torus, torus.offsets())
         return torus.convolve(spectrum, block, slice(block.shape[1], None))
 
-    def _kernel_form(
+    def kernel_form(
         self, vectors: np.ndarray, weights: np.ndarray
     ) -> tuple[float, np.ndarray, np.ndarray]:
         torus, count = self._plan.torus, self.formula.n_features

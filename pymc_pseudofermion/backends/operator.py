@@ -20,7 +20,7 @@ class KernelValues(NamedTuple):
 
 
 class Operator(SymmetricOperator):
-    """A backend's matrix. It implements `product`, `cross_product` and `_kernel_form`."""
+    """A backend's matrix. It implements `product`, `cross_product` and `kernel_form`."""
 
     def __init__(self, formula: Formula, covariance: KernelValues) -> None:
         check_symmetry(formula, covariance.features, covariance.scalars)
@@ -31,7 +31,7 @@ class Operator(SymmetricOperator):
         """Multiply each row of `block`, (C, N), by K(new, own) for (F, M) features: (C, M)."""
 
     @abstractmethod
-    def _kernel_form(
+    def kernel_form(
         self, vectors: np.ndarray, weights: np.ndarray
     ) -> tuple[float, np.ndarray, np.ndarray]:
         """Return ``Σ_c w_c z_cᵀ K z_c`` and its gradients by features and by scalars."""
@@ -39,7 +39,7 @@ class Operator(SymmetricOperator):
     def quadratic_form(self, block: Block, weights: np.ndarray) -> tuple[float, KernelValues]:
         """Return ``Σ_c w_c z_cᵀ A z_c`` and its gradient, for z of shape (C, N) and w of (C,)."""
         vectors = self.device.get(block)
-        value, d_features, d_scalars = self._kernel_form(vectors, weights)
+        value, d_features, d_scalars = self.kernel_form(vectors, weights)
         d_noise = weights @ vectors**2
         value += float(d_noise @ self.covariance.noise)
         return value, KernelValues(d_features, d_scalars, d_noise)

@@ -39,10 +39,11 @@ def to_trace(
     chains, length = _rectangle(lengths, tune)
     if length <= tune:
         _log.warning("No chain has finished tuning, so the trace has the warm-up groups alone.")
-    elif min(lengths) < max(lengths):
+    if min(lengths) < max(lengths):
+        skipped, unit = (tune, "draws") if length > tune else (0, "iterations")
         _log.warning(
-            f"The chains have {[max(0, x - tune) for x in lengths]} draws. The trace has the first "
-            f"{length - tune} of the chains {chains}."
+            f"The chains have {[max(0, x - skipped) for x in lengths]} {unit}. The trace has the "
+            f"first {length - skipped} of the chains {chains}, which it numbers from 0."
         )
     first = tune if discard_tuned_samples and length > tune else 0
     sums = {name: run["model"][name] for name in NAMES}

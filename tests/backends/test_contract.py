@@ -1,6 +1,7 @@
 """The contract that every backend meets, against dense NumPy."""
 
 import pickle
+from itertools import product
 
 import numpy as np
 import pymc as pm
@@ -9,7 +10,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
-from pymc_pseudofermion.backends import Unsuitable, Use
+from pymc_pseudofermion.backends import BACKENDS, Plan, Problem, Unsuitable, Use
 from pymc_pseudofermion.geometry.pattern import FactorSize
 from pymc_pseudofermion.gp.landmarks import KernelOrdering
 from tests.support.backends import multiply, on_grid, plan_of
@@ -52,9 +53,9 @@ def test_one_plan_serves_any_hyperparameters_in_any_order(backend):
     operators = [case.plan.operator(covariance) for covariance, _ in problems]
     block, first = case.rng.standard_normal((2, 90)), {}
     for index in (0, 1, 1, 0):
-        product = multiply(operators[index], block)
-        assert_allclose(product, block @ problems[index][1], atol=1e-11)
-        assert_array_equal(product, first.setdefault(index, product))
+        image = multiply(operators[index], block)
+        assert_allclose(image, block @ problems[index][1], atol=1e-11)
+        assert_array_equal(image, first.setdefault(index, image))
     # Another process makes its own plan, and must get the same bits.
     again = Case(pickle.loads(pickle.dumps(backend)), 90).plan.operator(problems[1][0])
     assert_array_equal(multiply(again, block), first[1])
@@ -119,3 +120,17 @@ def test_costs_and_memory_are_stated(backend):
     assert 0 < many.factor_cost(small) < many.factor_cost(large) < np.inf
     assert 0 <= few.memory <= many.memory < np.inf
     assert 0 < many.factor_memory(small) < many.factor_memory(large)
+
+
+@pytest.mark.parametrize("name", BACKENDS)
+def test_an_offer_is_a_plan_or_nothing(name):
+    formula, _, _ = matern_problem(np.zeros((1, 2)), 1.0)
+    for n, use in product([*range(1, 5000), 10**4, 10**5, 10**6], Use):
+        offer = BACKENDS[name].offer(Problem(formula, n, None, None, 1e-6, use))
+        assert offer is None or (isinstance(offer, Plan) and offer.product_cost > 0)
+
+
+def test_the_choice_is_logged(caplog):
+    with caplog.at_level("DEBUG", "pymc_pseudofermion"):
+        Case("auto", 100)
+    assert "NumbaPlan for 100 points" in caplog.text

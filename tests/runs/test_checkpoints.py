@@ -304,3 +304,11 @@ def test_warmups_own_file_is_only_needed_for_the_same_draws(
     assert resumed.warmup_posterior.sizes["draw"] == 30 and not list(tmp_path.glob("warmup*"))
     is_same = (resumed.posterior["ls"] == finished[1].posterior["ls"]).all("draw")
     assert is_same.values.tolist() == [fate == "kept", True]
+
+
+def test_a_chain_that_is_left_out_in_warmup_is_named(plain, tmp_path, monkeypatch, caplog):
+    interrupt_at(3, monkeypatch)
+    run(tmp_path, *plain)
+    (tmp_path / "chain-0.npz").unlink()
+    assert pf.read_checkpoint(tmp_path, model=plain[1]).warmup_posterior["ls"].shape == (1, 3)
+    assert "have [0, 3] iterations. The trace has the first 3 of the chains [1]" in caplog.text

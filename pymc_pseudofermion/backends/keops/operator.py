@@ -127,11 +127,11 @@ class KeOpsOperator(Operator):
     def cross_product(self, features: np.ndarray, block: "Tensor") -> "Tensor":
         return self.precise._kernel_product(self.device.put(features.T), block)
 
-    def _kernel_form(
+    def kernel_form(
         self, vectors: np.ndarray, weights: np.ndarray
     ) -> tuple[float, np.ndarray, np.ndarray]:
         if self.precise is not self:
-            return self.precise._kernel_form(vectors, weights)
+            return self.precise.kernel_form(vectors, weights)
         reduction = _reduction(self.formula, _WIDTHS[0], True, self._precision)
         sides = (vectors, weights[:, None] * vectors)
         pairs = zip(*(self._columns(self.device.put(s), _WIDTHS[0]) for s in sides), strict=True)

@@ -119,7 +119,7 @@ class SimdOperator(Operator):
         parallel_map(fill, split(features.shape[1], height, 64))
         return result
 
-    def _kernel_form(
+    def kernel_form(
         self, vectors: np.ndarray, weights: np.ndarray
     ) -> tuple[float, np.ndarray, np.ndarray]:
         n = vectors.shape[1]
