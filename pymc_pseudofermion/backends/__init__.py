@@ -1,6 +1,6 @@
 """Backends turn a pair formula into products, quadratic-form gradients and factors."""
 
-from .base import Backend, Plan, Problem, Unsuitable, Use
+from .base import Backend, Factor, Plan, Problem, Unsuitable, Use
 from .cluster import DaskBackend
 from .keops.backend import KeOpsBackend
 from .operator import KernelValues, Operator
@@ -12,6 +12,7 @@ __all__ = [
     "BACKENDS",
     "Backend",
     "DaskBackend",
+    "Factor",
     "KeOpsBackend",
     "KernelValues",
     "NumbaBackend",

@@ -9,11 +9,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..backends import KernelValues
 from ..linalg.multishift import Task
 from ..linalg.solvers import Accuracy, VecchiaSolver
 from ..runtime.unsaved import Unsaved
 from .inputs import covariance_of
-from .solvers import vecchia_solver
 from .surrogate import Surrogate
 
 
@@ -38,16 +38,20 @@ def _field(solver: VecchiaSolver, rng: np.random.Generator) -> Task[Field]:
     return Field(solver.device.get(psi), energy)
 
 
+def _solver(
+    surrogate: Surrogate, index: int, accuracy: Accuracy, covariance: KernelValues
+) -> VecchiaSolver:
+    factor, density = surrogate.factor(index, covariance), surrogate.density
+    operator = density.plans[index].operator(covariance)
+    return VecchiaSolver(operator, accuracy, density.work, factor.on(operator.device))
+
+
 def solvers_at(
     surrogate: Surrogate, accuracy: Accuracy, position: np.ndarray
 ) -> Unsaved[VecchiaSolver]:
     """Return each GP's solver. May raise `SolveError`."""
-    density = surrogate.density
-    gps = zip(density.plans, surrogate.guide.patterns, density.covariances(position), strict=True)
-    return Unsaved(
-        vecchia_solver(plan, pattern, accuracy, density.work, covariance)
-        for plan, pattern, covariance in gps
-    )
+    covariances = enumerate(surrogate.density.covariances(position))
+    return Unsaved(_solver(surrogate, index, accuracy, x) for index, x in covariances)
 
 
 def draw_fields(
@@ -74,8 +78,7 @@ def evaluate_remainder(
     solvers, fields, energies = [], [], np.zeros(len(probes))
     remainder = -guide.tilt_at(position)[0]
     for index, inputs in enumerate(density.inputs(position)):
-        plan, pattern = density.plans[index], guide.patterns[index]
-        solver = vecchia_solver(plan, pattern, accuracy, density.work, covariance_of(inputs))
+        solver = _solver(surrogate, index, accuracy, covariance_of(inputs))
         tasks: list[Task] = [solver.data_remainder(solver.device.put(inputs.residual))]
         tasks += [solver.quadratic(solver.device.put(probe[index].psi)) for probe in probes]
         tasks += [] if rng is None else [_field(solver, rng)]

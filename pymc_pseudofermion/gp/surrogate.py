@@ -1,11 +1,12 @@
 """The O(N) density in which each GP's covariance is replaced by ``(GᵀG)⁻¹``."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property, partial
 
 import numpy as np
 
+from ..backends import Factor, KernelValues
 from ..geometry.pattern import VecchiaPattern
 from ..runtime.digests import digest_of
 from .density import Evaluation, PlannedDensity
@@ -35,13 +36,24 @@ class Surrogate:
 
     density: PlannedDensity
     guide: Guide
+    _last: dict[int, tuple[KernelValues, Factor]] = field(default_factory=dict, init=False)
+
+    def factor(self, index: int, covariance: KernelValues) -> Factor:
+        """Return one GP's factor. The last one is kept, as a correction often needs it again."""
+        if index in self._last and all(map(np.array_equal, self._last[index][0], covariance)):
+            return self._last[index][1]
+        # Its memory is free before the next is built.
+        self._last.pop(index, None)
+        factor = self.density.plans[index].factor(covariance, self.guide.patterns[index])
+        # PyTensor may reuse the arrays that it lends to an Op.
+        self._last[index] = KernelValues(*map(np.copy, covariance)), factor
+        return factor
 
     def _action(
         self, index: int, with_gradient: bool, inputs: Arrays
     ) -> tuple[float, Arrays | None]:
         with self.density.work.counting_failures():
-            plan, residual = self.density.plans[index], inputs.residual
-            factor = plan.factor(covariance_of(inputs), self.guide.patterns[index])
+            factor, residual = self.factor(index, covariance_of(inputs)), inputs.residual
             gradient = as_gradient(*factor.action_gradient(residual)) if with_gradient else None
             return factor.action(residual) + 0.5 * len(residual) * math.log(2 * math.pi), gradient
         return math.inf, None

@@ -102,3 +102,12 @@ def test_surrogate_and_remainder_integrate_to_the_true_density(backend_name):
     of_psi = -0.5 * psi @ b @ psi + 0.5 * np.linalg.slogdet(b)[1]
     of_y = -0.5 * y @ np.linalg.solve(matrix, y) - 0.5 * np.linalg.slogdet(2 * np.pi * matrix)[1]
     assert_allclose(joint, log_prior + of_y + of_psi, atol=1e-6)
+
+
+def test_a_factor_is_reused_only_for_the_same_numbers():
+    position, _, surrogate = prepare(matern_model(X, y), Vecchia())
+    [covariance] = surrogate.density.covariances(position)
+    first = surrogate.factor(0, covariance)
+    assert surrogate.factor(0, *surrogate.density.covariances(position)) is first
+    covariance.noise[3] *= 2
+    assert surrogate.factor(0, covariance).action(y) != first.action(y)

@@ -6,8 +6,9 @@ import numpy as np
 
 from ...gp.density import Evaluation
 from ...gp.remainder import Anchor, Field, draw_fields, evaluate_remainder, solvers_at
+from ...gp.surrogate import Surrogate
 from ..context import Context
-from ..state import ChainState
+from ..state import ChainState, Tuning
 from ..transitions.hamiltonian import Transition, acceptance_probability
 from ..transitions.nuts import nuts
 from .base import MoveInfo, surrogate_here
@@ -17,9 +18,9 @@ NUTS_SHARE = 0.05
 
 
 def _propose(
-    context: Context, state: ChainState, start: Evaluation, nuts_share: float
+    context: Context, surrogate: Surrogate, tuning: Tuning, start: Evaluation, nuts_share: float
 ) -> Transition:
-    surrogate, tuning, rng = context.surrogate(state), state.tuning, context.rng
+    rng = context.rng
     if tuning.independence is not None and rng.random() >= nuts_share:
         return tuning.independence.move(surrogate.logp, start, rng)
     if start.gradient is None:
@@ -30,7 +31,8 @@ def _propose(
 
 def uncorrected(context: Context, state: ChainState) -> tuple[ChainState, MoveInfo]:
     """Sample the surrogate alone. For warm-up only."""
-    transition = _propose(context, *surrogate_here(context, state), nuts_share=0.0)
+    state, start = surrogate_here(context, state)
+    transition = _propose(context, context.surrogate(state), state.tuning, start, nuts_share=0.0)
     end = transition.end
     state = state.moved_to(end.position).remembering(surrogate=end, anchor=None)
     return state, MoveInfo(transition, end.logp)
@@ -54,7 +56,7 @@ def guided_move(context: Context, state: ChainState) -> tuple[ChainState, MoveIn
     anchor = (
         state.cache.anchor or evaluate_remainder(surrogate, accuracy, state.position, [], rng)[0]
     )
-    transition = _propose(context, state, start, NUTS_SHARE)
+    transition = _propose(context, surrogate, state.tuning, start, NUTS_SHARE)
     end = transition.end
     if np.array_equal(end.position, state.position):
         return state.remembering(anchor=anchor), MoveInfo(transition, start.logp)
