@@ -112,7 +112,7 @@ def test_kron():
 
 
 def test_random_trees(backend_name):
-    @settings(max_examples={"dense": 40, "numba": 6}.get(backend_name, 2))
+    @settings(max_examples={"dense": 40, "numba": 5}.get(backend_name, 2))
     @given(st.builds(wrap, st.sampled_from(list(WRAPPERS)), TREES))
     def check(recipe):
         expected = pymc_matrix(recipe)

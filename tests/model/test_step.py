@@ -132,7 +132,7 @@ def test_a_chain_that_cannot_solve_stops_with_the_cure():
         sample(matern_model(X, y), 50, 0, preconditioner="none", max_cg_iterations=2)
 
 
-@pytest.mark.parametrize("seed", [0, 1, 2, pytest.param(3, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("seed", [0, 1, *(pytest.param(x, marks=pytest.mark.slow) for x in (2, 3))])
 def test_auto_falls_back_to_exact_forces_and_says_so(caplog, seed):
     model = matern_model(*simulate(300, sigma=0.05))
     with caplog.at_level(logging.WARNING):

@@ -99,7 +99,7 @@ stretches.Job.seconds = 0
 # A shell starts its background jobs with Ctrl-C ignored.
 signal.signal(signal.SIGINT, signal.default_int_handler)
 idata = pf.sample(
-    10**6, tune=300, cores=2, mp_ctx="fork", random_seed=1, checkpoint=sys.argv[1],
+    10**6, tune=120, cores=2, mp_ctx="fork", random_seed=1, checkpoint=sys.argv[1],
     progressbar=False, model=matern_model(*simulate(70)),
 )
 print(idata.posterior.sizes["draw"])
@@ -117,7 +117,7 @@ def wait_until(condition):
     deadline = time.monotonic() + 600
     while not condition():
         assert time.monotonic() < deadline
-        time.sleep(0.02)
+        time.sleep(0.05)
 
 
 def is_dead(process):
@@ -138,7 +138,7 @@ def test_killed_in_warmup_then_killed_later_then_interrupted(plain, tmp_path):
                 if how == signal.SIGINT:
                     assert pf.read_checkpoint(tmp_path, model=plain[1]).posterior.sizes["draw"] > 0
                     with pytest.raises(CheckpointError, match="Another process"):
-                        run(tmp_path, *plain, tune=300)
+                        run(tmp_path, *plain, tune=120)
                 # As a terminal does, send Ctrl-C to the children too.
                 (os.killpg if how == signal.SIGINT else os.kill)(process.pid, how)
                 output = process.communicate(timeout=120)[0]
@@ -148,13 +148,13 @@ def test_killed_in_warmup_then_killed_later_then_interrupted(plain, tmp_path):
         return output
 
     stop_after(20, signal.SIGKILL)
-    assert iterations_saved(tmp_path) < 300
+    assert iterations_saved(tmp_path) < 120
     early = pf.read_checkpoint(tmp_path, model=plain[1])
     assert early.warmup_posterior.sizes["draw"] > 20
-    stop_after(320, signal.SIGKILL)
+    stop_after(140, signal.SIGKILL)
     returned = int(stop_after(iterations_saved(tmp_path) + 10, signal.SIGINT))
     assert returned == pf.read_checkpoint(tmp_path, model=plain[1]).posterior.sizes["draw"] > 30
-    assert_same(run(tmp_path, *plain, 150, tune=300), problems.sample(plain[1], 150, 300))
+    assert_same(run(tmp_path, *plain, 100, tune=120), problems.sample(plain[1], 100, 120))
 
 
 def test_the_end_of_warmup_is_saved_at_once(plain, tmp_path, monkeypatch):

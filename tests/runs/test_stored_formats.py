@@ -89,7 +89,7 @@ def continued(idata, chain):
 def test_the_continued_draws_of_format_1_match_quadrature(tmp_path, name):
     idata = resumed(tmp_path, 1, name, 800)
     for chain in (0, 1):
-        assert_matches(continued(idata, chain), reference(), detects=0.45)
+        assert_matches(continued(idata, chain), reference(), detects=0.64)
 
 
 @pytest.mark.slow

@@ -38,6 +38,7 @@ def apple_silicon(monkeypatch):
     monkeypatch.setattr(pm, "__version__", "6.4.1")
 
 
+@pytest.mark.interpreted
 def test_on_apple_silicon_the_step_warns_where_pymc_forks(apple_silicon, monkeypatch):
     with pytest.warns(UserWarning, match='mp_ctx="spawn"'):
         pf.PseudofermionGibbsHMC(model=matern_model(X, y))
@@ -48,6 +49,7 @@ def test_on_apple_silicon_the_step_warns_where_pymc_forks(apple_silicon, monkeyp
 
 
 @pytest.mark.filterwarnings("error:On Apple")
+@pytest.mark.interpreted
 def test_on_apple_silicon_our_own_sample_spawns(apple_silicon, monkeypatch):
     methods = []
 

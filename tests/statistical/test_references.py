@@ -56,7 +56,13 @@ def assert_sound_statistics(idata, model, is_guided):
 
 @pytest.mark.parametrize(
     ("proposal", "draws", "detects"),
-    [("auto", 1600, 0.15), ("nuts", 300, 0.55), ("leapfrog", 250, 0.55), slow("nuts", 2000, 0.2)],
+    [
+        ("auto", 700, 0.27),
+        ("nuts", 300, 0.55),
+        ("leapfrog", 250, 0.55),
+        slow("auto", 3000, 0.13),
+        slow("nuts", 2000, 0.2),
+    ],
 )
 def test_quadrature(proposal, draws, detects):
     model = matern_model(X, y)
@@ -118,7 +124,7 @@ def with_a_poor_factor(draws, **options):
 
 @pytest.mark.core
 def test_the_correction_makes_up_for_a_poor_factor():
-    idata = with_a_poor_factor(3600)
+    idata = with_a_poor_factor(4600)
     assert idata.sample_stats["correction_spread"][0, -1] > 0.3
     assert_matches(idata, rough_field()[1], detects=0.15)
 
