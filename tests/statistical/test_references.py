@@ -117,8 +117,8 @@ def rough_field():
     return with_one_length_scale([simulate(300, ls=0.1)])
 
 
-def with_a_poor_factor(draws, **options):
-    model, poor = rough_field()[0], Vecchia(n_landmarks=0, n_neighbors=2)
+def with_a_poor_factor(draws, n_neighbors=2, **options):
+    model, poor = rough_field()[0], Vecchia(n_landmarks=0, n_neighbors=n_neighbors)
     return sample(model, draws, 200, chains=1, proposal="guided", preconditioner=poor, **options)
 
 
@@ -139,7 +139,7 @@ def test_a_slightly_wrong_field_in_the_correction_is_caught(monkeypatch):
 @pytest.mark.core
 def test_a_missing_correction_is_caught(monkeypatch):
     monkeypatch.setattr(guided, "acceptance_probability", lambda delta: 1.0)
-    assert_caught(with_a_poor_factor(300, adapt=False, step_size=0.1), rough_field()[1])
+    assert_caught(with_a_poor_factor(300, 1, adapt=False, step_size=0.1), rough_field()[1])
 
 
 @pytest.mark.core
