@@ -104,16 +104,21 @@ class GridOperator(SimdOperator):
         errors = np.abs(self._origin + self._steps @ nodes - features).max(axis=1)
         return bool(np.all(errors <= np.abs(self._steps) @ self._plan.slack))
 
-    def _kernel_spectrum(self, torus: Torus, offsets: np.ndarray) -> np.ndarray:
+    def _kernel_spectrum(self, torus: Torus, offsets: np.ndarray) -> np.ndarray | None:
+        """Return None if the kernel is not valid at all offsets, though it may be at the data's."""
         centre, scalars = np.zeros_like(self._origin), self.covariance.scalars
         table = rectangle(self.formula, centre, self._steps @ offsets, scalars)[0]
-        return torus.spectrum(table).real.copy()
+        # The first offset is zero, where a valid kernel is largest.
+        is_valid = np.abs(table).max() <= 2 * table[0]
+        return torus.spectrum(table).real.copy() if is_valid else None
 
     @cached_property
-    def _spectrum(self) -> np.ndarray:
+    def _spectrum(self) -> np.ndarray | None:
         return self._kernel_spectrum(self._plan.torus, self._plan.offsets)
 
     def product(self, block: Block) -> Block:
+        if self._spectrum is None:
+            return super().product(block)
         image = self._plan.torus.convolve(self._spectrum, block, slice(None))
         return image + self.covariance.noise * block
 
@@ -126,12 +131,15 @@ class GridOperator(SimdOperator):
         direct_cost = new.shape[1] * self._plan.n_points * self.formula.cost
         if not (self._plan.is_asked_for or _wins(torus, nodes.shape[1], direct_cost)):
             return super().cross_product(features, block)
-        spectrum = self._kernel_spectrum(torus, torus.offsets())
+        if (spectrum := self._kernel_spectrum(torus, torus.offsets())) is None:
+            return super().cross_product(features, block)
         return torus.convolve(spectrum, block, slice(block.shape[1], None))
 
     def kernel_form(
         self, vectors: np.ndarray, weights: np.ndarray
     ) -> tuple[float, np.ndarray, np.ndarray]:
+        if self._spectrum is None:
+            return super().kernel_form(vectors, weights)
         torus, count = self._plan.torus, self.formula.n_features
         gaps, scalars = self._steps @ self._plan.offsets, [*self.covariance.scalars, 1.0]
         tables = np.empty((1 + count + self.formula.n_scalars, torus.size))

@@ -1,4 +1,4 @@
-"""Every use of a private PyMC or PyTensor name. tests/test_pymc_internals.py guards each."""
+"""Every use of a private PyMC or PyTensor name. A test in tests/bridge guards each."""
 
 import inspect
 import sys

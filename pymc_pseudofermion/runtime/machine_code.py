@@ -2,7 +2,7 @@
 
 Numba's own cache crashes on a damaged file and ignores a folder that it cannot write to. This one
 compiles again in the first case and reads in the second. It is built on private parts of Numba,
-which tests/test_cache.py exercises.
+which tests/runtime/test_cache.py exercises.
 """
 
 import hashlib

@@ -2,12 +2,13 @@
 
 import numpy as np
 import pymc as pm
+import pytensor.tensor as pt
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
-from pymc_pseudofermion import GPHyperPrior, predict, sample_conditional
+from pymc_pseudofermion import GPHyperPrior, PairKernel, predict, sample_conditional
 from pymc_pseudofermion.backends import KernelValues, Use
 from pymc_pseudofermion.backends.grid import GridOperator, GridPlan
 from pymc_pseudofermion.backends.torus import Torus
@@ -178,3 +179,16 @@ def test_constant_columns_take_no_axis():
     formula, features, scalars = translated(pm.gp.cov.Matern32(71, 9.0), X)
     plan = plan_of("auto", formula, KernelValues(features, scalars, np.ones(1500)), X)
     assert len(plan.torus.shape) == 1
+
+
+def test_a_kernel_that_is_defined_only_within_the_datas_range():
+    """The grid's corners are farther apart than any two points of this cross."""
+    line = np.arange(-20, 21) / 20
+    X = np.vstack([np.column_stack([line, 0 * line]), np.column_stack([0 * line, line])])
+    kernel = PairKernel(2, lambda x, z: pt.sqrt(4.1 - pt.sum((x - z) ** 2)))
+    formula, features, scalars = translated(kernel, X)
+    operator = operator_of("grid", formula, KernelValues(features, scalars, np.ones(82)), X)
+    block, matrix = np.ones((1, 82)), np.sqrt(4.1 - ((X[:, None] - X) ** 2).sum(axis=-1))
+    assert_allclose(operator.product(block), block @ matrix + block)
+    assert_allclose(operator.cross_product(features, block), block @ matrix)
+    assert_allclose(operator.quadratic_form(block, np.ones(1))[0], matrix.sum() + 82)

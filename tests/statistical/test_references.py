@@ -139,7 +139,7 @@ def test_a_slightly_wrong_field_in_the_correction_is_caught(monkeypatch):
 @pytest.mark.core
 def test_a_missing_correction_is_caught(monkeypatch):
     monkeypatch.setattr(guided, "acceptance_probability", lambda delta: 1.0)
-    assert_caught(with_a_poor_factor(300, 1, adapt=False, step_size=0.1), rough_field()[1])
+    assert_caught(with_a_poor_factor(700, 1, adapt=False, step_size=0.1), rough_field()[1])
 
 
 @pytest.mark.core
