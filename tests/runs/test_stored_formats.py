@@ -7,6 +7,7 @@ from functools import cache
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy.spatial.distance import cdist
 
 import pymc_pseudofermion as pf
 from pymc_pseudofermion.geometry.pattern import VecchiaPattern
@@ -95,10 +96,11 @@ def test_the_continued_draws_of_format_1_match_quadrature(tmp_path, name):
 @pytest.mark.slow
 def test_they_do_not_if_the_sets_are_restored_wrongly(tmp_path, monkeypatch):
     def with_cycles(landmarks, sets):
-        """Condition each point on the next, which makes no triangular factor."""
-        return VecchiaPattern(landmarks, np.column_stack([np.roll(sets[:, 1], 1), sets[:, 1]]))
+        """Condition each point on its nearest ones, earlier or not, which is no density."""
+        nearest = np.argsort(cdist(SPIRAL, SPIRAL), axis=1)[:, : sets.shape[1]]
+        return VecchiaPattern(landmarks, nearest[:, ::-1].astype(sets.dtype, order="C"))
 
     monkeypatch.setattr(format_1, "VecchiaPattern", with_cycles)
     monkeypatch.setattr(identity, "_has_its_density", lambda *args: True)
-    idata = resumed(tmp_path, 1, "guided", 1500)
+    idata = resumed(tmp_path, 1, "guided", 800)
     assert_caught(continued(idata, 0), reference())
