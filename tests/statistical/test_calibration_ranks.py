@@ -46,7 +46,7 @@ def least_p_value(n_data_sets, thin, **options):
 
 @pytest.mark.parametrize("proposal", ["guided", "nuts"])
 def test_ranks_are_uniform(proposal):
-    """This detects a bias of 0.4 posterior sds that all data sets share."""
+    """This detects a bias of 0.45 posterior sds that all data sets share."""
     assert least_p_value(200, 8, proposal=proposal, preconditioner=Vecchia(0, 3)) > 0.01 / 4
 
 

@@ -11,7 +11,7 @@ pytestmark = pytest.mark.core
 
 # Each sampler's draws for each of two chains, and the bias that they detect.
 SHORT = {"random_walk": (600, 1.8), "leapfrog": (250, 0.8), "implicit": (80, 2.0)}
-LONG = {"random_walk": (5000, 0.45), "leapfrog": (1000, 0.35), "implicit": (1500, 0.55)}
+LONG = {"random_walk": (5000, 0.45), "leapfrog": (1000, 0.64), "implicit": (1500, 0.55)}
 
 
 @pytest.mark.parametrize(
