@@ -4,6 +4,7 @@ import json
 import multiprocessing
 import os
 import resource
+import sys
 import time
 from concurrent.futures import ProcessPoolExecutor
 from unittest.mock import patch
@@ -25,9 +26,13 @@ def peak_gb():
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9
 
 
-def isolated(function, *args, environment=None, **kwargs):
-    """Call `function` in a new process, where OpenBLAS may pick its own best kernels."""
-    with patch.dict(os.environ, environment or {}):
+def isolated(function, *args, environment=None, checkout=None, **kwargs):
+    """Call `function` in a new process, where OpenBLAS may pick its own best kernels.
+
+    That process imports the package from `checkout`, if one is given.
+    """
+    path = sys.path if checkout is None else [str(checkout), *sys.path]
+    with patch.dict(os.environ, environment or {}), patch.object(sys, "path", path):
         for name in ("OPENBLAS_CORETYPE", "OPENBLAS_L2_SIZE"):
             os.environ.pop(name, None)
         with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:

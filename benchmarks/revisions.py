@@ -1,10 +1,8 @@
 """This checkout against another one: are the seeded draws the same, and which is faster?"""
 
 import argparse
-import sys
 import time
 from pathlib import Path
-from unittest.mock import patch
 
 import numpy as np
 import pymc as pm
@@ -50,9 +48,7 @@ if __name__ == "__main__":
     for proposal in args.proposals:
         seconds, draws = [], []
         for checkout in args.repeats * [path.resolve() for path in checkouts]:
-            # A spawned process inherits this list, and imports the package from its first entry.
-            with patch.object(sys, "path", [str(checkout), *sys.path]):
-                spent, values = isolated(run, checkout, data, proposal)
+            spent, values = isolated(run, checkout, data, proposal, checkout=checkout)
             seconds.append(spent)
             draws.append(values)
         ours, theirs = min(seconds[::2]), min(seconds[1::2])

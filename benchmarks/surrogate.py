@@ -6,6 +6,7 @@ from products import bound, plan_of
 
 from pymc_pseudofermion.gp.landmarks import KernelOrdering
 from pymc_pseudofermion.runtime.threads import thread_limit
+from pymc_pseudofermion.backends import CholeskyFactor
 
 
 def measure(n, size):
@@ -27,7 +28,25 @@ def measure(n, size):
     }
 
 
+def measure_cholesky(n):
+    formula, covariance = bound("Matern32", n)
+    counted, residual, row = plan_of("numba", formula, covariance).cholesky_cost, np.ones(n), {}
+    for threads in (2, 1):
+        with thread_limit(threads):
+            row[threads] = best_time(lambda: CholeskyFactor(formula, covariance).action(residual), 3)
+    with thread_limit(1):
+        both = best_time(lambda: CholeskyFactor(formula, covariance).action_gradient(residual), 3)
+    return {
+        "ms": row[1] * 1e3,
+        "gain_from_two_threads": row[1] / row[2],
+        "with_gradient": both / row[1],
+        "ps_per_counted_unit": row[1] / counted * 1e12,
+    }
+
+
 def measure_all():
+    for n in (100, 300, 1000, 3000):
+        report({"cholesky": n, **measure_cholesky(n)})
     for k, m in ((0, 15), (0, 31), (32, 15), (128, 7), (128, 31), (256, 15)):
         report({"k": k, "m": m, **measure(10_000, (k, m))})
 

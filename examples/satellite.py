@@ -90,6 +90,7 @@ if __name__ == "__main__":
     parser.add_argument("data", help="a CSV file with lon, lat, and xco2 or co2avgret")
     parser.add_argument("--full", action="store_true", help="the paper's sampler and run length")
     parser.add_argument("--points", type=int, default=3000)
+    parser.add_argument("--draws", type=int, default=1000, help="for each of two chains")
     parser.add_argument("--plot", default="satellite.png")
     args = parser.parse_args()
 
@@ -105,7 +106,7 @@ if __name__ == "__main__":
                 idata = sample_as_in_the_paper()
             else:
                 step = PseudofermionGibbsHMC()
-                idata = pm.sample(100, tune=50, chains=2, cores=2, step=step, random_seed=1)
+                idata = pm.sample(args.draws, chains=2, cores=2, step=step, random_seed=1)
             summarise(order, idata, time.perf_counter() - start)
             plot_field(idata, degrees, ppm, column)
         for axes in column:

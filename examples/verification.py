@@ -77,9 +77,10 @@ def summarise(proposal, idata, reference):
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--full", action="store_true", help="500 chains of 15,000 steps")
+    parser.add_argument("--steps", type=int, default=3000, help="for each of two chains")
     parser.add_argument("--plot", default="verification.png")
     args = parser.parse_args()
-    chains, integrator_steps = (500, 15_000) if args.full else (2, 3000)
+    chains, integrator_steps = (500, 15_000) if args.full else (2, args.steps)
 
     reference = quadrature()
     figure, panels = plt.subplots(1, 4, figsize=(13, 3.3), sharey=True, layout="constrained")

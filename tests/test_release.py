@@ -17,6 +17,7 @@ pytestmark = [pytest.mark.interpreted, pytest.mark.lowest]
 
 SOLVES = "tol=1e-6, max_cg_iterations=5000, progressbar=True, model=None, random_seed=None"
 NEW = "idata, X_new, *, var_name=None, pred_noise=False, sigma=None, mean=None, component=None"
+# The default of `determinant` was "pseudofermion". Either gives the same posterior.
 SIGNATURES = {
     "ChebyshevScale": "input_dim, cov_func, coefficients, domain=None, active_dims=None",
     "DaskBackend": "client",
@@ -27,7 +28,7 @@ SIGNATURES = {
     "Nystrom": "rank=500, refresh_every=5",
     "PairKernel": "input_dim, formula, args=(), active_dims=None",
     "PseudofermionGibbsHMC": (
-        "vars=None, *, proposal='auto', determinant='pseudofermion', step_size=None, n_steps=None,"
+        "vars=None, *, proposal='auto', determinant='auto', step_size=None, n_steps=None,"
         "adapt=True, target_accept=0.8, preconditioner='auto', tol=1e-6, n_poles=None,"
         "max_cg_iterations=5000, max_treedepth=10, threads=None, model=None"
     ),

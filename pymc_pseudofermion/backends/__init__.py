@@ -1,16 +1,20 @@
 """Backends turn a pair formula into products, quadratic-form gradients and factors."""
 
-from .base import Backend, Factor, Plan, Problem, Unsuitable, Use
+from .base import CALL_COST, Backend, Factor, Plan, Problem, Unsuitable, Use
 from .cluster import DaskBackend
 from .keops.backend import KeOpsBackend
 from .operator import KernelValues, Operator
 from .selection import BACKENDS, check_backend, select
 from .simd.backend import NumbaBackend
+from .simd.cholesky_factor import CholeskyFactor, prepare_cholesky
+from .simd.factor import VecchiaFactor
 from .simd.products import rectangle
 
 __all__ = [
     "BACKENDS",
+    "CALL_COST",
     "Backend",
+    "CholeskyFactor",
     "DaskBackend",
     "Factor",
     "KeOpsBackend",
@@ -21,7 +25,9 @@ __all__ = [
     "Problem",
     "Unsuitable",
     "Use",
+    "VecchiaFactor",
     "check_backend",
+    "prepare_cholesky",
     "rectangle",
     "select",
 ]

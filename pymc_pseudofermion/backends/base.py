@@ -54,7 +54,10 @@ class Problem:
 
 
 class Factor(Protocol):
-    """The low-rank-plus-Vecchia factor G at one θ, and the Gaussian density that it implies."""
+    """A matrix G with ``G A Gᵀ ≈ I`` at one θ, and the Gaussian density that it implies."""
+
+    #: log |det G|
+    log_det: float
 
     def action(self, residual: np.ndarray) -> float:
         """Return ``½ |G r|² - log |det G|``, for r of shape (N,)."""
@@ -106,6 +109,12 @@ class Plan(ABC):
         k, entries, pair = size.n_landmarks, (size.n_neighbors + 1) ** 2, self.formula.cost
         per_point = 3000 + entries * (pair / 2 + 15 + 0.8 * k) + k * (pair + 100 + 2 * k)
         return self.n_points * per_point + 4 * k**3 + 2 * CALL_COST
+
+    @property
+    def cholesky_cost(self) -> float:
+        """The cost of the exact factor. The constants are fitted to benchmarks/surrogate.py."""
+        n = self.n_points
+        return 0.25 * n**3 + n**2 / 2 * (1.3 * self.formula.cost + 150) + CALL_COST
 
     def iteration_cost(self, size: FactorSize) -> float:
         """Return the cost of one iteration of CG on two vectors, with such a factor."""

@@ -8,7 +8,7 @@ from ..formula import Formula
 from ..formula.arrays import check_symmetry, kernel_matrix, weighted_sum
 from ..runtime.memory import require_memory
 from .operator import KernelValues
-from .simd.products import rectangle, rectangle_gradient
+from .simd.products import rectangle
 
 
 def require_dense_memory(n: int) -> None:
@@ -24,7 +24,7 @@ def require_dense_memory(n: int) -> None:
 def dense_matrix(formula: Formula, covariance: KernelValues, simd: bool = False) -> np.ndarray:
     """Return A, shape (N, N), or refuse if it and its gradient's weights would not fit.
 
-    With `simd`, here and below, entries come from generated code and not from NumPy.
+    With `simd`, entries come from generated code and not from NumPy.
     """
     features, scalars, noise = covariance
     require_dense_memory(len(noise))
@@ -48,10 +48,12 @@ def dense_action(
     covariance: KernelValues,
     residual: np.ndarray,
     with_gradient: bool,
-    simd: bool = False,
 ) -> tuple[float, tuple[KernelValues, np.ndarray] | None]:
-    """Return minus the log density of r, and its gradients by the covariance's parts and r."""
-    factor = dense_cholesky(formula, covariance, simd)
+    """Return minus the log density of r, and its gradients by the covariance's parts and r.
+
+    This is the model's own logp. It uses no generated code, and so can check that code.
+    """
+    factor = dense_cholesky(formula, covariance)
     solution = cho_solve((factor, True), residual, check_finite=False)
     value = float(0.5 * residual @ solution + np.log(np.sqrt(2 * np.pi) * np.diag(factor)).sum())
     if not with_gradient:
@@ -61,9 +63,5 @@ def dense_action(
     weights[np.diag_indices_from(weights)] *= 0.5
     weights -= np.outer(0.5 * solution, solution)
     features, scalars, _ = covariance
-    if simd:
-        left, right, d_scalars = rectangle_gradient(formula, features, features, scalars, weights)
-        d_features = left + right
-    else:
-        _, d_features, d_scalars = weighted_sum(formula, features, scalars, weights)
+    _, d_features, d_scalars = weighted_sum(formula, features, scalars, weights)
     return value, (KernelValues(d_features, d_scalars, np.diag(weights).copy()), solution)

@@ -1,4 +1,4 @@
-"""Densities of θ with exact forces: given the paper's field φ, or by Cholesky."""
+"""The density of θ given the paper's field φ, with exact forces."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -7,8 +7,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..backends import Operator, Plan
-from ..backends.cholesky import dense_action
-from ..formula import Formula
 from ..linalg.operators import Block
 from ..linalg.solvers import Solver
 from ..linalg.work import Work
@@ -56,30 +54,11 @@ class PseudofermionAction:
 
 
 @dataclass(frozen=True)
-class CholeskyAction:
-    """Minus the true log density, in N² memory. With `simd`, entries come from generated code."""
-
-    formula: Formula
-    work: Work
-    simd: bool = True
-
-    def __call__(self, inputs: Arrays, with_gradient: bool = True) -> tuple[float, Arrays | None]:
-        with self.work.counting_failures():
-            settings = inputs.residual, with_gradient, self.simd
-            value, gradient = dense_action(self.formula, covariance_of(inputs), *settings)
-            return value, None if gradient is None else as_gradient(*gradient)
-        return math.inf, None
-
-    def value(self, inputs: Arrays) -> float:
-        return self(inputs, with_gradient=False)[0]
-
-
-@dataclass(frozen=True)
 class Conditional:
     """The `Density` of θ given the fields."""
 
     density: PlannedDensity
-    actions: Sequence[PseudofermionAction | CholeskyAction]
+    actions: Sequence[PseudofermionAction]
 
     def __call__(self, position: np.ndarray) -> Evaluation:
         return self.density.split.evaluate(position, self.actions)
@@ -103,8 +82,3 @@ def given_fresh_fields(
         phi = solver.draw_field(solver.device.put(rng.standard_normal(solver.size)))
         actions.append(PseudofermionAction(plan, solver_for, phi, density.work))
     return Conditional(density, actions)
-
-
-def by_cholesky(density: PlannedDensity) -> Conditional:
-    """Return the density of θ with its determinants, which needs no field."""
-    return Conditional(density, [CholeskyAction(x.formula, density.work) for x in density.plans])

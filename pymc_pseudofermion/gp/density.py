@@ -2,13 +2,13 @@
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from ..backends import KernelValues, Plan
+from ..backends import Factor, KernelValues, Plan
 from ..linalg.work import Work
 from ..runtime.digests import digest_of
 from .inputs import Arrays, covariance_of, is_valid
@@ -37,8 +37,30 @@ class Evaluation(NamedTuple):
     logp: float
     gradient: np.ndarray | None = None
 
+    def gradient_less(self, other: "Evaluation") -> np.ndarray:
+        assert self.gradient is not None and other.gradient is not None
+        return self.gradient - other.gradient
+
 
 Density = Callable[[np.ndarray], Evaluation]
+
+
+#: A GP's action as a function of its residual alone, with the gradient by that.
+MeanAction = Callable[[np.ndarray], tuple[float, np.ndarray]]
+
+
+class Roles(NamedTuple):
+    """What the n entries of a position reach. Those in neither list touch only the priors."""
+
+    #: The variable of each entry.
+    names: Sequence[str]
+    #: The indices of those that reach some covariance, and of the others that reach some mean.
+    covariance: np.ndarray
+    mean: np.ndarray
+    #: The GPs whose means those others reach.
+    gps_with_means: tuple[int, ...]
+    #: Whether a variable that is left to another step reaches a GP.
+    has_outside_inputs: bool
 
 
 class SplitDensity(Protocol):
@@ -46,6 +68,13 @@ class SplitDensity(Protocol):
 
     @property
     def gps(self) -> Sequence[ObservedGP]: ...
+
+    @property
+    def roles(self) -> Roles: ...
+
+    @property
+    def data_digest(self) -> str:
+        """A text that changes with the model's data."""
 
     def given(self, others: tuple[np.ndarray, ...]) -> "SplitDensity":
         """Return the density at these values of the model's other variables."""
@@ -56,6 +85,13 @@ class SplitDensity(Protocol):
     def evaluate(self, position: np.ndarray, actions: Sequence[Action]) -> Evaluation:
         """Return that log density minus one action for each GP, with the gradient."""
 
+    def given_covariances(self, position: np.ndarray, actions: Sequence[MeanAction]) -> Evaluation:
+        """Do the same with an action for each of `Roles.gps_with_means`, and none for the rest."""
+
+
+#: Each GP's last factor, with what it was built from. It saves work and changes no result.
+KeptFactors = dict[int, tuple[str, KernelValues, Factor]]
+
 
 @dataclass(frozen=True, eq=False)
 class PlannedDensity:
@@ -64,6 +100,7 @@ class PlannedDensity:
     split: SplitDensity
     plans: Sequence[Plan]
     work: Work
+    factors: KeptFactors = field(default_factory=dict)
 
     def inputs(self, position: np.ndarray) -> list[Arrays]:
         return self.split.values(position)[1]
@@ -77,3 +114,15 @@ class PlannedDensity:
         if not (math.isfinite(logp) and all(map(is_valid, all_inputs))):
             return -math.inf
         return logp - sum(action(x) for action, x in zip(actions, all_inputs, strict=True))
+
+
+def priors_at(split: SplitDensity, position: np.ndarray) -> Evaluation:
+    """Evaluate all but the GPs."""
+    nothing = [lambda residual: (0.0, np.zeros_like(residual))] * len(split.roles.gps_with_means)
+    return split.given_covariances(position, nothing)
+
+
+def marginal_scale(scale: np.ndarray, indices: np.ndarray) -> np.ndarray:
+    """Return the Cholesky factor of some entries' covariance, if all have ``scale @ scale.T``."""
+    triangle = np.linalg.qr(scale[indices].T)[1].T
+    return triangle * np.sign(triangle.diagonal())

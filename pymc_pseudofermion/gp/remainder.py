@@ -16,6 +16,9 @@ from ..runtime.unsaved import Unsaved
 from .inputs import covariance_of
 from .surrogate import Surrogate
 
+# With so many, the estimate's noise is a third of what ψ adds to a jump between modes.
+_DETERMINANT_PROBES = 8
+
 
 class Field(NamedTuple):
     """One GP's ψ, shape (N,), with ψᵀBψ at the θ for which it was drawn."""
@@ -88,3 +91,15 @@ def evaluate_remainder(
         energies += others[: len(probes)]
         fields += others[len(probes) :]
     return Anchor(remainder, tuple(fields), Unsaved(solvers)), remainder + 0.5 * energies
+
+
+def surrogate_error(
+    surrogate: Surrogate, accuracy: Accuracy, position: np.ndarray, rng: np.random.Generator
+) -> float:
+    """Estimate the surrogate's log density less the true one. May raise `SolveError`."""
+    anchor, _ = evaluate_remainder(surrogate, accuracy, position, [], None)
+    error = anchor.remainder
+    for solver in anchor.solvers:
+        signs = solver.device.put(rng.choice([-1.0, 1.0], (_DETERMINANT_PROBES, solver.size)))
+        error += 0.5 * float(np.mean(solver.run([solver.log_determinant(row) for row in signs])))
+    return error

@@ -18,12 +18,22 @@ def _saturate(standard: np.ndarray) -> tuple[float, float]:
 
 
 class Tilt(NamedTuple):
-    """``slope·v + ½ vᵀ curvature v``, where v is ``whitening (θ - centre)``, saturated."""
+    """``level + slope·v + ½ vᵀ curvature v``, where v is ``whitening (θ - centre)``, saturated."""
 
     centre: np.ndarray
     whitening: np.ndarray
     slope: np.ndarray
     curvature: np.ndarray
+    #: It matters only between modes.
+    level: float = 0.0
+
+    @property
+    def arrays(self) -> list[np.ndarray]:
+        """The numbers that define it."""
+        return [*self[:4], *([np.array(self.level)] if self.level else [])]
+
+    def distance(self, position: np.ndarray) -> float:
+        return float(np.linalg.norm(self.whitening @ (position - self.centre)))
 
     def __call__(self, position: np.ndarray) -> tuple[float, np.ndarray]:
         """Return the value and the gradient."""
@@ -32,7 +42,7 @@ class Tilt(NamedTuple):
         v = factor * standard
         by_v = self.slope + self.curvature @ v
         by_standard = factor * by_v + change * (standard @ by_v) * standard
-        return float(0.5 * (self.slope + by_v) @ v), by_standard @ self.whitening
+        return self.level + float(0.5 * (self.slope + by_v) @ v), by_standard @ self.whitening
 
 
 def _regress(design: np.ndarray, values: np.ndarray) -> tuple[float, np.ndarray]:
@@ -48,13 +58,15 @@ def n_coefficients(n: int, degree: int) -> int:
     return (1, 1 + n, (n + 1) * (n + 2) // 2)[degree]
 
 
-def fit_tilt(positions: np.ndarray, values: np.ndarray, scale: np.ndarray) -> tuple[Tilt, float]:
+def fit_tilt(
+    positions: np.ndarray, values: np.ndarray, whitening: np.ndarray
+) -> tuple[Tilt, float]:
     """Fit `values` at `positions`, shape (count, n), with the degree that predicts best.
 
+    `whitening`, shape (d, n), gives the d coordinates that it depends on.
     Returns the tilt and the variance that it leaves, by cross-validation.
     """
-    count, n = positions.shape
-    centre, whitening = positions.mean(axis=0), np.linalg.inv(scale)
+    count, n, centre = len(positions), len(whitening), positions.mean(axis=0)
     v = np.array(
         [standard * _saturate(standard)[0] for standard in (positions - centre) @ whitening.T]
     )

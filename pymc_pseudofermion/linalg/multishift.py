@@ -9,7 +9,7 @@ from collections.abc import Callable, Generator, Sequence
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
-from scipy.linalg import eigvalsh_tridiagonal
+from scipy.linalg import eigh_tridiagonal, eigvalsh_tridiagonal
 
 from ..errors import not_converged, not_positive_definite
 from .operators import Block, Device
@@ -44,12 +44,19 @@ class ShiftedSolution(NamedTuple):
     steps: list[float]
     ratios: list[float]
 
+    def _lanczos_matrix(self) -> tuple[np.ndarray, np.ndarray]:
+        alpha, beta = np.array(self.steps), np.array(self.ratios[:-1])
+        return 1 / alpha + np.append(0.0, beta / alpha[:-1]), np.sqrt(beta) / alpha[:-1]
+
     def ritz_range(self) -> tuple[float, float]:
         """Return the least and the largest eigenvalue of the Lanczos matrix."""
-        alpha, beta = np.array(self.steps), np.array(self.ratios[:-1])
-        diagonal = 1 / alpha + np.append(0.0, beta / alpha[:-1])
-        values = eigvalsh_tridiagonal(diagonal, np.sqrt(beta) / alpha[:-1])
+        values = eigvalsh_tridiagonal(*self._lanczos_matrix())
         return float(values[0]), float(values[-1])
+
+    def mean_log(self) -> float:
+        """Return ``bᵀ log(B) b / bᵀb`` for the right-hand side b, by Gauss quadrature."""
+        values, vectors = eigh_tridiagonal(*self._lanczos_matrix())
+        return float(vectors[0] ** 2 @ np.log(values))
 
 
 def multishift_cg(

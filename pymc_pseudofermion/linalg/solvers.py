@@ -3,7 +3,7 @@
 import copy
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self, TypeVar
 
 import numpy as np
@@ -24,6 +24,7 @@ ENERGY_TOLERANCE = 1e-4
 # A user's `n_poles` may miss `tol`, but not by so much that the draw is plainly wrong.
 _WORST_POLE_ERROR = 1e-3
 _POWER_ITERATIONS = 5
+_ROUGH_TOLERANCE = 1e-3
 
 
 @dataclass(frozen=True)
@@ -33,6 +34,11 @@ class Accuracy:
     tol: float = 1e-6
     n_poles: int | None = None
     max_iterations: int = 5000
+
+    @property
+    def rough(self) -> "Accuracy":
+        """The accuracy of solves that only inform warm-up's choices."""
+        return replace(self, tol=_ROUGH_TOLERANCE)
 
 
 def check_accuracy(tol: float, n_poles: int | None, max_cg_iterations: int) -> Accuracy:
@@ -270,6 +276,11 @@ class VecchiaSolver(Solver):
         if poles.error * self.size <= ENERGY_TOLERANCE:
             return result.vector, float(normals @ normals)
         return result.vector, (yield from self.quadratic(result.vector))
+
+    def log_determinant(self, signs: Block) -> Task[float]:
+        """Estimate log det B from a vector of random signs. It serves warm-up, never a draw."""
+        result = yield from self._shifted(signs, np.zeros(1), np.ones(1))
+        return self.size * result.mean_log()
 
     def quadratic(self, vector: Block) -> Task[float]:
         """Return ``vectorᵀ B vector``."""

@@ -1,25 +1,30 @@
 """A PyMC model, compiled for the sampler, with no dense logp in it."""
 
 import math
+import pickle
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from pymc.pytensorf import compile as compile_function
 from pymc.pytensorf import rewrite_pregrad
+from pytensor.compile import Function
+from pytensor.graph.op import Op
+from pytensor.graph.traversal import ancestors
 from pytensor.link.c.type import Generic
 from pytensor.tensor import TensorVariable
 
 from ..bridge.aliases import Point
 from ..bridge.tensors import refuse_minibatches, refuse_randomness
-from ..gp.density import Action, Evaluation, Place
+from ..gp.density import Action, Evaluation, MeanAction, Place, Roles
 from ..gp.inputs import Arrays, check_lengths, unflatten
 from ..gp.observed import ObservedGP
+from ..runtime.digests import digest_of
 from .fingerprints import Fingerprints
 from .graph import all_gps, density_terms, gp_tensors, present_gp
-from .ops import ActionOp
+from .ops import ActionOp, MeanActionOp
 
 
 def _sampled_gps(model: pm.Model) -> list[TensorVariable]:
@@ -40,12 +45,18 @@ def _sampled_gps(model: pm.Model) -> list[TensorVariable]:
     return gps
 
 
+def _reaching(tensors: Sequence[TensorVariable], model: pm.Model) -> set[str]:
+    """Name the value variables that these tensors are computed from."""
+    return {variable.name for variable in set(ancestors(tensors)) & set(model.value_vars)}
+
+
 class CompiledModel:
     """A model's functions of the value variables `variables` and of its others, for any data."""
 
     def __init__(self, model: pm.Model, variables: Sequence[TensorVariable]) -> None:
         gps, others = _sampled_gps(model), [x for x in model.value_vars if x not in variables]
         self._term_names = {term.name for term in density_terms(model)}
+        self._labels = {x.name: model.values_to_rvs[x].name for x in variables}
         #: The variables' names and dtypes.
         self.own = {variable.name: variable.dtype for variable in variables}
         self.others = {variable.name: variable.dtype for variable in others}
@@ -55,20 +66,32 @@ class CompiledModel:
             [x for rv in gps for x in gp_tensors(model, rv).inputs]
         )
         refuse_randomness([logp, *tensors])
-        actions = [Generic()(f"action{index}") for index in range(len(gps))]
-        total = logp
-        for inputs, action in zip(unflatten(tensors), actions, strict=True):
-            total = total - ActionOp()(*inputs, action)[0]
-        total = rewrite_pregrad(total)
-        slopes = pt.grad(total, variables, disconnected_inputs="ignore")
-        gradient = pt.concatenate([slope.ravel() for slope in slopes])
+        all_inputs = unflatten(tensors)
+        self._to_covariances = _reaching([x for gp in all_inputs for x in gp[:-1]], model)
+        self._to_means = [
+            _reaching([gp.residual], model) - self._to_covariances for gp in all_inputs
+        ]
+        self._gps_with_means = tuple(i for i, x in enumerate(self._to_means) if x & set(self.own))
+        residuals = [[all_inputs[index].residual] for index in self._gps_with_means]
 
         # The Op is Python either way, and this mode calls it with the least overhead.
         settings = {"mode": "CVM", "on_unused_input": "ignore", "trust_input": True}
+        arguments = [*variables, *others]
+
+        def with_actions(op: Op, inputs: Sequence[Sequence[TensorVariable]]) -> Function:
+            actions = [Generic()(f"action{index}") for index in range(len(inputs))]
+            total = logp
+            for arrays, action in zip(inputs, actions, strict=True):
+                total = total - op(*arrays, action)[0]
+            total = rewrite_pregrad(total)
+            slopes = pt.grad(total, variables, disconnected_inputs="ignore")
+            gradient = pt.concatenate([slope.ravel() for slope in slopes])
+            return compile_function([*arguments, *actions], [total, gradient], **settings)
+
         with model:
-            arguments = [*variables, *others]
             self.values = compile_function(arguments, [logp, *tensors], **settings)
-            self.evaluate = compile_function([*arguments, *actions], [total, gradient], **settings)
+            self.evaluate = with_actions(ActionOp(), all_inputs)
+            self.given_covariances = with_actions(MeanActionOp(), residuals)
         self.fingerprints = Fingerprints(model, "CVM")
 
     def gps(self, model: pm.Model) -> list[ObservedGP]:
@@ -80,6 +103,14 @@ class CompiledModel:
             )
         return [present_gp(model, rv) for rv in all_gps(model)]
 
+    def roles(self, shapes: Sequence[tuple[int, ...]]) -> Roles:
+        """Say what each entry of a position reaches, if the variables have these shapes."""
+        names = np.repeat(list(self.own), [math.prod(shape) for shape in shapes])
+        groups = self._to_covariances, set[str]().union(*self._to_means)
+        covariance, mean = (np.flatnonzero(np.isin(names, list(group))) for group in groups)
+        is_outside = any(group & self.others.keys() for group in groups)
+        return Roles([self._labels[name] for name in names], covariance, mean, self._gps_with_means, is_outside)
+
     def place(self, point: Point) -> Place:
         """Return a PyMC point in the sampler's form."""
         position = np.concatenate([np.ravel(point[name]) for name in self.own], dtype=float)
@@ -88,7 +119,11 @@ class CompiledModel:
     def density(self, model: pm.Model, point: Point) -> "ModelDensity":
         """Return the density with the model's present data, and the other variables of `point`."""
         shapes = [np.shape(point[name]) for name in self.own]
-        return ModelDensity(self, self.gps(model), shapes, self.place(point).others)
+        ends = np.cumsum([math.prod(shape) for shape in shapes]).tolist()
+        layout = list(zip(map(slice, [0, *ends], ends), shapes, self.own.values(), strict=True))
+        return ModelDensity(
+            self, self.gps(model), self.roles(shapes), layout, self.place(point).others
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,11 +132,18 @@ class ModelDensity:
 
     compiled: CompiledModel
     gps: Sequence[ObservedGP]
-    shapes: Sequence[tuple[int, ...]]
+    roles: Roles
+    #: Each variable's part of a position, its shape and its dtype.
+    layout: Sequence[tuple[slice, tuple[int, ...], str]]
     others: tuple[np.ndarray, ...]
 
     def given(self, others: tuple[np.ndarray, ...]) -> "ModelDensity":
-        return ModelDensity(self.compiled, self.gps, self.shapes, others)
+        return replace(self, others=others)
+
+    @property
+    def data_digest(self) -> str:
+        values = (x.get_value(borrow=True) for x in self.compiled.values.get_shared())
+        return digest_of(*(np.frombuffer(pickle.dumps(value), np.uint8) for value in values))
 
     def write(self, point: Point, position: np.ndarray) -> dict[str, np.ndarray]:
         """Return a copy of a PyMC point with `position` in it."""
@@ -112,19 +154,22 @@ class ModelDensity:
         return np.concatenate([part.ravel() for part in self._split(position)], dtype=float)
 
     def _split(self, position: np.ndarray) -> list[np.ndarray]:
-        parts, start = [], 0
-        for shape, dtype in zip(self.shapes, self.compiled.own.values(), strict=True):
-            stop = start + math.prod(shape)
-            parts.append(position[start:stop].astype(dtype).reshape(shape))
-            start = stop
-        return parts
+        return [position[part].astype(dtype).reshape(shape) for part, shape, dtype in self.layout]
 
     def values(self, position: np.ndarray) -> tuple[float, list[Arrays]]:
         logp, *arrays = self.compiled.values(*self._split(position), *self.others)
         return float(logp), [check_lengths(inputs) for inputs in unflatten(arrays)]
 
     def evaluate(self, position: np.ndarray, actions: Sequence[Action]) -> Evaluation:
-        logp, gradient = self.compiled.evaluate(*self._split(position), *self.others, *actions)
-        if not (np.isfinite(logp) and np.isfinite(gradient).all()):
+        return self._evaluation(self.compiled.evaluate, position, actions)
+
+    def given_covariances(self, position: np.ndarray, actions: Sequence[MeanAction]) -> Evaluation:
+        return self._evaluation(self.compiled.given_covariances, position, actions)
+
+    def _evaluation(
+        self, function: Function, position: np.ndarray, actions: Sequence[Action | MeanAction]
+    ) -> Evaluation:
+        logp, gradient = function(*self._split(position), *self.others, *actions)
+        if not math.isfinite(logp + gradient.sum()):
             return Evaluation(position, -math.inf, np.zeros_like(position))
         return Evaluation(position, float(logp), gradient)

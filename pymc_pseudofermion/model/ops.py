@@ -1,6 +1,7 @@
 """The PyTensor Ops. Each sees only a GP's `GPInputs`."""
 
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
@@ -11,9 +12,10 @@ from pytensor.graph.op import Op, OutputStorageType
 from pytensor.tensor import TensorVariable
 
 from ..backends import Use
+from ..backends.cholesky import dense_action
 from ..bridge.pymc_internals import run_in_python
+from ..errors import SolveError
 from ..formula import Formula
-from ..gp.actions import CholeskyAction
 from ..gp.density import Action
 from ..gp.forward import draw_normal, plan_for_draws
 from ..gp.inputs import (
@@ -21,6 +23,7 @@ from ..gp.inputs import (
     N_INPUTS,
     Arrays,
     GPInputs,
+    as_gradient,
     check_lengths,
     covariance_of,
     is_valid,
@@ -28,7 +31,6 @@ from ..gp.inputs import (
 )
 from ..gp.observed import ObservedGP
 from ..linalg.solvers import Accuracy
-from ..linalg.work import Work
 
 Shape = tuple[Variable, ...]
 
@@ -48,16 +50,19 @@ class _PythonOp(Op):
 class _Action(_PythonOp):
     """Maps a GP's inputs, and any further ones, to an action and its gradient by each input."""
 
+    #: The number of inputs that are arrays.
+    n_arrays = N_INPUTS
+
     def make_node(self, *arguments: Variable) -> Apply:
-        inputs, further = _as_inputs(arguments[:N_INPUTS]), arguments[N_INPUTS:]
+        inputs, further = _as_inputs(arguments[: self.n_arrays]), arguments[self.n_arrays :]
         return Apply(self, [*inputs, *further], [pt.dscalar(), *(x.type() for x in inputs)])
 
     def infer_shape(self, *args: Sequence[Shape]) -> list[Shape]:
         # The inputs' shapes come last in every version of PyTensor.
-        return [(), *args[-1][:N_INPUTS]]
+        return [(), *args[-1][: self.n_arrays]]
 
     def connection_pattern(self, node: Apply) -> list[list[bool]]:
-        return [[index < N_INPUTS] * len(node.outputs) for index in range(len(node.inputs))]
+        return [[index < self.n_arrays] * len(node.outputs) for index in range(len(node.inputs))]
 
     def _evaluate(self, inputs: Arrays, *further: Action) -> tuple[float, Arrays | None]:
         raise NotImplementedError
@@ -83,7 +88,7 @@ class _Action(_PythonOp):
         if not all(isinstance(cotangent.type, DisconnectedType) for cotangent in cotangents[1:]):
             raise NotImplementedError("GPHyperPrior has first derivatives only.")
         slopes = [cotangents[0] * gradient for gradient in self._gradients(inputs, outputs)]
-        return slopes + [DisconnectedType()() for _ in inputs[N_INPUTS:]]
+        return slopes + [DisconnectedType()() for _ in inputs[self.n_arrays :]]
 
     # PyTensor 2 asks for the same thing by this name.
     L_op = pullback
@@ -103,6 +108,18 @@ class ActionOp(_Action):
         return action(inputs)
 
 
+class MeanActionOp(_Action):
+    """Evaluates the `MeanAction` that is its second input, at the residual that is its first."""
+
+    __props__ = ()
+    n_arrays = 1
+
+    def perform(self, node: Apply, arguments: Sequence, storage: OutputStorageType) -> None:
+        residual, action = arguments
+        value, storage[1][0] = action(residual)
+        storage[0][0] = np.asarray(value, dtype="float64")
+
+
 @run_in_python
 class DenseActionOp(_Action):
     """Minus the true log density, by Cholesky; infinite if A is not positive definite."""
@@ -114,7 +131,11 @@ class DenseActionOp(_Action):
         self.formula, self.with_gradient = formula, with_gradient
 
     def _evaluate(self, inputs: Arrays, *further: Action) -> tuple[float, Arrays | None]:
-        return CholeskyAction(self.formula, Work(), simd=False)(inputs, self.with_gradient)
+        with suppress(SolveError):
+            settings = covariance_of(inputs), inputs.residual, self.with_gradient
+            value, gradient = dense_action(self.formula, *settings)
+            return value, None if gradient is None else as_gradient(*gradient)
+        return np.inf, None
 
     def _gradients(
         self, inputs: Sequence[Variable], outputs: Sequence[Variable]

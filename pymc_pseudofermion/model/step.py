@@ -18,11 +18,14 @@ from ..gp.density import Place
 from ..linalg.solvers import check_accuracy
 from ..runtime.checks import check_count
 from ..runtime.core_sharing import CoreShare
-from ..sampler.chain import Report, Sampler
+from ..runtime.heartbeat import Heartbeat
+from ..runtime.shared_results import SharedResults
+from ..sampler.chain import Report, Sampler, Searches
 from ..sampler.footprint import require_chain_memory
 from ..sampler.moves import check_proposal
 from ..sampler.options import Nystrom, Options, Vecchia, check_preconditioner
 from ..sampler.reports import STATS, summary
+from ..sampler.route import prepare
 from ..sampler.state import ChainState
 from . import advice
 from .checksums import NAMES as CHECKSUMS
@@ -59,16 +62,19 @@ class StepParts(NamedTuple):
 
     compiled: CompiledModel
     options: Options
-    threads: int | None
+    searches: Searches
 
 
 class _Chain:
     """Holds a chain's state between PyMC's calls, which pass only the model's variables."""
 
     def __init__(self, model: pm.Model, parts: StepParts, n_tune: int, point: Point) -> None:
-        self._density, self._share = parts.compiled.density(model, point), CoreShare(parts.threads)
+        self._density, self._share = (
+            parts.compiled.density(model, point),
+            CoreShare(parts.searches.threads),
+        )
         self.sampler, self.checksums = (
-            Sampler(self._density, parts.options, n_tune),
+            Sampler(self._density, parts.options, n_tune, parts.searches),
             checksums(model),
         )
         self.state: ChainState | None = None
@@ -148,7 +154,7 @@ class PseudofermionGibbsHMC(NutsProgressBar, BlockedStep):
         vars: Sequence[TensorVariable] | None = None,
         *,
         proposal: str = "auto",
-        determinant: str = "pseudofermion",
+        determinant: str = "auto",
         step_size: float | None = None,
         n_steps: int | None = None,
         adapt: bool = True,
@@ -176,11 +182,12 @@ class PseudofermionGibbsHMC(NutsProgressBar, BlockedStep):
         )
         self._model = model = pm.modelcontext(model)
         self.vars = _value_variables(model, vars)
-        self._compiled, self._threads = CompiledModel(model, self.vars), threads
-        plans = [gp.plan(None, tol) for gp in self._compiled.gps(model)]
-        require_chain_memory(plans, self._options)
-        for plan in plans:
-            plan.prepare()
+        self._searches = Searches(SharedResults(), threads)
+        with Heartbeat().during("Compiling the model and its kernels"):
+            self._compiled = CompiledModel(model, self.vars)
+            plans = [gp.plan(None, tol) for gp in self._compiled.gps(model)]
+            require_chain_memory(plans, self._options)
+            prepare(self._options, plans)
         advice.warn_of_forking()
         self.set_rng(None)
 
@@ -209,11 +216,11 @@ class PseudofermionGibbsHMC(NutsProgressBar, BlockedStep):
         drawn = point if len(point) > len(self.vars) and chain.iterations % 2 == 0 else moved
         fingerprints = NOT_TAKEN if self.tune else self._compiled.fingerprints(drawn)
         if chain.state is not None and chain.iterations == self._n_iterations:
-            messages = messages + summary(chain.state.totals)
+            messages = messages + summary(chain.state)
         warning = SamplerWarning(WarningType.BAD_PARAMS, "\n".join(messages), "warn")
         extra = {**fingerprints, **chain.checksums, "warning": warning if messages else None}
         return moved, [{**stats, **extra}]
 
 
 def parts_of(step: PseudofermionGibbsHMC) -> StepParts:
-    return StepParts(step._compiled, step._options, step._threads)
+    return StepParts(step._compiled, step._options, step._searches)

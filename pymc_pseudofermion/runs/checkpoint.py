@@ -141,7 +141,7 @@ class Checkpoint:
                     record, end=replace(end, state={**end.state, "warmup": tree["warmup"]})
                 )
         _log.warning(
-            f"Chain {chain} goes on from its saved tuning, but begins its adaptation anew. Its "
+            f"Chain {chain} keeps its iterations so far, but begins its warm-up anew. Its "
             "draws are as valid as those of an unbroken run, and differ from them."
         )
         return record

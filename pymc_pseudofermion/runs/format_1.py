@@ -10,23 +10,19 @@ from ..gp.tilt import Tilt
 from ..linalg.nystrom import NystromSketch
 from ..runtime.unsaved import Unsaved
 from ..sampler.state import ChainState, Sketches, Totals, Tuning
-from ..sampler.transitions.independence import Independence
 from .records import Bookmark, Draws, Record
 from .trees import Tree, to_tree
 
 
 def _tuning(tree: Tree, warmup: Tree | None) -> Tuning:
     """Return the tuning as it was or, from within warm-up, as it would have ended there."""
-    step_size, moves = tree["step_size"], tree["independence"]
+    step_size = tree["step_size"]
     if warmup is not None:
         search = warmup["averaging"]
         step_size = math.exp(search["log_average"]) if search["count"] >= 5 else search["initial"]
-        moves = moves and {**moves, "n_tries": warmup["n_tries"]}
     patterns = tuple(VecchiaPattern(**pattern) for pattern in tree["patterns"])
     guide = Guide(patterns, tree["tilt"] and Tilt(**tree["tilt"]))
-    return Tuning(
-        tree["proposal"], guide, tree["scale"], step_size, moves and Independence(**moves)
-    )
+    return Tuning(tree["proposal"], guide, tree["scale"], step_size)
 
 
 def _state(tree: Tree, place: Place, start: Place) -> ChainState:
@@ -50,9 +46,7 @@ def _state(tree: Tree, place: Place, start: Place) -> ChainState:
     surrogate, anchor = if_here(kernel["state"]), None
     if surrogate is not None and kernel["remainder"] is not None:
         anchor = Anchor(kernel["remainder"], tuple(Field(**x) for x in kernel["fields"]), Unsaved())
-    return state.remembering(
-        surrogate=surrogate, anchor=anchor, marginal=if_here(kernel["marginal"])
-    )
+    return state.remembering(surrogate=surrogate, anchor=anchor)
 
 
 def read_chain(tree: Tree, start: Bookmark) -> Record:

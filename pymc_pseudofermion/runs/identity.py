@@ -1,7 +1,7 @@
 """What a checkpoint keeps about its model and its settings, to refuse any others."""
 
 from collections.abc import Sequence
-from dataclasses import asdict
+from dataclasses import asdict, replace
 
 import numpy as np
 import pymc as pm
@@ -103,6 +103,12 @@ def describe_settings(options: Options, tune: int, chains: int) -> Tree:
     accuracy["max_cg_iterations"] = accuracy.pop("max_iterations")
     preconditioner = None if sizes is None else {"kind": kind, **sizes}
     return {"tune": tune, "chains": chains, **tree, **accuracy, "preconditioner": preconditioner}
+
+
+def as_begun(stored: Tree, options: Options) -> Options:
+    """Let ``determinant="auto"`` go on with a run that named its route, as all once did."""
+    is_open = options.determinant == "auto"
+    return replace(options, determinant=stored["determinant"]) if is_open else options
 
 
 def settings_change(stored: Tree, present: Tree) -> str | None:

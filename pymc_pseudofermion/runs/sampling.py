@@ -192,7 +192,7 @@ def sample(
     if client is not None:
         check_client(client)
     model = current_model(model)
-    compiled, options, threads = parts_of(_checked_step(step, model))
+    compiled, options, searches = parts_of(_checked_step(step, model))
     store = None if checkpoint is None else Checkpoint(checkpoint)
 
     def save(urgent: bool) -> None:
@@ -208,7 +208,8 @@ def sample(
             )
         point, starts = _starts(model, compiled, chains, initvals, random_seed)
         density = compiled.density(model, point)
-        job = Job(density, options, point, tune, draws)
+        options = options if stored is None else identity.as_begun(stored["settings"], options)
+        job = Job(density, options, point, tune, draws, searches)
         settings = identity.describe_settings(options, tune, chains)
         if store is not None and stored is not None:
             _refuse(store, _model_change(stored, model, density, point))
@@ -231,7 +232,14 @@ def sample(
                 store.write_run(run)
         try:
             with closing(_workers(job, chains, cores, client, mp_ctx)) as workers:
-                drive(job, records, workers, threads or usable_cores(), save, bool(progressbar))
+                drive(
+                    job,
+                    records,
+                    workers,
+                    searches.threads or usable_cores(),
+                    save,
+                    bool(progressbar),
+                )
         except KeyboardInterrupt:
             if not any(record.end.iterations for record in records):
                 raise

@@ -14,7 +14,7 @@ from ..bridge.aliases import Point
 from ..gp.density import Place
 from ..model.density import ModelDensity
 from ..model.fingerprints import NOT_TAKEN
-from ..sampler.chain import Sampler
+from ..sampler.chain import Sampler, Searches
 from ..sampler.options import Options
 from ..sampler.reports import summary
 from ..sampler.state import ChainState
@@ -37,10 +37,11 @@ class Job:
     point: Point
     tune: int
     draws: int
+    searches: Searches
 
     @cached_property
     def sampler(self) -> Sampler:
-        return Sampler(self.density, self.options, self.tune)
+        return Sampler(self.density, self.options, self.tune, self.searches)
 
     @property
     def seconds(self) -> float:
@@ -66,12 +67,10 @@ class Job:
             if time.monotonic() > deadline:
                 break
         if count == self.tune:
-            state, last_messages = self.sampler.end_tuning(state, rng)
+            state, last_messages = self.sampler.end_tuning(state, rng, threads)
             messages += last_messages
         end = Bookmark(count, state.position, dict(rng.bit_generator.state), to_tree(state))
-        return Record(
-            end, (self._draws(positions, rows, is_tuning),), messages, summary(state.totals)
-        )
+        return Record(end, (self._draws(positions, rows, is_tuning),), messages, summary(state))
 
     def _draws(
         self, positions: list[np.ndarray], rows: list[dict[str, float]], is_tuning: bool

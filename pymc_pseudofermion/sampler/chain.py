@@ -1,8 +1,10 @@
 """One iteration of a chain: its state goes in, and the next comes out with a report."""
 
+import logging
 import math
 import time
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -10,18 +12,25 @@ import numpy as np
 
 from ..backends import Plan
 from ..errors import SolveError
-from ..gp.density import Place, PlannedDensity, SplitDensity
+from ..gp.density import KeptFactors, Place, PlannedDensity, SplitDensity
 from ..gp.inputs import covariance_of, is_valid
+from ..gp.surrogate import Guide
 from ..linalg.work import Work
-from ..runtime.threads import thread_limit
+from ..runtime.heartbeat import Heartbeat
+from ..runtime.shared_results import SharedResults
+from ..runtime.threads import allowed_threads, thread_limit, usable_cores
 from .context import Context
 from .footprint import require_chain_memory
 from .moves import sweep
 from .options import FIRST_SIZE, Options
-from .reports import statistics
+from .reports import route_of, statistics
+from .route import begins_with_cholesky
+from .search.sizes import ordered_at
+from .search.survey import Survey, survey
 from .state import ChainState, Tuning
 from .warmup import schedule
-from .warmup.calibration import guide_at
+
+_log = logging.getLogger("pymc")
 
 # A chain gives up after so many failures in a row: at its own position, or at its proposals.
 _MOST_STUCK_ITERATIONS, _MOST_BLOCKED_ITERATIONS = 10, 30
@@ -34,16 +43,27 @@ class Report(NamedTuple):
     messages: list[str]
 
 
+class Searches(NamedTuple):
+    """Where chains share their search, and the threads that it gets while they wait for it."""
+
+    results: SharedResults[Survey]
+    threads: int | None
+
+
 class Sampler:
     """What is the same for all iterations, and for all chains. `n_tune` only plans warm-up."""
 
-    def __init__(self, density: SplitDensity, options: Options, n_tune: int) -> None:
-        self.density, self.options, self.n_tune = density, options, n_tune
+    def __init__(
+        self, density: SplitDensity, options: Options, n_tune: int, searches: Searches
+    ) -> None:
+        self.density, self.options, self.n_tune, self._searches = density, options, n_tune, searches
         self._plans: dict[str, Sequence[Plan]] = {}
+        self._factors: KeptFactors = {}
+        self._heartbeat = Heartbeat()
 
     def __getstate__(self) -> dict[str, object]:
         # Each process chooses its own, as it may have a GPU or not.
-        return {**self.__dict__, "_plans": {}}
+        return {**self.__dict__, "_plans": {}, "_factors": {}}
 
     def _plan(self, place: Place) -> Sequence[Plan]:
         """Choose each GP's backend, for the chains that begin at this place."""
@@ -67,49 +87,78 @@ class Sampler:
         if origin.digest not in self._plans:
             self._plans[origin.digest] = self._plan(origin)
         density = PlannedDensity(
-            self.density.given(place.others), self._plans[origin.digest], Work()
+            self.density.given(place.others), self._plans[origin.digest], Work(), self._factors
         )
-        return Context(density, self.options, rng, [])
+        return Context(density, self.options, rng, [], self._heartbeat)
 
     def iterate(
         self, state: ChainState | Place, rng: np.random.Generator, is_tuning: bool, threads: int
     ) -> tuple[ChainState, Report]:
         """Make one iteration. A chain's first one begins from a bare place, and is long."""
         started = time.perf_counter()
-        # Trajectories may overflow. That is a divergence, and is reported as one.
-        with thread_limit(threads), np.errstate(all="ignore"):
+        with _working(threads):
             context = self.context(state, rng)
             if isinstance(state, Place):
-                state = _first_state(context, state, self.n_tune)
-            state, stats = _advance(context, state, is_tuning)
+                state = self._begin(context, state, self.n_tune)
+            state, stats = _advance(
+                context, state if is_tuning else _tuned(context, state), is_tuning
+            )
         stats["perf_counter_diff"] = time.perf_counter() - started
         return state, Report(stats, context.messages)
 
+    def _begin(self, context: Context, place: Place, n_tune: int) -> ChainState:
+        def search(others_wait: bool) -> Survey:
+            threads = self._searches.threads or usable_cores()
+            with thread_limit(threads if others_wait else allowed_threads()):
+                return survey(context, place.position)
+
+        with self._heartbeat.during(
+            "Searching for the posterior's modes" if self.options.adapt else "Starting"
+        ):
+            state = _first_state(context, place)
+            if self.options.adapt:
+                found = self._searches.results.get(
+                    self.density.data_digest + place.digest + self.options.determinant, search
+                )
+                state = schedule.start(context, state, found, n_tune)
+        _log.info(route_of(state.tuning.guide))
+        return state
+
     def end_tuning(
-        self, state: ChainState, rng: np.random.Generator
+        self, state: ChainState, rng: np.random.Generator, threads: int
     ) -> tuple[ChainState, list[str]]:
         """Do now what the first iteration after tuning would do first. Also return any messages."""
-        context = self.context(state, rng)
-        return _without_warmup(context, state), context.messages
+        with _working(threads):
+            context = self.context(state, rng)
+            return _tuned(context, state), context.messages
 
     def resume_tuning(
         self, state: ChainState, rng: np.random.Generator, remaining: int, threads: int
     ) -> tuple[ChainState, list[str]]:
         """Tune on for `remaining` iterations, in a state that may have lost warm-up's part.
 
-        If those are too few to begin anew, the rest are made here, and are not recorded.
+        Then warm-up begins anew. If the iterations are too few for that, the rest are made here,
+        and are not recorded.
         """
-        messages: list[str] = []
-        if self.options.adapt and state.warmup is None:
-            length = max(remaining, min(self.n_tune, schedule.SHORTEST_WHOLE_WARMUP))
-            state = schedule.begin(self.options, state, length)
+        if state.warmup is not None or not self.options.adapt:
+            return state, []
+        length = max(remaining, min(self.n_tune, schedule.SHORTEST_ADAPTATION))
+        with _working(threads):
+            context = self.context(state, rng)
+            state = replace(self._begin(context, state.planned_at, length), totals=state.totals)
             for _ in range(length - remaining):
-                state, report = self.iterate(state, rng, True, threads)
-                messages += report.messages
-        return state, messages
+                state, _ = _advance(context, state, is_tuning=True)
+        return state, context.messages
 
 
-def _first_state(context: Context, place: Place, n_tune: int) -> ChainState:
+@contextmanager
+def _working(threads: int) -> Iterator[None]:
+    # Trajectories may overflow. That is a divergence, and is reported as one.
+    with thread_limit(threads), np.errstate(all="ignore"):
+        yield
+
+
+def _first_state(context: Context, place: Place) -> ChainState:
     options, density, n = context.options, context.density, len(place.position)
     require_chain_memory(density.plans, options)
     if not math.isfinite(logp := density.split.values(place.position)[0]):
@@ -117,33 +166,46 @@ def _first_state(context: Context, place: Place, n_tune: int) -> ChainState:
             f"At the starting point, the model's log density without its GPs is {logp}. "
             "Pass `initvals` to pm.sample that the priors allow."
         )
-    guide, step_size = guide_at(context, place.position, FIRST_SIZE), options.step_size
-    tuning = Tuning(options.first_proposal, guide, np.eye(n), step_size or 0.25 / n**0.25)
+    guide, step_size = Guide(), options.step_size or 0.25 / n**0.25
+    if not begins_with_cholesky(options, density.plans):
+        guide = ordered_at(context, place.position, [FIRST_SIZE] * len(density.plans))
+    tuning = Tuning(options.first_proposal, guide, np.eye(n), step_size)
     state = ChainState(place, place, tuning)
     if not math.isfinite(context.surrogate(state).logp(place.position)):
         raise SolveError(f"Sampling cannot start here. {density.work.last_failure}")
-    return schedule.start(context, state, n_tune) if options.adapt else state
+    return state
 
 
-def _without_warmup(context: Context, state: ChainState) -> ChainState:
-    return state if state.warmup is None else schedule.finish(context, state)
+def _with_failures_in_tuning(state: ChainState, work: Work) -> ChainState:
+    count, last = (
+        state.totals.failed_in_tuning + work.failed_solves,
+        work.last_failure or state.totals.last_failure,
+    )
+    return replace(state, totals=replace(state.totals, failed_in_tuning=count, last_failure=last))
+
+
+def _tuned(context: Context, state: ChainState) -> ChainState:
+    """Finish any warm-up. Its work belongs to tuning, even if there are no such iterations."""
+    if state.warmup is None:
+        return state
+    context = context.counted_apart()
+    return _with_failures_in_tuning(schedule.finish(context, state), context.density.work)
 
 
 def _advance(
-    context: Context, state: ChainState, is_tuning: bool
+    context: Context, before: ChainState, is_tuning: bool
 ) -> tuple[ChainState, dict[str, float]]:
-    work = context.density.work
-    before = state if is_tuning else _without_warmup(context, state)
-    # Failures in the search for a start belong to tuning, even if there is none.
-    in_search = 0 if is_tuning else work.failed_solves
+    context = context.counted_apart()
     state, info = (sweep if before.warmup is None else schedule.advance)(context, before)
-    failed = work.failed_solves - in_search
+    work = context.density.work
+    failed = work.failed_solves
     totals = replace(
         state.totals,
-        failed_in_tuning=state.totals.failed_in_tuning + (failed if is_tuning else in_search),
+        failed_in_tuning=state.totals.failed_in_tuning + failed * is_tuning,
         last_failure=work.last_failure or state.totals.last_failure,
     )
-    blocked = failed and np.array_equal(state.position, before.position)
+    has_moved = not np.array_equal(state.position, before.position)
+    blocked = failed and not has_moved
     stuck_for = state.stuck_for + 1 if info.stuck or blocked else 0
     if stuck_for >= (_MOST_STUCK_ITERATIONS if info.stuck else _MOST_BLOCKED_ITERATIONS):
         raise SolveError(
@@ -153,10 +215,11 @@ def _advance(
     if not is_tuning:
         if failed and not totals.failed_solves:
             context.messages.append(f"A move was rejected. {totals.last_failure}")
+        totals = totals.with_draw(has_moved, state.mode != before.mode)
         totals = replace(
             totals.with_correction(info.correction_acceptance, info.correction_delta),
             failed_solves=totals.failed_solves + failed,
             divergences=totals.divergences + bool(info.transition.diverging or failed),
         )
-    stats = statistics(before.tuning, info, work, failed, totals)
+    stats = statistics(before.tuning, state.mode, info, work, failed, totals)
     return replace(state, totals=totals, stuck_for=stuck_for), stats

@@ -6,6 +6,8 @@ import numpy as np
 
 from ..gp.density import PlannedDensity
 from ..gp.surrogate import Surrogate
+from ..linalg.work import Work
+from ..runtime.heartbeat import Heartbeat
 from .options import Options
 from .state import ChainState
 
@@ -18,11 +20,16 @@ class Context:
     options: Options
     rng: np.random.Generator
     messages: list[str]
+    heartbeat: Heartbeat
 
     def at(self, state: ChainState) -> "Context":
         """Return the context whose density has the state's values of the other variables."""
         split = self.density.split.given(state.place.others)
         return replace(self, density=replace(self.density, split=split))
+
+    def counted_apart(self) -> "Context":
+        """Return the context whose solves and failures count from zero, and not in this one."""
+        return replace(self, density=replace(self.density, work=Work()))
 
     def surrogate(self, state: ChainState) -> Surrogate:
         return Surrogate(self.density, state.tuning.guide)

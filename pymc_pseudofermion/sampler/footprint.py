@@ -6,16 +6,19 @@ from ..backends import Plan
 from ..backends.cholesky import require_dense_memory
 from ..runtime.memory import require_memory
 from .options import Nystrom, Options
-from .warmup.sizes import SIZE_AT_MODE
+from .route import begins_with_cholesky
+from .search.peaks import SIZE_AT_MODE
 
 
-def _bytes(plan: Plan, options: Options) -> float:
+def _bytes(plan: Plan, options: Options, is_exact: bool) -> float:
     n = plan.n_points
     # Doubles for each point: the pieces' sums of a gradient, and the vectors of the solves.
     doubles = 70 * plan.formula.n_features + 500
     if isinstance(options.preconditioner, Nystrom):
         doubles += 6 * min(options.preconditioner.rank, n)
-    if options.determinant == "exact" or plan.stores_matrix:
+    if is_exact:
+        return 8 * n * (doubles + n)
+    if plan.stores_matrix:
         require_dense_memory(n)
     size = options.ladders(n).nearest(SIZE_AT_MODE)
     return 8 * n * doubles + plan.factor_memory(size) + plan.memory
@@ -23,9 +26,12 @@ def _bytes(plan: Plan, options: Options) -> float:
 
 def require_chain_memory(plans: Sequence[Plan], options: Options, chains: int = 1) -> None:
     """Raise `MemoryError` if so many chains at once would not fit."""
-    n_points = sum(plan.n_points for plan in plans)
+    n_points, is_exact = sum(plan.n_points for plan in plans), begins_with_cholesky(options, plans)
+    if options.determinant == "exact":
+        for plan in plans:
+            require_dense_memory(plan.n_points)
     require_memory(
-        chains * sum(_bytes(plan, options) for plan in plans),
+        chains * sum(_bytes(plan, options, is_exact) for plan in plans),
         f"Sampling {n_points:,} points" + (f" in {chains} processes" if chains > 1 else ""),
         "Use fewer points or `cores`, a smaller preconditioner, or a machine with more memory.",
     )

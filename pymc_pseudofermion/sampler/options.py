@@ -7,7 +7,7 @@ from ..gp.factor_sizes import Ladders
 from ..linalg.solvers import Accuracy
 from ..runtime.checks import check_between, check_count, check_flag
 
-DETERMINANTS = ("pseudofermion", "exact")
+DETERMINANTS = ("auto", "pseudofermion", "exact")
 #: A chain begins with a factor of about this size.
 FIRST_SIZE = FactorSize(32, 15)
 
@@ -91,11 +91,6 @@ class Options:
             raise ValueError(
                 f"Unknown determinant {self.determinant!r}. Use one of {list(DETERMINANTS)}."
             )
-        if self.proposal == "guided" and self.determinant == "exact":
-            raise ValueError(
-                "proposal='guided' corrects with a pseudofermion. Drop `determinant`, or use "
-                "proposal='nuts'."
-            )
         if self.proposal == "guided" and not isinstance(self.preconditioner, Vecchia):
             raise ValueError(
                 "proposal='guided' is built on the Vecchia preconditioner. Leave `preconditioner` "
@@ -113,11 +108,7 @@ class Options:
         """The proposal that a chain starts with."""
         if self.proposal != "auto":
             return self.proposal
-        return "guided" if self.uses_vecchia else "nuts"
-
-    @property
-    def uses_vecchia(self) -> bool:
-        return isinstance(self.preconditioner, Vecchia) and self.determinant == "pseudofermion"
+        return "guided" if isinstance(self.preconditioner, Vecchia) else "nuts"
 
     def ladders(self, n_points: int) -> Ladders:
         """List the sizes that a factor may have. Beside other preconditioners it has one."""

@@ -2,10 +2,11 @@
 
 import numpy as np
 
+from ..gp.surrogate import Guide
 from ..linalg.work import Work
 from .moves.base import MoveInfo
-from .state import Totals, Tuning
-from .warmup.refitting import LOW_ACCEPTANCE
+from .state import ChainState, Totals, Tuning
+from .warmup.policy import LOW_ACCEPTANCE
 
 #: The statistics of each draw. The first eleven have the names that PyMC's NUTS gives them.
 STATS = {
@@ -24,6 +25,9 @@ STATS = {
     "products": np.int64,
     "failed_solves": np.int64,
     "guided": bool,
+    "cholesky": bool,
+    "emulated": bool,
+    "mode": np.int64,
     "correction_acceptance": np.float64,
     "correction_delta": np.float64,
     "correction_spread": np.float64,
@@ -32,13 +36,25 @@ STATS = {
     "perf_counter_diff": np.float64,
 }
 
+# A chain that moves in one draw of four stays this long about once in 20,000 draws.
+_LONG_STAY = 30
+# With fewer jumps than this, a mode's share is uncertain by a fifth of itself or more.
+_FEW_JUMPS = 25
+
+
+def route_of(guide: Guide) -> str:
+    if guide.is_exact:
+        return "The determinant comes from Cholesky's factor."
+    return "A pseudofermion stands in for the determinant."
+
 
 def statistics(
-    tuning: Tuning, info: MoveInfo, work: Work, failed: int, totals: Totals
+    tuning: Tuning, mode: int, info: MoveInfo, work: Work, failed: int, totals: Totals
 ) -> dict[str, float]:
     """Return the `STATS` of an iteration that `failed` so many solves, but for its time."""
     transition = info.transition
-    n_landmarks, n_neighbors = map(max, zip(*(x.size for x in tuning.guide.patterns), strict=True))
+    sizes = [pattern.size for pattern in tuning.guide.patterns]
+    n_landmarks, n_neighbors = map(max, zip((0, 0), *sizes, strict=True))
     return {
         "depth": transition.depth,
         "step_size": tuning.step_size,
@@ -55,6 +71,9 @@ def statistics(
         "products": work.products,
         "failed_solves": failed,
         "guided": tuning.proposal == "guided",
+        "cholesky": tuning.guide.is_exact,
+        "emulated": tuning.is_emulated,
+        "mode": mode,
         "correction_acceptance": info.correction_acceptance,
         "correction_delta": info.correction_delta,
         "correction_spread": totals.spread,
@@ -77,13 +96,31 @@ def _failure_report(totals: Totals) -> str:
     )
 
 
-def summary(totals: Totals) -> list[str]:
-    """Return what the user should be told after a chain's last draw."""
-    messages = [_failure_report(totals)] if totals.failed_solves or totals.failed_in_tuning else []
+def _mixing_report(state: ChainState) -> list[str]:
+    totals, tuning = state.totals, state.tuning
     if totals.acceptance_sum < LOW_ACCEPTANCE * (totals.corrections - 10):
+        acceptance = totals.acceptance_sum / totals.corrections
+        symptom = f"Only {acceptance:.0%} of guided proposals were accepted"
+    elif tuning.proposal == "guided" and totals.longest_stay >= _LONG_STAY:
+        symptom = f"The chain stayed in one place for {totals.longest_stay} draws"
+    else:
+        return []
+    larger = "" if tuning.guide.is_exact else ", or a larger preconditioner"
+    return [
+        f"{symptom}, so it mixes badly and may miss part of the posterior. Use "
+f"proposal='nuts'{larger}."
+    ]
+
+
+def summary(state: ChainState) -> list[str]:
+    """Return what the user should be told after a chain's last draw."""
+    totals, masses = state.totals, [mode.mass for mode in state.tuning.modes]
+    messages = [_failure_report(totals)] if totals.failed_solves or totals.failed_in_tuning else []
+    # Independent draws would change their mode about this often.
+    possible = totals.corrections * (1 - sum(mass**2 for mass in masses)) if masses else 0
+    if totals.jumps < min(_FEW_JUMPS, possible / 10 - 1):
         messages.append(
-            f"Only {totals.acceptance_sum / totals.corrections:.0%} of guided proposals were "
-            "accepted, so this chain mixes slowly. Tune for longer, use a larger "
-            "preconditioner, or use proposal='nuts'."
+            f"The chain changed its mode only {totals.jumps} times, so the modes' shares of the "
+            "draws are unreliable. Draw more, or pass determinant='exact'."
         )
-    return messages
+    return messages + _mixing_report(state)

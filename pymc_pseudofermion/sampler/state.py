@@ -5,6 +5,7 @@ is. docs/development.md says what a change to them means for stored checkpoints.
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
@@ -14,7 +15,7 @@ from ..gp.density import Evaluation, Place
 from ..gp.remainder import Anchor
 from ..gp.surrogate import Guide
 from ..linalg.nystrom import NystromSketch
-from .transitions.independence import Independence
+from .modes import Mode, cell_of
 from .warmup_state import WarmupState
 
 
@@ -22,14 +23,27 @@ from .warmup_state import WarmupState
 class Tuning:
     """What warm-up chooses. It stays the same once tuning ends.
 
-    The inverse mass matrix is ``scale @ scale.T``.
+    The inverse mass matrix is ``scale @ scale.T``. Where there are `modes`, a guided move takes
+    each one's own scale and step size, and these two are those of the first.
     """
 
     proposal: str
     guide: Guide
     scale: np.ndarray
     step_size: float
-    independence: Independence | None = None
+    modes: tuple[Mode, ...] = ()
+    #: The exact accept steps in one draw, and the transitions on the emulator before each.
+    n_tries: int = 1
+    n_transitions: int = 1
+    #: The share of tries that move on the surrogate although there is an emulator.
+    surrogate_share: float = 0.0
+
+    @property
+    def is_emulated(self) -> bool:
+        return bool(self.modes) and all(mode.emulator for mode in self.modes)
+
+    def with_modes(self, modes: Sequence[Mode]) -> "Tuning":
+        return replace(self, modes=tuple(modes), scale=modes[0].scale, step_size=modes[0].step_size)
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,8 +53,6 @@ class Cache:
     key: str = ""
     surrogate: Evaluation | None = None
     anchor: Anchor | None = None
-    #: The true density, where Cholesky gives it.
-    marginal: Evaluation | None = None
 
 
 class Sketches(NamedTuple):
@@ -62,6 +74,11 @@ class Totals:
     acceptance_sum: float = 0.0
     delta_sum: float = 0.0
     delta_square_sum: float = 0.0
+    #: The draws in a row at the present position, and the most at any.
+    stay: int = 0
+    longest_stay: int = 0
+    #: The draws that lay in another mode than the one before.
+    jumps: int = 0
 
     def with_correction(self, acceptance: float, delta: float) -> "Totals":
         # A failed solve, or no move to correct, leaves no Δ.
@@ -73,6 +90,15 @@ class Totals:
             acceptance_sum=self.acceptance_sum + acceptance,
             delta_sum=self.delta_sum + delta,
             delta_square_sum=self.delta_square_sum + delta * delta,
+        )
+
+    def with_draw(self, has_moved: bool, has_jumped: bool) -> "Totals":
+        stay = 1 if has_moved else self.stay + 1
+        return replace(
+            self,
+            stay=stay,
+            longest_stay=max(self.longest_stay, stay),
+            jumps=self.jumps + has_jumped,
         )
 
     @property
@@ -111,6 +137,11 @@ class ChainState:
     @property
     def position(self) -> np.ndarray:
         return self.place.position
+
+    @property
+    def mode(self) -> int:
+        """The index of the mode that the chain is in."""
+        return cell_of(self.tuning.modes, self.position)
 
     def moved_to(self, position: np.ndarray) -> "ChainState":
         return replace(self, place=Place(position, self.place.others))

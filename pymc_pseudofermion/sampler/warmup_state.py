@@ -1,11 +1,13 @@
 """Warm-up's part of a chain's state. Checkpoints do not promise it, so it may change freely."""
 
 from dataclasses import dataclass
+from enum import Enum
 from typing import NamedTuple
 
 import numpy as np
 
 from ..gp.density import Evaluation
+from .emulator.design import Design
 from .transitions.step_size import DualAveraging
 
 
@@ -42,13 +44,71 @@ class Adapter:
     window: Window
 
 
+class Phase(Enum):
+    """What a tuning iteration does. `warmup.policy` says which follows which."""
+
+    #: Fit the tilt, by solves.
+    TILT = "tilt"
+    #: Evaluate one round of draws from the emulator, and fit it to them too.
+    FIT = "fit"
+    #: Tune the moves on the emulator.
+    SETTLE = "settle"
+    #: Without an emulator, tune NUTS on the surrogate.
+    EXPLORE = "explore"
+    #: Make an exact move, and note its acceptance.
+    VERIFY = "verify"
+    #: Take larger factors.
+    ENLARGE = "enlarge"
+    #: Give the surrogate up, for Cholesky or else for exact forces.
+    FALL_BACK = "fall back"
+    #: Tune a proposal with exact forces, until tuning ends.
+    ADAPT = "adapt"
+    #: Wait for tuning to end.
+    IDLE = "idle"
+
+
+@dataclass(frozen=True, kw_only=True)
+class Evidence:
+    """All that the choice of the next phase rests on."""
+
+    is_guided: bool
+    #: Whether the surrogate differs from the posterior in its dependence on θ.
+    needs_tilt: bool
+    can_emulate: bool
+    can_enlarge: bool
+    can_fall_back: bool
+    #: The fits of the tilt and the enlargements so far.
+    tilts: int = 0
+    enlargements: int = 0
+    #: The acceptances that ψ's noise and the tilt's misfit allow, and that the emulator's allows.
+    tilt_acceptance: float = 1.0
+    emulator_acceptance: float = 1.0
+    #: The squared distance of the last draws from where the tilt was fitted, for each dimension.
+    drift: float = 0.0
+    #: Whether the last round of fitting or exploring asks for another.
+    is_unfinished: bool = False
+    #: Those of the exact moves since the tuning last changed.
+    acceptances: tuple[float, ...] = ()
+
+
+@dataclass(frozen=True, eq=False)
+class Study:
+    """What warm-up knows about one mode. `draws`, shape (count, n), are its latest."""
+
+    draws: np.ndarray
+    design: Design | None = None
+    #: What the emulator promised at its last test.
+    acceptance: float = 0.0
+    adapter: Adapter | None = None
+
+
 @dataclass(frozen=True, eq=False)
 class WarmupState:
-    adapter: Adapter
-    #: The tries that an independence move will make once tuning ends.
-    n_tries: int
-    #: The windows in a row in which independence moves have won.
-    n_fits: int
-    #: The lengths of the last trajectories, and the acceptance of each correction so far.
-    nuts_steps: tuple[int, ...]
-    corrections: tuple[float, ...]
+    phase: Phase
+    evidence: Evidence
+    #: The tuning iterations that are planned, from now.
+    remaining: int
+    #: One for each of the tuning's modes.
+    studies: tuple[Study, ...]
+    #: For exact forces.
+    adapter: Adapter | None = None

@@ -55,7 +55,7 @@ def test_gradients_reach_the_mean_the_noise_and_every_kernel_parameter():
     surrogate = replace(surrogate, guide=replace(surrogate.guide, tilt=tilt))
     for state_at, logp in (
         (density, lambda x: density(x).logp),
-        (surrogate.evaluate, surrogate.logp),
+        (surrogate, surrogate.logp),
     ):
         state = state_at(position + 0.1)
         assert_allclose(state.logp, logp(position + 0.1), rtol=1e-12)

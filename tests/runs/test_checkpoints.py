@@ -52,12 +52,13 @@ def folder(finished, tmp_path):
 @pytest.mark.parametrize(
     ("tune", "options"),
     [
-        (420, {"preconditioner": Vecchia(4, 3)}),
-        (60, {"proposal": "nuts"}),
+        (50, {"preconditioner": Vecchia(4, 3)}),
+        (3, {}),
+        (60, {"proposal": "nuts", "determinant": "pseudofermion"}),
         (8, {"proposal": "leapfrog", "preconditioner": Nystrom(10, 3), "adapt": False}),
         (0, {"proposal": "random_walk", "determinant": "exact"}),
     ],
-    ids=["guided", "nuts", "nystrom", "cholesky"],
+    ids=["guided", "cut short", "nuts", "nystrom", "cholesky"],
 )
 def test_a_chain_read_from_disk_before_each_iteration_equals_pm_sample(
     monkeypatch, tmp_path, tune, options

@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from pymc_pseudofermion import Vecchia
-from pymc_pseudofermion.gp.actions import by_cholesky
+from pymc_pseudofermion.gp.surrogate import Guide, Surrogate
 from pymc_pseudofermion.linalg.anderson import anderson
 from pymc_pseudofermion.linalg.solvers import Accuracy
 from pymc_pseudofermion.sampler.transitions import implicit
@@ -26,7 +26,7 @@ def test_adaptation(proposal):
 
 def test_a_random_walk_sees_the_same_density_as_hmc():
     position, density, _ = prepare(ten_points(), NYSTROM)
-    for conditional in (density, by_cholesky(density.density)):
+    for conditional in (density, Surrogate(density.density, Guide())):
         expected = conditional(position + 0.3).logp
         assert_allclose(conditional.without_gradient(position + 0.3).logp, expected, atol=1e-7)
 
@@ -58,7 +58,7 @@ def test_a_trajectory_that_does_not_retrace_is_rejected(monkeypatch):
 
     monkeypatch.setattr(implicit, "midpoint_step", biased)
     path = np.ones(2), np.eye(2), 0.15, 3
-    end, _ = implicit.implicit_midpoint(density, position, *path, accuracy=Accuracy())
+    end, _ = implicit.implicit_midpoint(density, density(position), *path, accuracy=Accuracy())
     assert end.logp == -np.inf and "could not be reversed" in work.last_failure
 
 

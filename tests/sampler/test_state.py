@@ -21,6 +21,7 @@ from pymc_pseudofermion.sampler.state import Cache, ChainState
 from tests.support.densities import sampler_of
 from tests.support.problems import matern_model, sample, simulate
 from tests.support.runs import run
+from pymc_pseudofermion.sampler.warmup_state import Phase
 
 X, y = simulate(70)
 
@@ -34,11 +35,14 @@ def after(count, sampler, state):
 
 @pytest.fixture(scope="module")
 def chain():
-    """A sampler that leaves sigma to others, and its state in the last iterations of warm-up."""
+    """A sampler that leaves a variable to others, and its state in the last moves of warm-up."""
     model = matern_model(X, y)
-    sampler, place = sampler_of(model, 130, model.value_vars[:2], preconditioner=pf.Vecchia(2, 3))
-    state = after(125, sampler, place)
-    assert state.cache.anchor.solvers and state.tuning.independence and state.tuning.guide.tilt
+    with model:
+        pm.Normal("other")
+    sampler, place = sampler_of(model, 130, model.value_vars[:3], preconditioner=pf.Vecchia(2, 3))
+    state = after(12, sampler, place)
+    assert state.warmup.phase is Phase.VERIFY
+    assert state.cache.anchor.solvers and state.tuning.is_emulated and state.tuning.guide.tilt
     return sampler, state
 
 
@@ -91,7 +95,7 @@ def test_every_field_is_stored_and_so_is_a_new_one(chain, tmp_path):
     assert from_tree(Larger, to_tree(chain[1])).weights == ()
 
 
-def test_a_move_sees_what_the_one_before_it_changed(chain, monkeypatch):
+def test_a_move_sees_what_the_one_before_it_changed(monkeypatch):
     def raise_sigma(context, state):
         return replace(state, place=Place(state.position, (np.array(0.5),))), None
 
@@ -99,7 +103,9 @@ def test_a_move_sees_what_the_one_before_it_changed(chain, monkeypatch):
         seen.append((context.density.inputs(state.position)[0].noise[0], state.cache.anchor))
         return state, None
 
-    sampler, state, seen = *chain, []
+    model, seen = matern_model(X, y), []
+    sampler, place = sampler_of(model, 0, model.value_vars[:2], adapt=False)
+    state = after(1, sampler, place)
     monkeypatch.setitem(PROPOSALS, "guided", Proposal((look, raise_sigma, look)))
     after(1, sampler, state)
     assert_allclose([noise for noise, _ in seen], [np.exp(2 * state.place.others[0]), np.e])
@@ -135,7 +141,7 @@ def test_a_backend_takes_one_registration_and_is_chosen_once(monkeypatch, choice
     monkeypatch.setitem(BACKENDS, "cheap", Cheap)
     monkeypatch.setattr(Job, "seconds", 0)
     with matern_model(X, y, backend=choice) as model:
-        step = pf.PseudofermionGibbsHMC(tol=1e-7)
+        step = pf.PseudofermionGibbsHMC(tol=1e-7, determinant="pseudofermion")
         pm.sample(
             5, tune=5, chains=1, step=step, progressbar=False, compute_convergence_checks=False
         )

@@ -10,8 +10,8 @@ from scipy.stats import chi2
 
 from pymc_pseudofermion.gp.density import Evaluation
 from pymc_pseudofermion.gp.tilt import fit_tilt
-from pymc_pseudofermion.sampler.transitions.hamiltonian import hmc
-from pymc_pseudofermion.sampler.transitions.independence import Independence
+from pymc_pseudofermion.sampler.transitions.hamiltonian import hmc, leapfrog
+from pymc_pseudofermion.sampler.modes import Mode, wander
 from pymc_pseudofermion.sampler.transitions.nuts import nuts
 from pymc_pseudofermion.sampler.warmup.adaptation import estimate_scale, window_ends
 
@@ -26,12 +26,11 @@ def log_gamma(x):
     return Evaluation(x, float(SHAPES @ x - np.exp(x).sum()), SHAPES - np.exp(x))
 
 
+MODES = [Mode(np.array([0.0, 1.2]), SCALE, 0.7, 0.3), Mode(np.array([1.0, 1.7]), 0.6 * SCALE, 0.5, 0.7)]
 MOVES = {
     "nuts": lambda state, rng: nuts(log_gamma, state, SCALE, 0.7, 6, rng),
     "leapfrog": lambda state, rng: hmc(log_gamma, state, SCALE, 0.7, 2, rng),
-    "independence": lambda state, rng: Independence(np.ones(2), SCALE, 2).move(
-        lambda x: log_gamma(x).logp, state, rng
-    ),
+    "two modes": lambda state, rng: wander([log_gamma] * 2, MODES, state, 1, 2, rng),
 }
 
 
@@ -73,7 +72,18 @@ def test_tilt_recovers_a_quadratic():
     def function(x):
         return 3 * x[..., 0] - x[..., 1] + 0.2 * x[..., 0] * x[..., 1]
 
-    tilt, variance = fit_tilt(points, function(points), SCALE)
+    tilt, variance = fit_tilt(points, function(points), np.linalg.inv(SCALE))
     assert variance < 1e-4
     assert np.ptp([tilt(x)[0] - function(x) for x in points]) < 0.01
     assert abs(tilt(np.array([1e6, 0.0]))[0]) < 100
+
+
+def test_leapfrog_kicks_drifts_and_kicks_for_one_evaluation_in_each_step():
+    def density(x):
+        seen.append(x)
+        return log_gamma(x)
+
+    seen, start, momentum = [], log_gamma(np.array([0.3, 1.0])), np.array([0.5, -1.0])
+    leapfrog(density, start, momentum, SCALE, 0.2, 3)
+    assert len(seen) == 3
+    assert_allclose(seen[0], start.position + 0.2 * SCALE @ (momentum + 0.1 * start.gradient @ SCALE))

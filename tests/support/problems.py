@@ -75,6 +75,8 @@ def quadrature(X, y, prior_sd=1.0):
 
 
 def sample(model, draws=500, tune=300, chains=2, seed=1, step=None, sampling=None, **options):
+    """Sample; by default with the pseudofermion, which problems so small would not get."""
+    options = {"determinant": "pseudofermion", **options}
     defaults = {"cores": 1, "progressbar": False, "compute_convergence_checks": False}
     with model:
         step = step or PseudofermionGibbsHMC(**options)

@@ -14,8 +14,8 @@ from .forces import (
 from .guided import guided_move
 
 PROPOSALS: dict[str, Proposal] = {
-    "guided": Proposal((guided_move,)),
-    "nuts": Proposal((renew_sketches, GivenFields(by_nuts))),
+    "guided": Proposal((guided_move,), may_use_cholesky=True),
+    "nuts": Proposal((renew_sketches, GivenFields(by_nuts)), may_use_cholesky=True),
     "leapfrog": Proposal((renew_sketches, GivenFields(by_leapfrog)), takes_n_steps=True),
     # Implicit steps are accepted right up to where they fail, so adaptation needs a limit.
     "implicit": Proposal(

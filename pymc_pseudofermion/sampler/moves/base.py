@@ -33,13 +33,15 @@ class Proposal(NamedTuple):
     takes_n_steps: bool = False
     #: The limit of the step size's adaptation.
     largest_step: float = math.inf
+    #: Whether ``determinant="auto"`` may take Cholesky. The paper's samplers stay the paper's.
+    may_use_cholesky: bool = False
 
 
 def surrogate_here(context: Context, state: ChainState) -> tuple[ChainState, Evaluation]:
     """Return the surrogate's density at the state's position, and a state that remembers it."""
     if (known := state.cache.surrogate) is not None:
         return state, known
-    known = Evaluation(state.position, context.surrogate(state).logp(state.position))
+    known = context.surrogate(state).without_gradient(state.position)
     return state.remembering(surrogate=known), known
 
 

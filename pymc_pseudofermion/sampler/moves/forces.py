@@ -6,8 +6,9 @@ from dataclasses import dataclass, replace
 from functools import partial
 
 from ...backends import Operator
-from ...gp.actions import Conditional, by_cholesky, given_fresh_fields
+from ...gp.actions import Conditional, given_fresh_fields
 from ...gp.density import Density, Evaluation
+from ...gp.surrogate import Surrogate
 from ...linalg.nystrom import NystromSketch
 from ...linalg.solvers import NystromSolver, PlainSolver, Solver, VecchiaSolver
 from ..context import Context
@@ -24,7 +25,7 @@ _PAPER_STEPS = 3
 def renew_sketches(context: Context, state: ChainState) -> tuple[ChainState, None]:
     """Draw the Nyström preconditioners anew, if they are in use and due."""
     choice, density = context.options.preconditioner, context.density
-    if not isinstance(choice, Nystrom) or context.options.determinant == "exact":
+    if not isinstance(choice, Nystrom) or state.tuning.guide.is_exact:
         return state, None
     sketches, uses = state.sketches
     if uses % choice.refresh_every == 0:
@@ -48,11 +49,11 @@ def _solver(context: Context, state: ChainState, index: int, operator: Operator)
     return VecchiaSolver(*settings, plan.factor(operator.covariance, pattern).on(operator.device))
 
 
-def conditional_density(context: Context, state: ChainState) -> Conditional:
+def conditional_density(context: Context, state: ChainState) -> Conditional | Surrogate:
     """Refresh the fields, if there are any, and return θ's density. May raise `SolveError`."""
     density = context.density
-    if context.options.determinant == "exact":
-        return by_cholesky(density)
+    if state.tuning.guide.is_exact:
+        return context.surrogate(state)
     solvers = [partial(_solver, context, state, index) for index in range(len(density.plans))]
     return given_fresh_fields(density, solvers, state.position, context.rng)
 
@@ -67,15 +68,16 @@ class GivenFields:
     def __call__(self, context: Context, state: ChainState) -> tuple[ChainState, MoveInfo]:
         conditional = conditional_density(context, state)
         density = conditional if self.needs_gradient else conditional.without_gradient
-        start = state.cache.marginal
+        is_exact = state.tuning.guide.is_exact
+        start = state.cache.surrogate if is_exact else None
         if start is None or (self.needs_gradient and start.gradient is None):
             start = density(state.position)
         if not math.isfinite(start.logp):
             return stay(context, state, stuck=True)
         transition = self.transition(context, state.tuning, density, start)
         state = state.moved_to(transition.end.position)
-        if context.options.determinant == "exact":
-            return state.remembering(marginal=transition.end), MoveInfo(
+        if is_exact:
+            return state.remembering(surrogate=transition.end), MoveInfo(
                 transition, transition.end.logp
             )
         # The density given φ lacks the determinant and carries φ's noise, so it says nothing

@@ -1,41 +1,51 @@
-"""A transition on the surrogate, made exact by one accept step. `gp.remainder` has the terms."""
+"""A transition on a cheap density, made exact by one accept step.
+
+That density is the emulator's or, now and then or for want of one, the surrogate.
+`gp.remainder` has the terms by which the surrogate differs from the posterior.
+"""
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 
-from ...gp.density import Evaluation
+from ...gp.density import Density, Evaluation
 from ...gp.remainder import Anchor, Field, draw_fields, evaluate_remainder, solvers_at
-from ...gp.surrogate import Surrogate
 from ..context import Context
-from ..state import ChainState, Tuning
+from ..emulator.density import Emulated
+from ..modes import Mode, wander
+from ..state import ChainState
 from ..transitions.hamiltonian import Transition, acceptance_probability
-from ..transitions.nuts import nuts
 from .base import MoveInfo, surrogate_here
 
-#: Mixed into independence moves, so that a tail which the fit missed is still explored.
-NUTS_SHARE = 0.05
+#: The share of tries on the widened emulator, so that a tail which the fit missed is explored.
+WIDE_SHARE = 0.08
 
 
-def _propose(
-    context: Context, surrogate: Surrogate, tuning: Tuning, start: Evaluation, nuts_share: float
-) -> Transition:
-    rng = context.rng
-    if tuning.independence is not None and rng.random() >= nuts_share:
-        return tuning.independence.move(surrogate.logp, start, rng)
-    if start.gradient is None:
-        start = surrogate.evaluate(start.position)
+def _on_surrogate(context: Context, state: ChainState, start: Evaluation) -> Transition:
+    surrogate, tuning = context.surrogate(state), state.tuning
+    modes = tuning.modes or [Mode(start.position, tuning.scale, tuning.step_size)]
+    start = surrogate(start.position) if start.gradient is None else start
     depth = context.options.max_treedepth
-    return nuts(surrogate.evaluate, start, tuning.scale, tuning.step_size, depth, rng)
+    return wander([surrogate] * len(modes), modes, start, 1, depth, context.rng)
 
 
-def uncorrected(context: Context, state: ChainState) -> tuple[ChainState, MoveInfo]:
-    """Sample the surrogate alone. For warm-up only."""
-    state, start = surrogate_here(context, state)
-    transition = _propose(context, context.surrogate(state), state.tuning, start, nuts_share=0.0)
-    end = transition.end
-    state = state.moved_to(end.position).remembering(surrogate=end, anchor=None)
-    return state, MoveInfo(transition, end.logp)
+def _propose(context: Context, state: ChainState, start: Evaluation) -> tuple[Transition, float]:
+    """Return a transition that ends in a value of the surrogate, and its share of Δ."""
+    tuning, rng = state.tuning, context.rng
+    if not tuning.is_emulated or rng.random() < tuning.surrogate_share:
+        return _on_surrogate(context, state, start), 0.0
+    is_wide, split = bool(rng.random() < WIDE_SHARE), context.density.split
+    densities: Sequence[Density] = [
+        Emulated(split, x.emulator, is_wide) for x in tuning.modes if x.emulator
+    ]
+    here, depth = densities[state.mode](state.position), context.options.max_treedepth
+    transition = wander(densities, tuning.modes, here, tuning.n_transitions, depth, rng)
+    there = transition.end
+    if there is here:
+        return transition._replace(end=start), 0.0
+    end = context.surrogate(state).without_gradient(there.position)
+    return transition._replace(end=end), (there.logp - here.logp) - (end.logp - start.logp)
 
 
 def _take_fields(
@@ -50,25 +60,58 @@ def _take_fields(
     return anchor._replace(solvers=solvers), fields
 
 
-def guided_move(context: Context, state: ChainState) -> tuple[ChainState, MoveInfo]:
-    surrogate, accuracy, rng = context.surrogate(state), context.options.accuracy, context.rng
-    state, start = surrogate_here(context, state)
-    anchor = (
-        state.cache.anchor or evaluate_remainder(surrogate, accuracy, state.position, [], rng)[0]
+def _with_anchor(context: Context, state: ChainState) -> ChainState:
+    if state.tuning.guide.is_exact or state.cache.anchor is not None:
+        return state
+    # A fixed covariance has a fixed determinant, and needs no field.
+    rng = context.rng if len(context.density.split.roles.covariance) else None
+    settings = context.surrogate(state), context.options.accuracy
+    return state.remembering(anchor=evaluate_remainder(*settings, state.position, [], rng)[0])
+
+
+def _remainder_change(
+    context: Context, state: ChainState, end: np.ndarray
+) -> tuple[ChainState, Anchor | None, float]:
+    """Return the state whose field is spent, the anchor at `end`, and the change in Δ."""
+    if (anchor := state.cache.anchor) is None:
+        return state, None, 0.0
+    settings, fields = (
+        (context.surrogate(state), context.options.accuracy, end),
+        tuple[Field, ...](),
     )
-    transition = _propose(context, surrogate, state.tuning, start, NUTS_SHARE)
-    end = transition.end
-    if np.array_equal(end.position, state.position):
-        return state.remembering(anchor=anchor), MoveInfo(transition, start.logp)
-    anchor, fields = _take_fields(context, state, anchor)
-    delta = math.inf
+    if len(context.density.split.roles.covariance):
+        anchor, fields = _take_fields(context, state, anchor)
+    state = state.remembering(anchor=anchor)
     with context.density.work.counting_failures():
-        there, [remainder] = evaluate_remainder(surrogate, accuracy, end.position, [fields], rng)
-        delta = remainder - anchor.remainder - 0.5 * sum(field.energy for field in fields)
+        there, values = evaluate_remainder(
+            *settings, *(([fields], context.rng) if fields else ([], None))
+        )
+        before = anchor.remainder + 0.5 * sum(field.energy for field in fields)
+        return state, there, (values[0] if fields else there.remainder) - before
+    return state, None, math.inf
+
+
+def _try(context: Context, state: ChainState) -> tuple[ChainState, MoveInfo]:
+    state, start = surrogate_here(context, state)
+    state = _with_anchor(context, state)
+    transition, delta = _propose(context, state, start)
+    end, there = transition.end, None
+    if np.array_equal(end.position, state.position):
+        return state, MoveInfo(transition, start.logp)
+    if math.isfinite(delta):
+        state, there, change = _remainder_change(context, state, end.position)
+        delta += change
     acceptance = acceptance_probability(delta)
-    if rng.random() < acceptance:
+    if context.rng.random() < acceptance:
         state = state.moved_to(end.position).remembering(surrogate=end, anchor=there)
     else:
-        state, kinetic = state.remembering(anchor=anchor), 0.5 * rng.chisquare(len(start.position))
+        kinetic = 0.5 * context.rng.chisquare(len(start.position))
         transition = transition._replace(end=start, kinetic=kinetic, energy_error=0.0)
     return state, MoveInfo(transition, transition.end.logp, acceptance, delta)
+
+
+def guided_move(context: Context, state: ChainState) -> tuple[ChainState, MoveInfo]:
+    """Make the tuning's number of tries, and report the last."""
+    for _ in range(state.tuning.n_tries):
+        state, info = _try(context, state)
+    return state, info

@@ -29,9 +29,9 @@ class Transition(NamedTuple):
     reached_max_depth: bool = False
 
 
-#: Maps a density, a position, a momentum, a scale, a step size and a count of steps to their end.
+#: Maps a density, a start, a momentum, a scale, a step size and a count of steps to their end.
 Integrator = Callable[
-    [Density, np.ndarray, np.ndarray, np.ndarray, float, int], tuple[Evaluation, np.ndarray]
+    [Density, Evaluation, np.ndarray, np.ndarray, float, int], tuple[Evaluation, np.ndarray]
 ]
 
 
@@ -45,32 +45,33 @@ def acceptance_probability(energy_error: float) -> float:
 
 def leapfrog(
     density: Density,
-    position: np.ndarray,
+    start: Evaluation,
     momentum: np.ndarray,
     scale: np.ndarray,
     step_size: float,
     n_steps: int,
 ) -> tuple[Evaluation, np.ndarray]:
-    """Take `n_steps` steps of drift, kick, drift; or stop where the density is not finite."""
+    """Take `n_steps` steps of kick, drift, kick; or stop where the density is not finite."""
+    here = start
     for _ in range(n_steps):
-        middle = density(position + 0.5 * step_size * (scale @ momentum))
-        if not math.isfinite(middle.logp):
-            return middle, momentum
-        momentum = momentum + step_size * (middle.gradient @ scale)
-        position = middle.position + 0.5 * step_size * (scale @ momentum)
-    return density(position), momentum
+        momentum = momentum + 0.5 * step_size * (here.gradient @ scale)
+        here = density(here.position + step_size * (scale @ momentum))
+        if not math.isfinite(here.logp):
+            break
+        momentum = momentum + 0.5 * step_size * (here.gradient @ scale)
+    return here, momentum
 
 
 def drift(
     density: Density,
-    position: np.ndarray,
+    start: Evaluation,
     momentum: np.ndarray,
     scale: np.ndarray,
     step_size: float,
     n_steps: int,
 ) -> tuple[Evaluation, np.ndarray]:
     """Move with no force. With this integrator, `hmc` is random-walk Metropolis."""
-    return density(position + n_steps * step_size * (scale @ momentum)), momentum
+    return density(start.position + n_steps * step_size * (scale @ momentum)), momentum
 
 
 def hmc(
@@ -84,7 +85,7 @@ def hmc(
 ) -> Transition:
     """Propose the end of one trajectory, and accept it or stay."""
     momentum = rng.standard_normal(len(start.position))
-    end, end_momentum = integrator(density, start.position, momentum, scale, step_size, n_steps)
+    end, end_momentum = integrator(density, start, momentum, scale, step_size, n_steps)
     error = start.logp - end.logp + kinetic(end_momentum) - kinetic(momentum)
     acceptance = acceptance_probability(error)
     accepted = rng.random() < acceptance

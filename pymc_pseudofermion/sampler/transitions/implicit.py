@@ -9,6 +9,7 @@ from ...errors import SolveError
 from ...gp.actions import Conditional, PseudofermionAction
 from ...gp.density import Evaluation
 from ...gp.inputs import Arrays, covariance_of, is_valid
+from ...gp.surrogate import Surrogate
 from ...linalg.anderson import anderson
 from ...linalg.cg import stopping_level
 from ...linalg.solvers import ENERGY_TOLERANCE, Accuracy
@@ -48,7 +49,7 @@ def _failure(what: str) -> SolveError:
 
 
 def midpoint_step(
-    conditional: Conditional,
+    conditional: Conditional | Surrogate,
     position: np.ndarray,
     momentum: np.ndarray,
     guesses: Sequence[np.ndarray],
@@ -63,11 +64,9 @@ def midpoint_step(
     n, all_inputs = len(position), conditional.density.inputs(position)
     if not all(map(is_valid, all_inputs)):
         raise _failure("left the region where the model is defined")
-    relaxations = [
-        _Relaxation(action, inputs, accuracy)
-        for action, inputs in zip(conditional.actions, all_inputs, strict=True)
-        if isinstance(action, PseudofermionAction)
-    ]
+    # With Cholesky there is no x to solve for.
+    actions = conditional.actions if isinstance(conditional, Conditional) else []
+    relaxations = [_Relaxation(x, all_inputs[index], accuracy) for index, x in enumerate(actions)]
     guesses = guesses or [0 * inputs.residual for inputs in all_inputs[: len(relaxations)]]
     edges = np.cumsum([n, n, *map(len, guesses)])[:-1]
 
@@ -77,7 +76,11 @@ def midpoint_step(
         for gp, solution in zip(relaxations, solutions, strict=True):
             gp.unknowns = solution
         halfway = position + 0.5 * step @ velocity
-        middle = conditional.density.split.evaluate(halfway, relaxations or conditional.actions)
+        middle = (
+            conditional.density.split.evaluate(halfway, relaxations)
+            if relaxations
+            else conditional(halfway)
+        )
         if not math.isfinite(middle.logp):
             raise _failure("left the region where the model is defined")
         parts = [(momentum + final) / 2, momentum + middle.gradient @ step]
@@ -97,8 +100,8 @@ def midpoint_step(
 
 
 def implicit_midpoint(
-    conditional: Conditional,
-    position: np.ndarray,
+    conditional: Conditional | Surrogate,
+    start: Evaluation,
     momentum: np.ndarray,
     scale: np.ndarray,
     step_size: float,
@@ -120,6 +123,7 @@ def implicit_midpoint(
             )
         return here, moving
 
+    position = start.position
     with conditional.density.work.counting_failures():
         end, final = run(position, momentum)
         back, returned = run(end, -final)

@@ -1,1 +1,1 @@
-"""Finding a start, and tuning the moves."""
+"""Each chain's own fitting and tuning, after the search."""

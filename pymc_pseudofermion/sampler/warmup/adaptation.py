@@ -4,10 +4,12 @@ import math
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import cache
+from typing import TypeVar
 
 import numpy as np
 
 from ...gp.density import Evaluation
+from ..modes import Mode
 from ..state import Tuning
 from ..transitions.hamiltonian import Transition
 from ..transitions.step_size import DualAveraging
@@ -15,6 +17,9 @@ from ..warmup_state import Adapter, Window
 
 _WINDOW_ENDS = (0.03, 0.08, 0.16, 0.35, 0.85)
 _SHORTEST_WINDOW = 20
+
+#: Whatever has a scale and a step size.
+Tuned = TypeVar("Tuned", Tuning, Mode)
 
 
 @cache
@@ -57,36 +62,27 @@ def estimate_scale(window: Sequence[Evaluation], scale: np.ndarray) -> np.ndarra
 
 
 def new_adapter(
-    length: int, tuning: Tuning, target_accept: float, largest: float = math.inf
+    length: int, tuning: Tuning | Mode, target_accept: float, largest: float = math.inf
 ) -> Adapter:
     averaging = DualAveraging(tuning.step_size, target_accept, largest)
     return Adapter(length, 0, averaging, Window.empty(len(tuning.scale)))
 
 
-def restart(adapter: Adapter, tuning: Tuning, step_size: float) -> tuple[Adapter, Tuning]:
-    """Search for the step size anew, from this one."""
-    averaging = adapter.averaging.restarted(step_size)
-    return replace(adapter, averaging=averaging), replace(tuning, step_size=averaging.initial)
-
-
-def observe(
-    adapter: Adapter, tuning: Tuning, transition: Transition
-) -> tuple[Adapter, Tuning, list[Evaluation]]:
-    """Learn from one more transition. If it closes a window, also return that window's draws."""
+def observe(adapter: Adapter, tuned: Tuned, transition: Transition) -> tuple[Adapter, Tuned]:
+    """Learn from one more transition."""
     averaging, window = adapter.averaging, adapter.window.followed_by(transition.end)
-    # Beside independence moves, trajectories are too rare to learn from.
-    if transition.n_steps and tuning.independence is None:
+    if transition.n_steps:
         averaging, step_size = averaging.updated(transition.acceptance)
-        tuning = replace(tuning, step_size=step_size)
+        tuned = replace(tuned, step_size=step_size)
     adapter = Adapter(adapter.length, adapter.count + 1, averaging, window)
     if adapter.count not in window_ends(adapter.length):
-        return adapter, tuning, []
-    draws = window.evaluations()
-    scale = estimate_scale(draws, tuning.scale)
+        return adapter, tuned
+    scale = estimate_scale(window.evaluations(), tuned.scale)
     # Keep the step along the direction that limited it, which is the one that shrank most.
-    shrinkage = np.linalg.svd(np.linalg.solve(tuning.scale, scale), compute_uv=False)[-1]
+    shrinkage = np.linalg.svd(np.linalg.solve(tuned.scale, scale), compute_uv=False)[-1]
     step_size = averaging.average
-    if shrinkage < 0.5:
-        step_size = min(step_size / shrinkage, 1.0)
-    adapter = replace(adapter, window=Window.empty(len(scale)))
-    return *restart(adapter, replace(tuning, scale=scale), step_size), draws
+    averaging = averaging.restarted(
+        min(step_size / shrinkage, 1.0) if shrinkage < 0.5 else step_size
+    )
+    adapter = replace(adapter, averaging=averaging, window=Window.empty(len(scale)))
+    return adapter, replace(tuned, scale=scale, step_size=averaging.initial)

@@ -1,0 +1,112 @@
+"""How a GP's log likelihood depends on its mean.
+
+The residuals that the mean's parameters can give lie in a space of few dimensions, q. In its
+coordinates c, and at any θ, the action is ``½ |R c + t|²`` plus a constant. R and t vary smoothly
+with θ, so they are regressed on it.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import solve_triangular
+
+from ...linalg.operators import Whitener
+from ...linalg.solvers import Solver
+
+# Directions in which the residuals vary by less than this, beside the largest, are rounding.
+_RANK_TOLERANCE = 1e-7
+# The regression is quadratic only while its table of coefficients stays cheap to multiply by.
+_MOST_COEFFICIENTS = 500_000
+
+
+class MeanSpace(NamedTuple):
+    """The residuals ``origin + c @ basis``. `basis`, shape (q, N), has orthonormal rows."""
+
+    origin: np.ndarray
+    basis: np.ndarray
+    #: The penalty on leaving the space, which only a nonlinear mean can do.
+    precision: float
+
+    @classmethod
+    def through(cls, origin: np.ndarray, residuals: np.ndarray, precision: float) -> "MeanSpace":
+        """Return the smallest space that holds `origin` and `residuals`, shape (count, N)."""
+        _, sizes, rows = np.linalg.svd(residuals - origin, full_matrices=False)
+        rank = max(1, np.count_nonzero(sizes > _RANK_TOLERANCE * sizes[0]))
+        return cls(origin, np.ascontiguousarray(rows[:rank]), precision)
+
+    def root(self, whitener: Whitener) -> np.ndarray:
+        """Return ``[R | t]``, shape (q, q + 1), for the precision GᵀG. R is upper triangular."""
+        whitened = whitener.forward(np.vstack([self.basis, self.origin]))
+        root = np.asarray(np.linalg.qr(whitened.T, mode="r"))[: len(self.basis)]
+        return root * np.sign(root.diagonal())[:, None]
+
+    def exact_root(self, solver: Solver, near: np.ndarray) -> np.ndarray:
+        """Return ``[R | t]`` for A⁻¹, given a root that is `near` it. May raise `SolveError`."""
+        rows = solve_triangular(near[:, :-1], self.basis, trans="T")
+        solutions = solver.device.get(solver.solve_block(solver.device.put(rows)))
+        gram = solutions @ rows.T
+        lower = np.linalg.cholesky(0.5 * (gram + gram.T))
+        offset = solve_triangular(lower, solutions @ self.origin, lower=True)
+        return np.column_stack([lower.T @ near[:, :-1], offset])
+
+
+def corrected(roots: np.ndarray, rough: np.ndarray, exact: np.ndarray) -> np.ndarray:
+    """Change `roots`, shape (count, q, q + 1), as it takes to turn `rough` into `exact`."""
+    matrices = roots[..., :-1] @ solve_triangular(rough[:, :-1], exact[:, :-1])
+    return np.concatenate([matrices, roots[..., -1:] + (exact - rough)[:, -1:]], axis=-1)
+
+
+def _features(v: np.ndarray, is_quadratic: bool) -> np.ndarray:
+    """Return 1, v and perhaps all d² products, along the last axis."""
+    products = (v[..., None] * v[..., None, :]).reshape(*v.shape[:-1], -1)
+    return np.concatenate([np.ones((*v.shape[:-1], 1)), v, *[products] * is_quadratic], axis=-1)
+
+
+class MeanModel(NamedTuple):
+    """``[R | t]`` as a polynomial in v, times the exponential of another that gives its size."""
+
+    space: MeanSpace
+    #: Shapes (features, q, q + 1) and (features,).
+    roots: np.ndarray
+    log_sizes: np.ndarray
+
+    @classmethod
+    def fit(cls, space: MeanSpace, points: np.ndarray, roots: np.ndarray) -> "MeanModel":
+        """Fit to `roots` at `points`, shape (count, d), with most heed to the central ones."""
+        count, d = points.shape
+        has_data, is_cheap = (
+            count > (d + 1) * (d + 2) * 0.6,
+            d * d * roots[0].size < _MOST_COEFFICIENTS,
+        )
+        weights = 1 / (1 + (points**2).sum(axis=1) / (d + 1))
+        solver = (
+            np.linalg.pinv(weights[:, None] * _features(points, has_data and is_cheap), 1e-8)
+            * weights
+        )
+        log_sizes = solver @ np.log(roots.diagonal(axis1=1, axis2=2)).mean(axis=1)
+        sizes = np.exp(_features(points, has_data and is_cheap) @ log_sizes)
+        return cls(space, np.tensordot(solver / sizes, roots, 1), log_sizes)
+
+
+class MeanTerm:
+    """A model's `MeanAction` at v. A call leaves the action's gradient by v in `slope`."""
+
+    def __init__(self, model: MeanModel, v: np.ndarray) -> None:
+        self._model, self._v, self.slope = model, v, np.zeros(len(v))
+
+    def __call__(self, residual: np.ndarray) -> tuple[float, np.ndarray]:
+        ((origin, basis, precision), roots, log_sizes), v, d = self._model, self._v, len(self._v)
+        features = _features(v, len(roots) > d + 1)
+        change, table = residual - origin, roots.reshape(-1, len(basis) + 1)
+        c, square_size = basis @ change, np.exp(2 * features @ log_sizes)
+        images = (table @ np.append(c, 1.0)).reshape(len(roots), -1)
+        image = features @ images
+        value = 0.5 * square_size * (image @ image)
+        by_features = square_size * (images @ image) + 2 * value * log_sizes
+        self.slope = by_features[1 : d + 1]
+        if len(roots) > d + 1:
+            by_products = by_features[d + 1 :].reshape(d, d)
+            self.slope = self.slope + (by_products + by_products.T) @ v
+        by_c = square_size * (np.outer(features, image).ravel() @ table)[:-1]
+        outside = change - c @ basis
+        return value + 0.5 * precision * (outside @ outside), by_c @ basis + precision * outside

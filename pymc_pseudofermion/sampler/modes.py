@@ -1,0 +1,112 @@
+"""A posterior's modes, and a reversible transition that also jumps between them.
+
+Each position belongs to one mode's cell. Within a cell NUTS moves with that mode's scale.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.linalg import solve_triangular
+
+from ..gp.density import Density, Evaluation
+from .emulator.density import Emulator
+from .transitions.hamiltonian import Transition, acceptance_probability
+from .transitions.nuts import nuts
+
+# Cells are those of Student t densities, as normal ones would give a broad mode's core away.
+_DEGREES = 4.0
+# Masses are rough, so every mode is the aim of at least about this share of the jumps.
+_LEAST_AIM = 0.1
+
+
+@dataclass(frozen=True, eq=False)
+class Mode:
+    """A region with about this `mass`, mean, shape (n,), and Cholesky factor of its covariance."""
+
+    centre: np.ndarray
+    scale: np.ndarray
+    step_size: float
+    mass: float = 1.0
+    emulator: Emulator | None = None
+
+    @cached_property
+    def whitening(self) -> np.ndarray:
+        return np.ascontiguousarray(
+            solve_triangular(self.scale, np.eye(len(self.scale)), lower=True)
+        )
+
+    @cached_property
+    def log_volume(self) -> float:
+        return float(np.log(self.scale.diagonal()).sum())
+
+    def standardised(self, position: np.ndarray) -> np.ndarray:
+        return self.whitening @ (position - self.centre)
+
+    def claim(self, position: np.ndarray) -> float:
+        u = self.standardised(position)
+        fall = 0.5 * (_DEGREES + len(u)) * math.log1p(u @ u / _DEGREES)
+        return math.log(self.mass) - self.log_volume - fall
+
+
+def cell_of(modes: Sequence[Mode], position: np.ndarray) -> int:
+    return 0 if len(modes) < 2 else int(np.argmax([mode.claim(position) for mode in modes]))
+
+
+def kept_in_cell(
+    modes: Sequence[Mode], cell: int, start: Evaluation, transition: Transition
+) -> Transition:
+    """Reject a transition that leaves the cell, as the way back would use another scale."""
+    if cell_of(modes, transition.end.position) == cell:
+        return transition
+    return transition._replace(end=start, energy_error=0.0)
+
+
+def _jump(
+    densities: Sequence[Density],
+    modes: Sequence[Mode],
+    cell: int,
+    here: Evaluation,
+    rng: np.random.Generator,
+) -> tuple[int, Evaluation]:
+    """Propose the place in another mode that is like this one in its own."""
+    if len(modes) < 2:
+        return cell, here
+    aims = np.maximum([mode.mass for mode in modes], _LEAST_AIM)
+    other = int(rng.choice(len(modes), p=aims / aims.sum()))
+    old, new = modes[cell], modes[other]
+    position = new.centre + new.scale @ old.standardised(here.position)
+    if other == cell or cell_of(modes, position) != other:
+        return cell, here
+    there = densities[other](position)
+    gain = (
+        there.logp
+        - here.logp
+        + new.log_volume
+        - old.log_volume
+        + math.log(aims[cell] / aims[other])
+    )
+    return (other, there) if rng.random() < acceptance_probability(-gain) else (cell, here)
+
+
+def wander(
+    densities: Sequence[Density],
+    modes: Sequence[Mode],
+    start: Evaluation,
+    n_transitions: int,
+    max_depth: int,
+    rng: np.random.Generator,
+) -> Transition:
+    """Jump, make `n_transitions` by NUTS, and jump. Read backwards it is the same, so reversible.
+
+    The target is each of `densities` in the cell of its mode.
+    """
+    cell, here = _jump(densities, modes, cell_of(modes, start.position), start, rng)
+    mode, diverging = modes[cell], False
+    for _ in range(n_transitions):
+        transition = nuts(densities[cell], here, mode.scale, mode.step_size, max_depth, rng)
+        transition = kept_in_cell(modes, cell, here, transition)
+        here, diverging = transition.end, diverging or transition.diverging
+    return transition._replace(end=_jump(densities, modes, cell, here, rng)[1], diverging=diverging)

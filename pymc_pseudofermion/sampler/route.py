@@ -1,0 +1,55 @@
+"""Which way to the determinant a chain takes: Cholesky, or the pseudofermion."""
+
+from collections.abc import Sequence
+
+from ..backends import Plan, prepare_cholesky
+from ..gp.density import Roles
+from . import costs
+from .emulator.interpolant import prepare_interpolant
+from .moves import PROPOSALS
+from .options import FIRST_SIZE, Options, Vecchia
+
+#: ``"auto"`` stores at most this many bytes of Cholesky factors in a chain: 8,192 points.
+CHOLESKY_BUDGET = 2**29
+# With more hyperparameters in the covariances, no affordable design pins an emulator down. With
+# more numbers in a mean's basis, it would take more memory than the factor.
+_MOST_EMULATED, _LARGEST_BASIS = 40, 5e7
+
+
+def cholesky_bytes(plans: Sequence[Plan]) -> int:
+    return sum(8 * plan.n_points**2 for plan in plans)
+
+
+def may_use_cholesky(options: Options, plans: Sequence[Plan]) -> bool:
+    """Say whether the choice is ours. Whoever sets a preconditioner means it to be used."""
+    return (
+        options.determinant == "auto"
+        and options.preconditioner == Vecchia()
+        and PROPOSALS[options.first_proposal].may_use_cholesky
+        and cholesky_bytes(plans) <= CHOLESKY_BUDGET
+    )
+
+
+def begins_with_cholesky(options: Options, plans: Sequence[Plan]) -> bool:
+    """Say whether Cholesky is asked for, or beats even a small factor that solves well."""
+    if not may_use_cholesky(options, plans):
+        return options.determinant == "exact"
+    small = sum(plan.factor_cost(FIRST_SIZE) for plan in plans)
+    rival = small + costs.solve_cost(plans, [FIRST_SIZE] * len(plans))
+    return sum(plan.cholesky_cost for plan in plans) < rival
+
+
+def can_emulate(options: Options, plans: Sequence[Plan], roles: Roles) -> bool:
+    basis = len(roles.mean) * sum(plans[index].n_points for index in roles.gps_with_means)
+    is_small = len(roles.covariance) <= _MOST_EMULATED and basis <= _LARGEST_BASIS
+    return options.first_proposal == "guided" and is_small and not roles.has_outside_inputs
+
+
+def prepare(options: Options, plans: Sequence[Plan]) -> None:
+    """Compile what the chains will need, so that worker processes do not each do it."""
+    for plan in plans:
+        prepare_cholesky(plan.formula)
+        if not begins_with_cholesky(options, plans):
+            plan.prepare()
+    if options.adapt and options.first_proposal == "guided":
+        prepare_interpolant()

@@ -1,0 +1,159 @@
+"""Finding the peaks on a few points, and following them through growing subsets to all points."""
+
+import math
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ...errors import SolveError
+from ...geometry.pattern import FactorSize
+from ...gp.landmarks import KernelOrdering
+from ...gp.remainder import surrogate_error
+from ...gp.subsets import SubsetSurrogate, choose_rows, restricted
+from ...gp.surrogate import Guide, Surrogate
+from ..context import Context
+from .climbing import Peak, ascend, with_fitted_mean
+from .priors import Spread
+from .starts import across_the_priors, along_the_axes
+
+#: A small factor favours long length scales, and can put the mode far from the posterior.
+SIZE_AT_MODE = FactorSize(128, 23)
+# Below the first size, Python takes most of a gradient's time. Up to the second, Cholesky is
+# cheaper than a factor of the size above.
+_FIRST_ROWS, _MOST_EXACT_ROWS = 256, 700
+# With fewer rows for each of the mean's parameters, they would fit the noise.
+_ROWS_PER_COEFFICIENT = 4
+_GROWTH = 6
+# Climbs from across the priors, and from along the axes of each best peak.
+_CLIMBS, _CLIMBS_FROM_AXES = 12, 4
+# Beyond this many hyperparameters each climb is dear, so there are fewer.
+_FEW_HYPERPARAMETERS = 6
+#: The most peaks that are followed further, and that a chain jumps between.
+MOST_PEAKS = 6
+# A peak may trail the best by so many nats, and so many for each row, and yet win on all rows.
+_LAG, _LAG_PER_ROW = 15.0, 0.05
+
+
+def subset_sizes(n_points: int, n_coefficients: int) -> list[int]:
+    """List the numbers of rows to climb on, up to all."""
+    sizes = [max(_FIRST_ROWS, _ROWS_PER_COEFFICIENT * n_coefficients)]
+    while 2 * sizes[-1] <= n_points:
+        sizes.append(_GROWTH * sizes[-1])
+    return [*sizes[:-1], n_points]
+
+
+@dataclass(frozen=True, eq=False)
+class _Level:
+    """Some rows of each GP, and the peaks that have been found on them, the highest first."""
+
+    context: Context
+    spread: Spread
+    rows: list[np.ndarray]
+    is_exact: bool
+    peaks: list[Peak]
+
+    def surrogate(self, position: np.ndarray) -> SubsetSurrogate:
+        density, patterns = self.context.density, []
+        gps = zip(density.plans, density.covariances(position), self.rows, strict=True)
+        for plan, covariance, rows in [] if self.is_exact else gps:
+            size = self.context.options.ladders(len(rows)).nearest(SIZE_AT_MODE)
+            patterns.append(
+                KernelOrdering(plan.formula, restricted(covariance, rows)).pattern(*size)
+            )
+        return SubsetSurrogate(density, Guide(tuple(patterns)), self.rows)
+
+    @property
+    def lowest(self) -> float:
+        lag = _LAG + _LAG_PER_ROW * min(sum(map(len, self.rows)), 2000)
+        return max((peak.logp for peak in self.peaks), default=-math.inf) - lag
+
+    def climb(
+        self,
+        position: np.ndarray,
+        scale: np.ndarray | None = None,
+        surrogate: Surrogate | None = None,
+    ) -> None:
+        with suppress(SolveError):
+            surrogate = surrogate or self.surrogate(position)
+            peak = ascend(surrogate, position, scale, self.spread, self.peaks, self.lowest)
+            if peak is not None and not any(known.covers(peak) for known in self.peaks):
+                kept = [peak, *(known for known in self.peaks if not peak.covers(known))]
+                self.peaks[:] = sorted(kept, key=lambda known: -known.logp)
+
+    def best(self) -> list[Peak]:
+        high = [peak for peak in self.peaks if peak.logp >= self.lowest]
+        return sorted(high, key=lambda peak: -peak.log_mass)
+
+
+def _level(
+    context: Context, spread: Spread, position: np.ndarray, size: int, is_exact: bool
+) -> _Level:
+    gps = zip(context.density.plans, context.density.covariances(position), strict=True)
+    rows = [choose_rows(plan.formula, covariance, size, context.rng) for plan, covariance in gps]
+    return _Level(context, spread, rows, is_exact or size <= _MOST_EXACT_ROWS, [])
+
+
+def _explore(level: _Level, start: np.ndarray) -> None:
+    surrogate, d = level.surrogate(start), len(level.context.density.split.roles.covariance)
+    level.climb(start, surrogate=surrogate)
+    if not d:
+        return
+    with suppress(SolveError):
+        start, _ = with_fitted_mean(surrogate, start, level.spread)
+    count = max(2, round(_CLIMBS * min(1, _FEW_HYPERPARAMETERS / d) ** 0.5))
+    for position in across_the_priors(surrogate, start, level.spread, level.context.rng)[:count]:
+        level.climb(position, surrogate=surrogate)
+    for _ in range(2 if level.peaks else 0):
+        highest = level.peaks[0]
+        for position in along_the_axes(surrogate, highest, level.spread)[:_CLIMBS_FROM_AXES]:
+            level.climb(position, surrogate=surrogate)
+        if level.peaks[0].logp < highest.logp + 1:
+            break
+
+
+def _truly_weighed(level: _Level, peak: Peak) -> Peak:
+    """Correct a peak's height, as a surrogate's error differs from one mode to another."""
+    context = level.context
+    surrogate = Surrogate(context.density, level.surrogate(peak.position).guide)
+    with suppress(SolveError):
+        error = surrogate_error(
+            surrogate, context.options.accuracy.rough, peak.position, context.rng
+        )
+        return replace(peak, logp=surrogate.logp(peak.position) - error)
+    return peak
+
+
+def refined(
+    context: Context,
+    spread: Spread,
+    peaks: Sequence[Peak],
+    size: int,
+    is_exact: bool,
+    start: np.ndarray | None = None,
+) -> list[Peak]:
+    """Climb on `size` rows from each of `peaks`, and from any fresh `start`."""
+    level = _level(context, spread, peaks[0].position if peaks else spread.centre, size, is_exact)
+    for peak in peaks[:MOST_PEAKS]:
+        level.climb(peak.position, peak.scale)
+    if start is not None:
+        level.climb(start)
+    found, is_last = level.best(), size == max(plan.n_points for plan in context.density.plans)
+    if is_last and len(found) > 1 and not level.is_exact:
+        found = sorted((_truly_weighed(level, x) for x in found), key=lambda peak: -peak.log_mass)
+    return found
+
+
+def find_peaks(context: Context, spread: Spread, start: np.ndarray, is_exact: bool) -> list[Peak]:
+    """Return peaks of the posterior, by falling mass. With `is_exact`, all use Cholesky."""
+    n_points = max(plan.n_points for plan in context.density.plans)
+    roles = context.density.split.roles
+    sizes = subset_sizes(n_points, len(roles.mean)) if len(roles.covariance) else [n_points]
+    first = _level(context, spread, start, sizes[0], is_exact)
+    _explore(first, start)
+    peaks = first.best()
+    for size in sizes[1:]:
+        # A few rows can look like mere noise, which is a poor place to go on from.
+        peaks = refined(context, spread, peaks, size, is_exact, start if size == sizes[1] else None)
+    return peaks

@@ -1,0 +1,129 @@
+"""How far the priors reach, read from their density, so that any prior and any units will do."""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from scipy.stats import norm, qmc
+
+from ...gp.density import SplitDensity, priors_at
+
+# A normal density falls by this much over two sds.
+_FALL = 2.0
+# A reach is sought in steps of this ratio, up to so many of them: from 1e-18 to 1e18.
+_RATIO, _MOST_STEPS = 8.0, 20
+# Starts are spread a little wider than the priors, as data often disagree with those.
+_OVERSPREAD = 1.3
+
+
+class Spread(NamedTuple):
+    """The priors' bulk. All but `mixing` have shape (n,).
+
+    `below` and `above` are like sds on either side of `centre`, with the other entries fixed.
+    """
+
+    centre: np.ndarray
+    below: np.ndarray
+    above: np.ndarray
+    is_proper: np.ndarray
+    #: Whether an entry is the scale of a hierarchy. The density peaks in such a funnel's neck,
+    #: far from its mass, so a climb leaves the entry alone.
+    is_held: np.ndarray
+    #: The entries that starts differ in, and the Cholesky factor of their covariance in `units`.
+    varied: np.ndarray
+    mixing: np.ndarray
+
+    @property
+    def units(self) -> np.ndarray:
+        sides = np.array([self.below, self.above])
+        return np.maximum(sides.min(axis=0), 1e-3 * sides.max(axis=0))
+
+    def at(self, indices: np.ndarray, scores: np.ndarray) -> np.ndarray:
+        """Return the values of some entries that lie so many sds from the centre."""
+        sides = np.where(scores < 0, self.below[indices], self.above[indices])
+        return self.centre[indices] + scores * sides
+
+    def draws(self, like: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
+        """Return `count` positions that cover the priors evenly, and are otherwise `like` one."""
+        positions = np.tile(like, (count, 1))
+        cube = qmc.LatinHypercube(len(self.varied), seed=rng).random(count)
+        positions[:, self.varied] = self.at(
+            self.varied, _OVERSPREAD * norm.ppf(cube) @ self.mixing.T
+        )
+        return positions
+
+
+def _reach(fall: Callable[[float], float]) -> float:
+    """Return the distance at which `fall` passes `_FALL`, or infinity if it never does."""
+    is_inside = fall(1.0) < _FALL
+    near, ratio = 1.0, _RATIO if is_inside else 1 / _RATIO
+    for _ in range(_MOST_STEPS):
+        if (fall(near * ratio) < _FALL) != is_inside:
+            break
+        near *= ratio
+    else:
+        return math.inf if is_inside else near
+    for _ in range(3):
+        ratio = math.sqrt(ratio)
+        near *= ratio if (fall(near * ratio) < _FALL) == is_inside else 1.0
+    return near * math.sqrt(ratio)
+
+
+def _along(split: SplitDensity, position: np.ndarray, index: int) -> tuple[float, float, float]:
+    """Return the centre of the priors along one entry, and their reach down and up."""
+    moved = position.copy()
+
+    def logp(value: float) -> float:
+        moved[index] = value
+        return priors_at(split, moved).logp
+
+    def reaches(centre: float) -> tuple[float, float]:
+        top = logp(centre)
+        return _reach(lambda x: top - logp(centre - x)), _reach(lambda x: top - logp(centre + x))
+
+    centre = position[index]
+    down, up = reaches(centre)
+    for _ in range(_MOST_STEPS):
+        # From far out in a tail, the far side lies beyond the bulk.
+        middle = centre + (up - down) / 2
+        if not logp(middle) > logp(centre) + 1:
+            break
+        centre, (down, up) = middle, reaches(middle)
+    return centre, down, up
+
+
+def _bend(split: SplitDensity, position: np.ndarray, step: np.ndarray) -> np.ndarray:
+    """Return the Hessian of minus the log priors, times `step`."""
+    behind, ahead = (priors_at(split, position + x * step) for x in (-0.01, 0.01))
+    return behind.gradient_less(ahead) / 0.02
+
+
+def _sets_a_width(split: SplitDensity, centre: np.ndarray, units: np.ndarray, index: int) -> bool:
+    shift = np.where(np.arange(len(units)) == index, units, 0.0)
+    others = (units - shift) * np.cos(2.4 * np.arange(len(units)))
+    low, high = (others @ _bend(split, centre + x * shift, others) for x in (-1, 1))
+    return not math.isclose(low, high, rel_tol=1e-3)
+
+
+def prior_spread(split: SplitDensity, start: np.ndarray) -> Spread:
+    n, roles = len(start), split.roles
+    centre, down, up = np.transpose([_along(split, start, index) for index in range(n)])
+    is_proper = np.isfinite(down + up)
+    below, above = (np.where(is_proper, x / 2, np.minimum(x / 2, 1.0)) for x in (down, up))
+    spread = Spread(centre, below, above, is_proper, np.zeros(n, bool), roles.covariance, np.eye(0))
+    units, of_priors = spread.units, np.setdiff1d(np.arange(n), [*roles.covariance, *roles.mean])
+    spread.is_held[of_priors] = [_sets_a_width(split, start, units, index) for index in of_priors]
+    centre[spread.is_held] = start[spread.is_held]
+    # A hyperparameter that the priors tie to a location of their own must vary with it.
+    varied = np.union1d(roles.covariance, of_priors[~spread.is_held[of_priors]])
+    bends = np.reshape(
+        [_bend(split, start, step)[varied] for step in np.diag(units)[varied]], (len(varied),) * 2
+    )
+    bends = bends * units[varied]
+    sizes = np.sqrt(np.maximum(bends.diagonal(), 1e-3))
+    ties = (bends + bends.T) / (2 * np.outer(sizes, sizes))
+    np.fill_diagonal(ties, 1.0)
+    values, vectors = np.linalg.eigh(ties)
+    mixing = np.linalg.cholesky((vectors / np.maximum(np.abs(values), 1e-4)) @ vectors.T)
+    return spread._replace(varied=varied, mixing=mixing)

@@ -1,0 +1,98 @@
+"""The whole search: the modes that have mass, the route and the factors' sizes."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import softmax
+
+from ...gp.surrogate import Guide
+from ...runtime.memory import require_memory
+from ..context import Context
+from ..modes import Mode
+from ..options import FIRST_SIZE, Vecchia
+from ..route import begins_with_cholesky, cholesky_bytes, may_use_cholesky
+from . import findings
+from .climbing import Peak
+from .peaks import MOST_PEAKS, SIZE_AT_MODE, find_peaks, refined
+from .priors import prior_spread
+from .sizes import best_guide, ordered_at
+
+# Laplace's masses can be ten times too small, and no usual run would miss a thousandth.
+_LEAST_MASS = 1e-4
+# One ψ must suit both ends of a jump, so between modes Cholesky is worth several times its cost.
+_CHOLESKY_BETWEEN_MODES = 0.25
+
+
+class Survey(NamedTuple):
+    """The modes, by falling mass; the guide to begin with; and what to tell the user."""
+
+    modes: tuple[Mode, ...]
+    guide: Guide
+    messages: list[str]
+
+
+def with_mass(peaks: Sequence[Peak], step_size: float) -> list[Mode]:
+    masses = softmax([peak.log_mass for peak in peaks])
+    pairs = zip(peaks, masses.tolist(), strict=True)
+    return [Mode(x.position, x.scale, step_size, mass) for x, mass in pairs if mass >= _LEAST_MASS]
+
+
+def require_cholesky_memory(context: Context) -> None:
+    require_memory(
+        cholesky_bytes(context.density.plans),
+        "Cholesky's factor",
+        "Pass determinant='pseudofermion'.",
+    )
+
+
+def _guide(context: Context, modes: Sequence[Mode]) -> Guide:
+    options, density = context.options, context.density
+    is_free = may_use_cholesky(options, density.plans)
+    if begins_with_cholesky(options, density.plans) or (
+        is_free and not len(density.split.roles.covariance)
+    ):
+        return Guide()
+    if not isinstance(options.preconditioner, Vecchia):
+        return ordered_at(context, modes[0].centre, [FIRST_SIZE] * len(density.plans))
+    handicap = 1.0 if modes[0].mass > 1 - findings.NOTABLE_MASS else _CHOLESKY_BETWEEN_MODES
+    return best_guide(context, modes[0], SIZE_AT_MODE, handicap if is_free else math.inf)
+
+
+def survey(context: Context, start: np.ndarray) -> Survey:
+    """Search from `start` and from across the priors.
+
+    The result depends on no chain's seed, so that chains can share it. Nor are its failed solves
+    counted: far from any mode they are to be expected.
+    """
+    context = replace(context.counted_apart(), rng=np.random.default_rng(0))
+    density, roles = context.density, context.density.split.roles
+    spread, is_exact = (
+        prior_spread(density.split, start),
+        begins_with_cholesky(context.options, density.plans),
+    )
+    # Where no climb ends, the pilot runs must find their own way.
+    peaks = find_peaks(context, spread, start, is_exact) or [
+        Peak(start, 0.0, np.diag(0.1 * spread.units))
+    ]
+    step_size = len(start) ** -0.25
+    guide = _guide(context, with_mass(peaks, step_size))
+    if guide.is_exact and not is_exact:
+        require_cholesky_memory(context)
+        n_points = max(plan.n_points for plan in density.plans)
+        peaks = refined(context, spread, peaks, n_points, is_exact=True) or peaks
+    # Modes that were found at fixed values of other variables need not last.
+    modes = with_mass(peaks[:1] if roles.has_outside_inputs else peaks, step_size)
+    stepped = findings.stepped_entries(density, spread, modes[0].centre)
+    messages = [
+        *findings.of_noise(density, start, modes[0].centre),
+        *findings.of_steps(stepped, roles.names),
+        *(
+            []
+            if stepped
+            else findings.of_modes(modes, roles.names, context.options.first_proposal == "guided")
+        ),
+    ]
+    return Survey(tuple(modes[:MOST_PEAKS]), guide, messages)

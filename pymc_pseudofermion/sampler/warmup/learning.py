@@ -1,0 +1,153 @@
+"""The phases that learn the surrogate's shape: by an emulator, or else by NUTS on it."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ...backends import CALL_COST
+from ...errors import SolveError
+from .. import costs
+from ..context import Context
+from ..emulator.density import Emulated
+from ..emulator.design import extended, fit_emulator, misses, new_design
+from ..modes import Mode
+from ..state import ChainState
+from ..warmup_state import Study
+from . import policy
+from .adaptation import new_adapter
+from .guide import drift
+from .pilot import evenly, resume_pilot, run_pilot, worst_correlation
+from .progress import knowing, progress, studied
+
+# A round's pilot makes this many iterations for each point that it must supply.
+_ITERATIONS_PER_POINT = 2
+# NUTS on the surrogate makes this many iterations in one of tuning, and so many in all.
+_EXPLORED_AT_ONCE, _SHORTEST_EXPLORATION, _LONGEST_EXPLORATION = 50, 150, 500
+
+
+def _fitted(context: Context, state: ChainState, cell: int) -> tuple[Mode, Study]:
+    """Add one round to a mode's design, if it needs one. May raise `SolveError`."""
+    surrogate, split, modes = context.surrogate(state), context.density.split, state.tuning.modes
+    mode, study, indices = modes[cell], progress(state).studies[cell], split.roles.covariance
+    accuracy = context.options.accuracy.rough
+    design = study.design or new_design(surrogate, mode.centre, mode.scale, accuracy, context.rng)
+    d, count, draws, emulator = len(indices), len(design.values), study.draws, None
+    if count:
+        # The tilt may have changed, which sets the acceptance to zero.
+        emulator = (
+            mode.emulator
+            if study.acceptance
+            else fit_emulator(design, surrogate, mode.centre, mode.scale)
+        )
+    if not (size := policy.round_size(d, count, study.acceptance, mode.mass)):
+        return replace(mode, emulator=emulator), study
+    if emulator is not None:
+        length = max(policy.pilot_length(len(mode.centre), d) // 2, _ITERATIONS_PER_POINT * size)
+        wide = Emulated(split, emulator, is_wide=True)
+        mode, draws, *_ = run_pilot(context, wide, modes, cell, draws[-1], length)
+    design, is_finite = extended(design, surrogate, evenly(draws, size)[:, indices])
+    if len(design.values) < max(count + 1, min(d, 2)):
+        raise SolveError("No point of a round had a density.")
+    acceptance = 0.0 if d else 1.0
+    if emulator is not None:
+        gaps = np.full(len(is_finite), -np.inf)
+        gaps[is_finite] = misses(design, surrogate, emulator, np.arange(count, len(design.values)))[
+            0
+        ]
+        acceptance = policy.expected_acceptance(gaps)
+    emulator = fit_emulator(design, surrogate, mode.centre, mode.scale)
+    return replace(mode, emulator=emulator), Study(draws, design, max(acceptance, 1e-9))
+
+
+def fit(context: Context, state: ChainState) -> ChainState:
+    modes, d = state.tuning.modes, len(context.density.split.roles.covariance)
+    try:
+        results = [_fitted(context.counted_apart(), state, cell) for cell in range(len(modes))]
+    except (SolveError, np.linalg.LinAlgError):
+        return knowing(state, is_unfinished=False, emulator_acceptance=0.0)
+    sizes = [
+        policy.round_size(d, len(x.design.values), x.acceptance, mode.mass)
+        for mode, x in results
+        if x.design
+    ]
+    acceptance = np.average([x.acceptance for _, x in results], weights=[x.mass for x in modes])
+    return knowing(
+        studied(state, results), is_unfinished=any(sizes), emulator_acceptance=float(acceptance)
+    )
+
+
+def _placed(context: Context, state: ChainState) -> ChainState:
+    """Put the chain at the last draw of a mode, which is picked by its mass."""
+    masses = np.array([mode.mass for mode in state.tuning.modes])
+    study = progress(state).studies[context.rng.choice(len(masses), p=masses / masses.sum())]
+    return knowing(state.moved_to(study.draws[-1]), drift=drift(state), acceptances=())
+
+
+def settle(context: Context, state: ChainState) -> ChainState:
+    known, modes, density = progress(state), state.tuning.modes, context.density
+    n, d, pilots = len(state.position), len(density.split.roles.covariance), []
+    for cell, (mode, study) in enumerate(zip(modes, known.studies, strict=True)):
+        assert mode.emulator is not None
+        emulated = Emulated(density.split, mode.emulator)
+        pilots.append(
+            run_pilot(context, emulated, modes, cell, study.draws[-1], policy.pilot_length(n, d))
+        )
+    state = studied(
+        state,
+        [
+            (x.mode, replace(study, draws=x.draws))
+            for x, study in zip(pilots, known.studies, strict=True)
+        ],
+    )
+    guide, chief = state.tuning.guide, pilots[0]
+    factor = costs.factor_cost(density.plans, guide) if d else 0.0
+    # Python's own work in one try is that of several calls.
+    exact = (
+        factor + costs.solve_cost(density.plans, [x.size for x in guide.patterns]) + 4 * CALL_COST
+    )
+    means = chief.mode.emulator.means if chief.mode.emulator else ()
+    step = CALL_COST * (1 + len(means)) + 8 * (
+        n * n + sum(2 * x.space.basis.size + x.roots.size for x in means)
+    )
+    acceptance = max(known.evidence.emulator_acceptance * known.evidence.tilt_acceptance, 0.5)
+    state = state.retuned(
+        n_transitions=policy.n_transitions(
+            worst_correlation(chief.draws), acceptance, chief.n_steps * step / exact
+        ),
+        surrogate_share=policy.surrogate_share(exact, chief.n_steps * costs.GRADIENT * factor)
+        if d
+        else 0.0,
+    )
+    return _placed(context, state)
+
+
+def _exploration_length(state: ChainState, d: int) -> int:
+    known = progress(state)
+    if known.evidence.is_guided and known.evidence.tilts < 2:
+        return int(np.clip(known.remaining // 2, _SHORTEST_EXPLORATION, _LONGEST_EXPLORATION))
+    # Exact forces adapt for themselves, and after a new tilt the scale is known.
+    return _EXPLORED_AT_ONCE if len(state.position) == d else _SHORTEST_EXPLORATION
+
+
+def explore(context: Context, state: ChainState) -> ChainState:
+    surrogate, modes = (
+        context.counted_apart().surrogate(state),
+        [replace(x, emulator=None) for x in state.tuning.modes],
+    )
+    length, results = _exploration_length(state, len(context.density.split.roles.covariance)), []
+    length -= length % _EXPLORED_AT_ONCE
+    for cell, study in enumerate(progress(state).studies):
+        adapter = study.adapter or new_adapter(length, modes[cell], context.options.target_accept)
+        pilot = resume_pilot(
+            context, surrogate, modes, cell, study.draws[-1], adapter, _EXPLORED_AT_ONCE
+        )
+        results.append(
+            (pilot.mode, Study(pilot.draws, adapter=None if pilot.is_finished else pilot.adapter))
+        )
+    state = knowing(
+        studied(state, results),
+        can_emulate=False,
+        emulator_acceptance=1.0,
+        is_unfinished=not pilot.is_finished,
+    )
+    return _placed(context, state)

@@ -1,0 +1,146 @@
+"""Every decision of warm-up, as a pure function of what has been counted. None reads a clock."""
+
+import numpy as np
+
+from ..costs import effective_share
+from ..warmup_state import Evidence, Phase
+
+#: Below this acceptance a guided chain mixes badly, and another kind of move gives more.
+LOW_ACCEPTANCE = 0.25
+# If the factor's part in the acceptance is below this, a larger one repays its cost.
+_ENLARGE_BELOW = 0.6
+_MOST_ENLARGEMENTS, _MOST_TILTS = 3, 5
+# Draws this far from the tilt's points, as a squared distance for each dimension, outrun its fit.
+_FAR = 1.5
+# Exact moves tell a good tuning after the first count, and a doubtful one after the second.
+_FEWEST_CHECKS, _MOST_CHECKS, _PLAINLY_GOOD = 10, 30, 0.8
+# A test is of the emulator before its last round, on widened draws, so the result does better.
+# A mode with less than the given mass needs only the second figure.
+_GOOD_FIT, _FAIR_FIT, _MINOR_MASS = 0.88, 0.7, 0.1
+# The largest linear system of an interpolant: 290 MB and two seconds.
+_MOST_CONDITIONS = 6000
+# Beyond this many points for each dimension, an interpolant has stopped improving.
+_POINTS_PER_DIMENSION = 30
+_MOST_TRIES, _MOST_TRANSITIONS = 6, 6
+# A draw makes as many tries as leave it this chance of not moving.
+_CHANCE_TO_STAY = 0.3
+# Moves on the surrogate guard against a poor emulator, for this share of the work at most.
+_INSURANCE = 0.04
+
+
+def first_phase(evidence: Evidence) -> Phase:
+    return Phase.TILT if evidence.is_guided and evidence.needs_tilt else _learning(evidence)
+
+
+def _learning(evidence: Evidence) -> Phase:
+    return Phase.FIT if evidence.can_emulate else Phase.EXPLORE
+
+
+def _may_enlarge(evidence: Evidence) -> bool:
+    return evidence.can_enlarge and evidence.enlargements < _MOST_ENLARGEMENTS
+
+
+def _after_learning(evidence: Evidence) -> Phase:
+    if not evidence.is_guided:
+        return Phase.ADAPT
+    if not evidence.needs_tilt or evidence.drift < _FAR:
+        return Phase.VERIFY
+    if evidence.tilts >= _MOST_TILTS:
+        return Phase.FALL_BACK if evidence.can_fall_back else Phase.VERIFY
+    # If a second tilt moves the surrogate far again, the factor's error is far from quadratic.
+    return Phase.ENLARGE if evidence.tilts > 1 and _may_enlarge(evidence) else Phase.TILT
+
+
+def _after_check(evidence: Evidence) -> Phase:
+    count, acceptance = len(evidence.acceptances), float(np.mean(evidence.acceptances))
+    if count < (_FEWEST_CHECKS if acceptance >= _PLAINLY_GOOD else _MOST_CHECKS):
+        return Phase.VERIFY
+    # The tilt's figure is of the factor alone, and the exact moves' is of the emulator too.
+    is_factor_poor = evidence.needs_tilt and (
+        not evidence.can_emulate or evidence.tilt_acceptance < _PLAINLY_GOOD
+    )
+    if (
+        is_factor_poor
+        and acceptance < _ENLARGE_BELOW * evidence.emulator_acceptance
+        and _may_enlarge(evidence)
+    ):
+        return Phase.ENLARGE
+    if acceptance >= LOW_ACCEPTANCE:
+        return Phase.IDLE
+    if evidence.can_emulate and evidence.tilt_acceptance >= 2 * LOW_ACCEPTANCE:
+        return Phase.EXPLORE
+    return Phase.FALL_BACK if evidence.can_fall_back else Phase.IDLE
+
+
+def next_phase(done: Phase, evidence: Evidence) -> Phase:
+    """Return the phase that follows an iteration of the phase `done`."""
+    match done:
+        case Phase.FIT | Phase.EXPLORE if evidence.is_unfinished:
+            return done
+        case Phase.FIT:
+            return Phase.SETTLE if evidence.emulator_acceptance >= LOW_ACCEPTANCE else Phase.EXPLORE
+        case Phase.SETTLE | Phase.EXPLORE:
+            return _after_learning(evidence)
+        case Phase.VERIFY:
+            return _after_check(evidence)
+        case Phase.TILT:
+            return _learning(evidence)
+        case Phase.ENLARGE:
+            return first_phase(evidence)
+        case Phase.FALL_BACK:
+            return _learning(evidence) if evidence.is_guided else Phase.ADAPT
+    return done
+
+
+def round_size(d: int, count: int, acceptance: float, mass: float) -> int:
+    """Return the points to add to a design of `count` in d dimensions; none if it is finished."""
+    if not d:
+        return int(not count)
+    if acceptance >= (_GOOD_FIT if mass >= _MINOR_MASS else _FAIR_FIT):
+        return 0
+    room = min(_MOST_CONDITIONS // (d + 1), _POINTS_PER_DIMENSION * (d + 1)) - count
+    # The first round fixes a quadratic twice over, and the rest grow geometrically.
+    wanted = max(2 * d + 4, count // 2)
+    return min(wanted, room) if 2 * room >= wanted else 0
+
+
+def expected_acceptance(misses: np.ndarray) -> float:
+    """Estimate an independent proposal's acceptance from the log weights of some of its draws."""
+    if len(misses) < 2 or not np.isfinite(misses.max()):
+        return 0.0
+    weights = np.exp(misses - misses.max())
+    pairs = np.minimum.outer(weights, weights).sum() - weights.sum()
+    return float(pairs / ((len(weights) - 1) * weights.sum()))
+
+
+def n_tries(acceptance: float) -> int:
+    """Return the exact accept steps in one draw."""
+    return next(
+        (k for k in range(1, _MOST_TRIES) if (1 - acceptance) ** k <= _CHANCE_TO_STAY), _MOST_TRIES
+    )
+
+
+def n_transitions(correlation: float, acceptance: float, relative_cost: float) -> int:
+    """Return the transitions on the emulator in one try.
+
+    One has this `correlation` and this `relative_cost`, beside the accept step's.
+    """
+
+    def cost(count: int) -> float:
+        # Users ask for a number of draws, so poor ones cost them more than time.
+        return (1 + count * relative_cost) / effective_share(
+            acceptance * (1 - correlation**count)
+        ) ** 3
+
+    return min(range(1, _MOST_TRANSITIONS + 1), key=cost)
+
+
+def surrogate_share(try_cost: float, trajectory_cost: float) -> float:
+    """Return the share of tries that move on the surrogate, if those cost so much more."""
+    return _INSURANCE * min(1.0, try_cost / trajectory_cost)
+
+
+def pilot_length(n: int, d: int) -> int:
+    """Return the iterations that tune NUTS in n dimensions, of which Laplace's scale suits d."""
+    # Means and priors bring hierarchies, whose scale that approximation can miss by far.
+    return 80 + 4 * d if n == d else 300

@@ -1,0 +1,88 @@
+"""However bad an emulator is, the chain is right or says that it is slow."""
+
+from functools import cache
+
+import numpy as np
+import pytest
+
+from pymc_pseudofermion.gp.density import Evaluation
+from pymc_pseudofermion.sampler.emulator.density import Emulated
+from pymc_pseudofermion.sampler.moves import guided
+from pymc_pseudofermion.sampler.warmup import schedule
+from tests.support.problems import matern_model, quadrature, sample, simulate
+from tests.support.statistics import assert_caught, assert_matches
+
+pytestmark = pytest.mark.core
+X, y = simulate(70)
+ROUTES = ["auto", pytest.param("pseudofermion", marks=pytest.mark.slow)]
+
+
+@cache
+def reference():
+    return quadrature(X, y)
+
+
+def shifted(sds):
+    return lambda u: (sds * u[0], sds * np.eye(3)[0])
+
+
+def narrowed(times):
+    return lambda u: (-0.5 * (times**2 - 1) * u @ u, -(times**2 - 1) * u)
+
+
+def with_a_well(depth):
+    def fault(u):
+        offset = u - [2.0, 0.0, 0.0]
+        height = depth * np.exp(-0.5 * offset @ offset)
+        return height, -height * offset
+
+    return fault
+
+
+def spoil(monkeypatch, fault, after_warmup=True):
+    """Add a function of the emulator's coordinates to it; by default where warm-up cannot see."""
+
+    class Spoilt(Emulated):
+        def __call__(self, position):
+            _, logp, gradient = super().__call__(position)
+            value, slope = fault(self.emulator.whitening @ (position - self.emulator.centre))
+            return Evaluation(position, logp + value, gradient + slope @ self.emulator.whitening)
+
+    def finish(*args):
+        state = original(*args)
+        monkeypatch.setattr(guided, "Emulated", Spoilt)
+        return state
+
+    original = schedule.finish
+    monkeypatch.setattr(*((schedule, "finish", finish) if after_warmup else (guided, "Emulated", Spoilt)))
+
+
+@pytest.mark.parametrize("determinant", ROUTES)
+@pytest.mark.parametrize("fault", [shifted(0.7), narrowed(1.25), with_a_well(3)], ids=["shifted", "narrow", "well"])
+def test_a_poor_emulator_biases_nothing(monkeypatch, fault, determinant):
+    spoil(monkeypatch, fault)
+    idata = sample(matern_model(X, y), 2000, 0, chains=1, determinant=determinant)
+    assert idata.sample_stats["correction_acceptance"].mean() < 0.85
+    assert_matches(idata, reference(), detects=0.4)
+
+
+def test_it_would_without_the_accept_step(monkeypatch):
+    spoil(monkeypatch, shifted(0.7))
+    monkeypatch.setattr(guided, "acceptance_probability", lambda delta: 1.0)
+    assert_caught(sample(matern_model(X, y), 300, 0, chains=1, determinant="auto"), reference())
+
+
+@pytest.mark.parametrize("fault", [shifted(4), narrowed(3), with_a_well(25)], ids=["shifted", "narrow", "well"])
+def test_a_useless_emulator_never_sticks_in_silence(monkeypatch, caplog, fault):
+    spoil(monkeypatch, fault)
+    sample(matern_model(X, y), 500, 0, chains=1, determinant="auto")
+    assert "mixes badly" in caplog.text
+
+
+@pytest.mark.parametrize("determinant", ROUTES)
+def test_warmup_goes_back_to_the_surrogate_if_it_sees_one(monkeypatch, caplog, determinant):
+    spoil(monkeypatch, shifted(5), after_warmup=False)
+    idata = sample(matern_model(X, y), 500, 0, chains=1, determinant=determinant)
+    assert not idata.sample_stats["emulated"].any() and idata.sample_stats["guided"].all()
+    assert_matches(idata, reference(), detects=0.5)
+    assert "mixes badly" not in caplog.text

@@ -1,0 +1,193 @@
+"""Posteriors with several modes, odd units, many effects, or no proper shape at all."""
+
+import logging
+from functools import cache
+
+import arviz as az
+import numpy as np
+import pymc as pm
+import pytest
+from numpy.testing import assert_allclose
+
+from pymc_pseudofermion import GPHyperPrior, Vecchia
+from pymc_pseudofermion.gp.surrogate import Surrogate
+from pymc_pseudofermion.linalg.solvers import VecchiaSolver
+from pymc_pseudofermion.sampler import modes
+from tests.support import hard_posteriors as hard
+from tests.support.problems import matern32, sample, simulate
+from tests.support.statistics import THRESHOLD, assert_caught, assert_matches, grid_moments
+
+pytestmark = pytest.mark.interpreted
+ROUTES = ["auto", pytest.param("pseudofermion", marks=pytest.mark.slow)]
+
+
+def misses_of_mass(idata, grid, region):
+    """Return the draws' share of a region less its mass, in Monte Carlo errors; and that error."""
+    inside = region(*(np.log(idata.posterior[name].values) for name in grid.names)).astype(float)
+    mass = grid.mass(region)
+    error = np.sqrt(mass * (1 - mass) / np.nan_to_num(az.ess(inside, method="mean"), nan=inside.size))
+    print(mass, inside.mean(), error)
+    return abs(inside.mean() - mass) / error, error
+
+
+@pytest.mark.parametrize("determinant", ROUTES)
+@pytest.mark.parametrize("problem", [hard.ripples, hard.period])
+def test_a_mode_without_mass_is_left(problem, determinant, caplog):
+    model, grid = problem()
+    idata = sample(model, 400, 0, chains=1, determinant=determinant)
+    assert_matches(idata, grid.moments, detects=0.45)
+    assert "modes" not in caplog.text
+
+
+def test_a_start_in_the_right_mode_is_not_left():
+    model, _ = hard.period()
+    idata = sample(model, 20, 0, chains=4, sampling={"initvals": {"period": 1.3}}, determinant="auto")
+    assert_allclose(idata.posterior["period"], 1.301, atol=0.01)
+
+
+@cache
+def split_posterior():
+    return hard.ripples(height=0.205)
+
+
+def is_short(ls, eta, sigma):
+    return ls < -0.7
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"determinant": "auto"},
+        pytest.param({"determinant": "pseudofermion"}, marks=pytest.mark.slow),
+        pytest.param({"preconditioner": Vecchia(0, 7)}, marks=pytest.mark.slow),
+    ],
+)
+def test_two_modes_get_the_weights_of_quadrature(options, caplog):
+    model, grid = split_posterior()
+    assert 0.15 < grid.mass(is_short) < 0.85
+    idata = sample(model, 1500, 0, chains=1, **options)
+    misses, error = misses_of_mass(idata, grid, is_short)
+    assert misses < THRESHOLD and error < 0.03
+    assert "has 2 modes" in caplog.text and "differ most in 'ls" in caplog.text
+    in_second, short = idata.sample_stats["mode"].values == 1, idata.posterior["ls"].values < 0.5
+    assert abs(np.corrcoef(in_second, short)[0, 1]) > 0.99
+
+
+def test_jumps_that_forget_the_modes_volumes_are_caught(monkeypatch):
+    model, grid = split_posterior()
+    monkeypatch.setattr(modes.Mode, "log_volume", 0.0)
+    assert misses_of_mass(sample(model, 1500, 0, chains=1, determinant="auto"), grid, is_short)[0] > THRESHOLD
+
+
+def test_a_proposal_that_cannot_jump_says_so(caplog):
+    sample(split_posterior()[0], 1, 0, chains=1, proposal="nuts", determinant="auto")
+    assert "does not jump between them" in caplog.text
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("determinant", ["auto", "pseudofermion"])
+@pytest.mark.parametrize("seed", [0, 1, 2])
+def test_the_arm_in_which_the_gp_explains_noise_gets_its_mass(seed, determinant):
+    model, grid = hard.pure_noise(seed)
+    idata = sample(model, 3000, 0, determinant=determinant)
+    misses, error = misses_of_mass(idata, grid, lambda ls, eta, sigma: sigma < eta - 0.5)
+    assert misses < THRESHOLD and error < 0.02
+    assert_matches(idata, grid.moments, detects=0.3)
+
+
+@pytest.fixture
+def factors(monkeypatch):
+    """The size of every factor that is built, on all rows or on some."""
+    built, original = [], Surrogate.factor
+
+    def counted(self, index, covariance):
+        before = self.density.factors.get(index)
+        factor = original(self, index, covariance)
+        built.extend([] if self.density.factors[index] is before else [len(covariance.noise)])
+        return factor
+
+    monkeypatch.setattr(Surrogate, "factor", counted)
+    return built
+
+
+@pytest.mark.parametrize("determinant", ROUTES)
+def test_the_units_change_neither_the_answer_nor_the_work(factors, determinant):
+    counts = []
+    for units in [(0.0, 1.0, 100.0), (4e5, 0.01, 1e6), (3e6, 1e6, 1e8), (0.0, 1e-9, 1e-7)]:
+        model, exact = hard.in_units(*units)
+        assert_allclose(exact["ls"], (-0.58, 0.42), atol=0.01)
+        assert_matches(sample(model, 300, 0, chains=1, determinant=determinant), exact, detects=0.55)
+        counts.append(len(factors) - sum(counts))
+    assert max(counts) < 1.3 * min(counts)
+
+
+def with_effects(n_effects, fixed_kernel):
+    """Return a model with effects of two points each, and its posterior."""
+    (X, y), rng = simulate(2 * n_effects), np.random.default_rng(1)
+    groups = np.arange(2 * n_effects) % n_effects
+    y = y + 0.5 * rng.standard_normal(n_effects)[groups]
+    with pm.Model() as model:
+        eta = 1.0 if fixed_kernel else pm.LogNormal("eta", 0, 0.5)
+        effects = pm.LogNormal("tau", -1, 0.5) * pm.Normal("z", shape=n_effects)
+        kernel = eta**2 * pm.gp.cov.Matern32(2, np.float64(0.4))
+        GPHyperPrior("y", X, kernel, 0.3, mean_func=effects[groups], observed=y)
+    axes = np.linspace(-1.2, 1.2, 1 if fixed_kernel else 25) * (not fixed_kernel), np.linspace(-1.5, 0.1, 33)
+    logp = -2 * axes[0][:, None] ** 2 - 2 * (axes[1] + 1) ** 2
+    for i, j in np.ndindex(logp.shape):
+        matrix = matern32(X, 0.4, np.exp(axes[0][i])) + np.exp(2 * axes[1][j]) * (groups[:, None] == groups)
+        root = np.linalg.cholesky(matrix + 0.09 * np.eye(len(y)))
+        logp[i, j] -= np.log(root.diagonal()).sum() + 0.5 * (np.linalg.solve(root, y) ** 2).sum()
+    exact = dict(zip(("eta", "tau"), grid_moments(logp, axes), strict=True))
+    return model, {name: exact[name] for name in ["tau"] + ["eta"] * (not fixed_kernel)}
+
+
+@pytest.mark.parametrize("determinant", ["auto", "pseudofermion"])
+@pytest.mark.parametrize("n_effects", [20, pytest.param(200, marks=pytest.mark.slow)])
+def test_effects_beside_a_fixed_kernel_cost_no_factor_and_no_field(factors, monkeypatch, n_effects, determinant):
+    model, exact = with_effects(n_effects, fixed_kernel=True)
+    sample(model, 1, 0, chains=1, determinant=determinant)
+    in_warmup, fields, original = len(factors), [], VecchiaSolver.inverse_root
+    monkeypatch.setattr(VecchiaSolver, "inverse_root", lambda *x: fields.append(1) or original(*x))
+    idata = sample(model, 300, 0, chains=1, determinant=determinant)
+    assert len(factors) == 2 * in_warmup <= 4 and len(fields) < 100
+    assert idata.sample_stats["correction_acceptance"].mean() > 0.98
+    assert_matches(idata, exact, detects=0.7)
+
+
+@pytest.mark.parametrize(
+    ("n_effects", "options"),
+    [
+        (20, {"preconditioner": Vecchia(0, 5)}),
+        pytest.param(200, {"determinant": "auto"}, marks=pytest.mark.slow),
+        pytest.param(200, {"determinant": "pseudofermion"}, marks=pytest.mark.slow),
+    ],
+)
+def test_effects_move_with_the_kernel_for_one_factor_in_each_draw(factors, n_effects, options):
+    model, exact = with_effects(n_effects, fixed_kernel=False)
+    sample(model, 1, 0, chains=1, **options)
+    in_warmup = len(factors)
+    idata = sample(model, 400, 0, chains=1, **options)
+    assert len(factors) - 2 * in_warmup < 1.3 * 400
+    assert idata.sample_stats["correction_acceptance"].mean() > 0.7
+    assert_matches(idata, exact, detects=0.6)
+
+
+def test_a_constant_y_is_named_as_the_cause(caplog):
+    with pm.Model() as model:
+        kernel = pm.HalfNormal("eta") ** 2 * pm.gp.cov.Matern32(1, pm.LogNormal("ls"))
+        GPHyperPrior("y", np.linspace(0, 1, 30), kernel, pm.HalfNormal("sigma"), observed=np.full(30, 3.0))
+    sample(model, 5, 0, chains=1, determinant="auto")
+    assert "values of 'y' are all the same" in caplog.text
+
+
+@pytest.mark.parametrize("place", ["mean", "kernel"])
+def test_a_hard_change_point_gets_advice(caplog, place):
+    x = np.linspace(0, 1, 40)
+    y = np.sin(5 * x) + 2 * (x > 0.6) + 0.2 * np.random.default_rng(0).standard_normal(40)
+    with pm.Model() as model, caplog.at_level(logging.WARNING):
+        is_late, kernel = x > pm.Uniform("c", 0, 1), pm.gp.cov.Matern32(1, pm.LogNormal("ls", -1))
+        if place == "kernel":
+            kernel += pm.gp.cov.ScaledCov(1, pm.gp.cov.Constant(4.0), lambda X: X[:, 0] > model["c"])
+        GPHyperPrior("y", x, kernel, 0.2, mean_func=2.0 * is_late if place == "mean" else None, observed=y)
+        sample(model, 5, 0, chains=1, determinant="auto")
+    assert "'c' changes the GP in steps" in caplog.text and "sigmoid" in caplog.text
