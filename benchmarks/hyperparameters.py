@@ -22,7 +22,9 @@ def force(shape):
         kernel = ChebyshevScale(2, matern, pm.Normal("theta", shape=shape))
         GPHyperPrior("y", X, kernel, pm.LogNormal("sigma", -3, 0.1), observed=y)
         settings = {"adapt": False, "step_size": 1e-12, "preconditioner": Vecchia(0, 23)}
-        compiled, options, searches = parts_of(PseudofermionGibbsHMC(proposal="random_walk", **settings))
+        compiled, options, searches = parts_of(
+            PseudofermionGibbsHMC(proposal="random_walk", **settings)
+        )
     point, rng = model.initial_point(), np.random.default_rng(0)
     sampler = Sampler(compiled.density(model, point), options, 0, searches)
     state, _ = sampler.iterate(compiled.place(point), rng, False, 1)

@@ -31,7 +31,10 @@ def energy_error(step, here, there):
 
 def measure(data, proposal, draws, backend):
     with model(*data, backend=backend):
-        step, start = PseudofermionGibbsHMC(proposal=proposal, determinant="pseudofermion"), time.perf_counter()
+        step, start = (
+            PseudofermionGibbsHMC(proposal=proposal, determinant="pseudofermion"),
+            time.perf_counter(),
+        )
         quiet = {"progressbar": False, "compute_convergence_checks": False}
         idata = pm.sample(draws + 1, tune=0, chains=1, step=step, random_seed=1, **quiet)
     # The first iteration includes the search for a start and the fit of the surrogate.

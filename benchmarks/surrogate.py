@@ -4,9 +4,9 @@ import numpy as np
 from harness import best_time, isolated, report
 from products import bound, plan_of
 
+from pymc_pseudofermion.backends import CholeskyFactor
 from pymc_pseudofermion.gp.landmarks import KernelOrdering
 from pymc_pseudofermion.runtime.threads import thread_limit
-from pymc_pseudofermion.backends import CholeskyFactor
 
 
 def measure(n, size):
@@ -33,7 +33,9 @@ def measure_cholesky(n):
     counted, residual, row = plan_of("numba", formula, covariance).cholesky_cost, np.ones(n), {}
     for threads in (2, 1):
         with thread_limit(threads):
-            row[threads] = best_time(lambda: CholeskyFactor(formula, covariance).action(residual), 3)
+            row[threads] = best_time(
+                lambda: CholeskyFactor(formula, covariance).action(residual), 3
+            )
     with thread_limit(1):
         both = best_time(lambda: CholeskyFactor(formula, covariance).action_gradient(residual), 3)
     return {

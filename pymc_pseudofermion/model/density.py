@@ -109,7 +109,13 @@ class CompiledModel:
         groups = self._to_covariances, set[str]().union(*self._to_means)
         covariance, mean = (np.flatnonzero(np.isin(names, list(group))) for group in groups)
         is_outside = any(group & self.others.keys() for group in groups)
-        return Roles([self._labels[name] for name in names], covariance, mean, self._gps_with_means, is_outside)
+        return Roles(
+            [self._labels[name] for name in names],
+            covariance,
+            mean,
+            self._gps_with_means,
+            is_outside,
+        )
 
     def place(self, point: Point) -> Place:
         """Return a PyMC point in the sampler's form."""

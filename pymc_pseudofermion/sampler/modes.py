@@ -7,6 +7,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import solve_triangular
@@ -22,37 +23,56 @@ _DEGREES = 4.0
 _LEAST_AIM = 0.1
 
 
+class Cell(NamedTuple):
+    """A Student t density, times a mass. A position lies in the cell whose is the highest."""
+
+    centre: np.ndarray
+    whitening: np.ndarray
+    log_height: float
+
+    @classmethod
+    def around(cls, centre: np.ndarray, scale: np.ndarray, mass: float) -> "Cell":
+        return cls(centre, _inverse(scale), math.log(mass) - float(np.log(scale.diagonal()).sum()))
+
+    def claim(self, position: np.ndarray) -> float:
+        u = self.whitening @ (position - self.centre)
+        return self.log_height - 0.5 * (_DEGREES + len(u)) * math.log1p(u @ u / _DEGREES)
+
+
+def _inverse(scale: np.ndarray) -> np.ndarray:
+    return np.ascontiguousarray(solve_triangular(scale, np.eye(len(scale)), lower=True))
+
+
 @dataclass(frozen=True, eq=False)
 class Mode:
-    """A region with about this `mass`, mean, shape (n,), and Cholesky factor of its covariance."""
+    """A region with about this `mass`, mean, shape (n,), and Cholesky factor of its covariance.
+
+    One that has neighbours has a `cell`. Tuning leaves that alone, as emulators are fitted in it.
+    """
 
     centre: np.ndarray
     scale: np.ndarray
     step_size: float
     mass: float = 1.0
+    cell: Cell | None = None
     emulator: Emulator | None = None
-
-    @cached_property
-    def whitening(self) -> np.ndarray:
-        return np.ascontiguousarray(
-            solve_triangular(self.scale, np.eye(len(self.scale)), lower=True)
-        )
 
     @cached_property
     def log_volume(self) -> float:
         return float(np.log(self.scale.diagonal()).sum())
 
-    def standardised(self, position: np.ndarray) -> np.ndarray:
-        return self.whitening @ (position - self.centre)
+    @cached_property
+    def _whitening(self) -> np.ndarray:
+        return _inverse(self.scale)
 
-    def claim(self, position: np.ndarray) -> float:
-        u = self.standardised(position)
-        fall = 0.5 * (_DEGREES + len(u)) * math.log1p(u @ u / _DEGREES)
-        return math.log(self.mass) - self.log_volume - fall
+    def standardised(self, position: np.ndarray) -> np.ndarray:
+        return self._whitening @ (position - self.centre)
 
 
 def cell_of(modes: Sequence[Mode], position: np.ndarray) -> int:
-    return 0 if len(modes) < 2 else int(np.argmax([mode.claim(position) for mode in modes]))
+    if len(modes) < 2:
+        return 0
+    return int(np.argmax([mode.cell.claim(position) for mode in modes if mode.cell]))
 
 
 def kept_in_cell(

@@ -108,7 +108,7 @@ def _mixing_report(state: ChainState) -> list[str]:
     larger = "" if tuning.guide.is_exact else ", or a larger preconditioner"
     return [
         f"{symptom}, so it mixes badly and may miss part of the posterior. Use "
-f"proposal='nuts'{larger}."
+        f"proposal='nuts'{larger}."
     ]
 
 

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from ..backends import Plan, prepare_cholesky
 from ..gp.density import Roles
 from . import costs
-from .emulator.interpolant import prepare_interpolant
+from .emulator.density import prepare_emulator
 from .moves import PROPOSALS
 from .options import FIRST_SIZE, Options, Vecchia
 
@@ -52,4 +52,4 @@ def prepare(options: Options, plans: Sequence[Plan]) -> None:
         if not begins_with_cholesky(options, plans):
             plan.prepare()
     if options.adapt and options.first_proposal == "guided":
-        prepare_interpolant()
+        prepare_emulator()

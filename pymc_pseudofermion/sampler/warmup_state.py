@@ -96,6 +96,8 @@ class Study:
     """What warm-up knows about one mode. `draws`, shape (count, n), are its latest."""
 
     draws: np.ndarray
+    #: Those of the search's that lie in its cell. A design begins with them.
+    outposts: np.ndarray
     design: Design | None = None
     #: What the emulator promised at its last test.
     acceptance: float = 0.0

@@ -15,7 +15,11 @@ from tests.support.problems import matern_problem, random_problem
 @pytest.mark.parametrize("n", [1, 2, 9, 255, 256, 701])
 def test_value_gradient_and_whitening(n):
     rng, _, formula, covariance, matrix = random_problem(n)
-    residual, block, root = rng.standard_normal(n), rng.standard_normal((3, n)), np.linalg.cholesky(matrix)
+    residual, block, root = (
+        rng.standard_normal(n),
+        rng.standard_normal((3, n)),
+        np.linalg.cholesky(matrix),
+    )
     factor = CholeskyFactor(formula, covariance)
     value, (slopes, solution) = dense_action(formula, covariance, residual, with_gradient=True)
     assert_allclose(factor.action(residual) + n / 2 * np.log(2 * np.pi), value)

@@ -60,7 +60,9 @@ def test_sampling_through_the_backend_gives_the_local_draws(client):
     data, traces = simulate(70), []
     for backend in (DaskBackend(client), "numba"):
         model = matern_model(*data, backend=backend)
-        step = pf.PseudofermionGibbsHMC(adapt=False, step_size=0.05, determinant="pseudofermion", model=model)
+        step = pf.PseudofermionGibbsHMC(
+            adapt=False, step_size=0.05, determinant="pseudofermion", model=model
+        )
         traces.append(run(None, step, model, 8, tune=0, chains=1))
     for name in NAMES:
         assert_allclose(traces[0].posterior[name], traces[1].posterior[name], rtol=1e-6)

@@ -16,7 +16,9 @@ from tests.support.problems import simulate
 
 
 def skewed(u):
-    return float((2 * u - np.exp(u / 2) * 4).sum() + 0.1 * u[0] * u[-1]), 2 - 2 * np.exp(u / 2) + 0.1 * (np.eye(len(u))[0] * u[-1] + np.eye(len(u))[-1] * u[0])
+    return float((2 * u - np.exp(u / 2) * 4).sum() + 0.1 * u[0] * u[-1]), 2 - 2 * np.exp(
+        u / 2
+    ) + 0.1 * (np.eye(len(u))[0] * u[-1] + np.eye(len(u))[-1] * u[0])
 
 
 def fitted(d, count, seed):
@@ -33,15 +35,25 @@ def test_the_interpolant_predicts_new_points(d):
 
 @given(st.integers(1, 5), st.integers(0, 99), st.sampled_from([1, 3, 6, 30]))
 def test_its_gradient_is_right_near_and_far(d, seed, distance):
-    interpolant, u = fitted(d, 4 * d + 4, seed), distance * np.random.default_rng([1, seed]).standard_normal(d)
-    ahead, behind = (approx_fprime(u, lambda x: interpolate(interpolant, x)[0], h) for h in (1e-3, -1e-3))
+    interpolant, u = (
+        fitted(d, 4 * d + 4, seed),
+        distance * np.random.default_rng([1, seed]).standard_normal(d),
+    )
+    ahead, behind = (
+        approx_fprime(u, lambda x: interpolate(interpolant, x)[0], h) for h in (1e-3, -1e-3)
+    )
     assert_allclose(interpolate(interpolant, u)[1], (ahead + behind) / 2, atol=2e-3)
 
 
 @given(st.integers(1, 5), st.integers(0, 99))
 def test_far_out_it_has_no_deep_well_and_falls_only_linearly(d, seed):
-    interpolant, way = fitted(d, 4 * d + 4, seed), np.random.default_rng([1, seed]).standard_normal(d)
-    top, far, farther = (interpolate(interpolant, x * way / np.linalg.norm(way))[0] for x in (0, 1e3, 2e3))
+    interpolant, way = (
+        fitted(d, 4 * d + 4, seed),
+        np.random.default_rng([1, seed]).standard_normal(d),
+    )
+    top, far, farther = (
+        interpolate(interpolant, x * way / np.linalg.norm(way))[0] for x in (0, 1e3, 2e3)
+    )
     assert top - farther < 2.1 * (top - far) and far < top
 
 
@@ -50,19 +62,33 @@ def test_far_out_it_has_no_deep_well_and_falls_only_linearly(d, seed):
 def test_an_emulator_follows_a_model_with_every_kind_of_parameter(determinant):
     (X, y), (other_X, other_y) = simulate(80), simulate(30, seed=1)
     with pm.Model() as model:
-        eta, sigma = pm.LogNormal("eta", pm.Normal("location", 0, 0.2), 0.2), pm.LogNormal("sigma", -1, 0.2)
-        bump = pm.Normal("height", 1, 0.1) * pm.math.exp(-pm.LogNormal("rate", 0, 0.2) * X[:, 0] ** 2)
+        eta, sigma = (
+            pm.LogNormal("eta", pm.Normal("location", 0, 0.2), 0.2),
+            pm.LogNormal("sigma", -1, 0.2),
+        )
+        bump = pm.Normal("height", 1, 0.1) * pm.math.exp(
+            -pm.LogNormal("rate", 0, 0.2) * X[:, 0] ** 2
+        )
         mean = X @ pm.Laplace("slopes", 0, 1, shape=2) + bump + 0.1 * eta
         kernel = eta**2 * pm.gp.cov.Matern32(2, np.float64(0.4))
         GPHyperPrior("first", other_X, kernel, sigma, observed=other_y)
         GPHyperPrior("second", X, kernel, sigma, mean_func=mean, observed=y)
     (sampler, place), rng = sampler_of(model, determinant=determinant), np.random.default_rng(0)
     roles = sampler.density.roles
-    assert [{roles.names[i] for i in x} for x in roles[1:3]] == [{"eta", "sigma"}, {"height", "rate", "slopes"}]
+    assert [{roles.names[i] for i in x} for x in roles[1:3]] == [
+        {"eta", "sigma"},
+        {"height", "rate", "slopes"},
+    ]
     assert roles.gps_with_means == (1,)
     [mode] = sampler.iterate(place, rng, False, 1)[0].tuning.modes
-    logp, draws = model.compile_logp(mode="FAST_COMPILE"), mode.centre + rng.standard_normal((20, 7)) @ mode.scale.T
-    gaps = [Emulated(sampler.density, mode.emulator)(x).logp - logp(sampler.density.write({}, x)) for x in draws]
+    logp, draws = (
+        model.compile_logp(mode="FAST_COMPILE"),
+        mode.centre + rng.standard_normal((20, 7)) @ mode.scale.T,
+    )
+    gaps = [
+        Emulated(sampler.density, mode.emulator)(x).logp - logp(sampler.density.write({}, x))
+        for x in draws
+    ]
     assert np.std(gaps) < 0.1
     wide = Emulated(sampler.density, mode.emulator, is_wide=True)
     for position in (draws[0], mode.centre + 8 * (draws[1] - mode.centre)):

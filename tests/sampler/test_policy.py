@@ -12,7 +12,9 @@ from pymc_pseudofermion.sampler.search.peaks import subset_sizes
 from pymc_pseudofermion.sampler.warmup import policy
 from pymc_pseudofermion.sampler.warmup_state import Evidence, Phase
 
-USUAL = Evidence(is_guided=True, needs_tilt=True, can_emulate=True, can_enlarge=True, can_fall_back=True, tilts=1)
+USUAL = Evidence(
+    is_guided=True, needs_tilt=True, can_emulate=True, can_enlarge=True, can_fall_back=True, tilts=1
+)
 
 
 @pytest.mark.parametrize(
@@ -37,7 +39,11 @@ USUAL = Evidence(is_guided=True, needs_tilt=True, can_emulate=True, can_enlarge=
         # The factor is good, so the fault is the emulator's.
         ("verify", {"acceptances": (0.5,) * 30}, "idle"),
         ("verify", {"acceptances": (0.1,) * 30}, "explore"),
-        ("verify", {"acceptances": (0.1,) * 30, "tilt_acceptance": 0.1, "enlargements": 3}, "fall back"),
+        (
+            "verify",
+            {"acceptances": (0.1,) * 30, "tilt_acceptance": 0.1, "enlargements": 3},
+            "fall back",
+        ),
         ("fall back", {}, "fit"),
         ("fall back", {"is_guided": False}, "adapt"),
     ],
@@ -60,7 +66,11 @@ def test_warmup_ends_whatever_it_meets(random, flags):
             Phase.EXPLORE: {**learnt, "can_emulate": False},
             Phase.VERIFY: {"acceptances": (*known.acceptances, random.random() ** 4)},
             Phase.ENLARGE: {"enlargements": known.enlargements + 1},
-            Phase.FALL_BACK: {"can_fall_back": False, "needs_tilt": False, "is_guided": random.random() < 0.5},
+            Phase.FALL_BACK: {
+                "can_fall_back": False,
+                "needs_tilt": False,
+                "is_guided": random.random() < 0.5,
+            },
         }
         known = replace(known, **changes.get(phase, {}))
         phase = policy.next_phase(phase, known)
@@ -78,8 +88,10 @@ def test_a_design_that_never_improves_is_bounded(d):
 @pytest.mark.parametrize("sd", [0.2, 1.0])
 def test_expected_acceptance_is_that_of_log_normal_weights(sd):
     misses = sd * np.random.default_rng(0).standard_normal(2000)
-    assert policy.expected_acceptance(misses) == pytest.approx(math.erfc(sd / 2), abs=0.02)
-    assert policy.expected_acceptance(np.array([0.0, -np.inf])) == 0
+    assert policy.expected_acceptance(misses, 0 * misses) == pytest.approx(
+        math.erfc(sd / 2), abs=0.02
+    )
+    assert policy.expected_acceptance(np.array([0.0, -np.inf]), np.zeros(2)) == 0
 
 
 def test_more_work_goes_where_it_is_cheap_or_needed():

@@ -28,20 +28,37 @@ def test_the_priors_reach_is_read_in_any_units():
         tiny, huge = pm.Normal("tiny", 0, 1e-9), pm.Normal("huge", 5e8, 1e7, initval=0.0)
         ls = pm.LogNormal("ls", pm.Normal("location", 0, 2), 0.1)
         effect = pm.Normal("effect", 0, pm.HalfNormal("width"))
-        pf.GPHyperPrior("y", X, pm.gp.cov.Matern32(2, ls), 0.3, mean_func=tiny + huge + effect + pm.Flat("flat"), observed=y)
+        pf.GPHyperPrior(
+            "y",
+            X,
+            pm.gp.cov.Matern32(2, ls),
+            0.3,
+            mean_func=tiny + huge + effect + pm.Flat("flat"),
+            observed=y,
+        )
     sampler, place = sampler_of(model)
-    spread, names = prior_spread(sampler.density, place.position), np.array(sampler.density.roles.names)
+    spread, names = (
+        prior_spread(sampler.density, place.position),
+        np.array(sampler.density.roles.names),
+    )
     assert_allclose(spread.units[:2], [1e-9, 1e7], rtol=0.5)
     assert_allclose(spread.centre[1], 5e8, atol=2e7)
     assert (list(names[spread.is_held]), list(names[~spread.is_proper])) == (["width"], ["flat"])
     # The length scale's own prior is narrow, but its location's is not.
-    assert 1.5 < spread.draws(place.position, 200, np.random.default_rng(0))[:, names == "ls"].std() < 4
+    assert (
+        1.5
+        < spread.draws(place.position, 200, np.random.default_rng(0))[:, names == "ls"].std()
+        < 4
+    )
 
 
 def test_the_estimate_of_a_surrogates_error():
     position, _, surrogate = prepare(matern_model(*simulate(300)), pf.Vecchia(), size=(0, 2))
     true = surrogate.logp(position) - Surrogate(surrogate.density, Guide()).logp(position)
-    estimates = [surrogate_error(surrogate, Accuracy().rough, position, np.random.default_rng(x)) for x in range(10)]
+    estimates = [
+        surrogate_error(surrogate, Accuracy().rough, position, np.random.default_rng(x))
+        for x in range(10)
+    ]
     assert abs(np.mean(estimates) - true) < 4 * np.std(estimates) / 3 < abs(true)
 
 
@@ -61,7 +78,9 @@ def test_the_estimate_of_a_surrogates_error():
 def test_which_route_runs_and_that_it_is_said(caplog, options, is_cholesky):
     model = matern_model(X, y)
     with caplog.at_level(logging.INFO):
-        stats = sample(model, 3, 0, chains=1, step=pf.PseudofermionGibbsHMC(model=model, **options)).sample_stats
+        stats = sample(
+            model, 3, 0, chains=1, step=pf.PseudofermionGibbsHMC(model=model, **options)
+        ).sample_stats
     assert np.all(stats["cholesky"] == is_cholesky) and stats["products"].any() != is_cholesky
     assert ("comes from Cholesky" if is_cholesky else "A pseudofermion stands in") in caplog.text
 
@@ -69,10 +88,14 @@ def test_which_route_runs_and_that_it_is_said(caplog, options, is_cholesky):
 def test_cholesky_is_left_where_it_loses_or_does_not_fit(monkeypatch):
     options, plans = sampler_of(matern_model(X, y), determinant="auto")[0].options, {}
     for n in (300, 6000):
-        [gp] = sampler_of(matern_model(np.zeros((n, 2)) + np.arange(n)[:, None] ** 1.1, np.ones(n)))[0].density.gps
+        [gp] = sampler_of(
+            matern_model(np.zeros((n, 2)) + np.arange(n)[:, None] ** 1.1, np.ones(n))
+        )[0].density.gps
         plans[n] = [gp.plan(None, 1e-6)]
     assert route.begins_with_cholesky(options, plans[300])
-    assert route.may_use_cholesky(options, plans[6000]) and not route.begins_with_cholesky(options, plans[6000])
+    assert route.may_use_cholesky(options, plans[6000]) and not route.begins_with_cholesky(
+        options, plans[6000]
+    )
     monkeypatch.setattr(route, "CHOLESKY_BUDGET", 8 * 299**2)
     assert not route.begins_with_cholesky(options, plans[300])
 
@@ -86,7 +109,9 @@ def test_chains_share_one_search_and_then_part(monkeypatch, tmp_path, cores):
 
     original, model = chain.survey, matern_model(X, y)
     monkeypatch.setattr(chain, "survey", noted)
-    idata = sample(model, 5, 0, chains=3, sampling={"cores": cores, "mp_ctx": "fork"}, determinant="auto")
+    idata = sample(
+        model, 5, 0, chains=3, sampling={"cores": cores, "mp_ctx": "fork"}, determinant="auto"
+    )
     assert len((tmp_path / "searches").read_text().split()) == 1
     assert len(np.unique(idata.sample_stats["step_size"])) == 3
 

@@ -18,10 +18,10 @@ from pymc_pseudofermion.runtime.unsaved import Unsaved
 from pymc_pseudofermion.sampler.moves import PROPOSALS
 from pymc_pseudofermion.sampler.moves.base import Proposal
 from pymc_pseudofermion.sampler.state import Cache, ChainState
+from pymc_pseudofermion.sampler.warmup_state import Phase
 from tests.support.densities import sampler_of
 from tests.support.problems import matern_model, sample, simulate
 from tests.support.runs import run
-from pymc_pseudofermion.sampler.warmup_state import Phase
 
 X, y = simulate(70)
 

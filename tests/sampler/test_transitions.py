@@ -10,8 +10,8 @@ from scipy.stats import chi2
 
 from pymc_pseudofermion.gp.density import Evaluation
 from pymc_pseudofermion.gp.tilt import fit_tilt
+from pymc_pseudofermion.sampler.modes import Cell, Mode, wander
 from pymc_pseudofermion.sampler.transitions.hamiltonian import hmc, leapfrog
-from pymc_pseudofermion.sampler.modes import Mode, wander
 from pymc_pseudofermion.sampler.transitions.nuts import nuts
 from pymc_pseudofermion.sampler.warmup.adaptation import estimate_scale, window_ends
 
@@ -26,7 +26,13 @@ def log_gamma(x):
     return Evaluation(x, float(SHAPES @ x - np.exp(x).sum()), SHAPES - np.exp(x))
 
 
-MODES = [Mode(np.array([0.0, 1.2]), SCALE, 0.7, 0.3), Mode(np.array([1.0, 1.7]), 0.6 * SCALE, 0.5, 0.7)]
+MODES = [
+    Mode(centre, scale, 0.6, mass, Cell.around(centre, scale, mass))
+    for centre, scale, mass in [
+        (np.array([0.0, 1.2]), SCALE, 0.3),
+        (np.array([1.0, 1.7]), 0.6 * SCALE, 0.7),
+    ]
+]
 MOVES = {
     "nuts": lambda state, rng: nuts(log_gamma, state, SCALE, 0.7, 6, rng),
     "leapfrog": lambda state, rng: hmc(log_gamma, state, SCALE, 0.7, 2, rng),
@@ -86,4 +92,6 @@ def test_leapfrog_kicks_drifts_and_kicks_for_one_evaluation_in_each_step():
     seen, start, momentum = [], log_gamma(np.array([0.3, 1.0])), np.array([0.5, -1.0])
     leapfrog(density, start, momentum, SCALE, 0.2, 3)
     assert len(seen) == 3
-    assert_allclose(seen[0], start.position + 0.2 * SCALE @ (momentum + 0.1 * start.gradient @ SCALE))
+    assert_allclose(
+        seen[0], start.position + 0.2 * SCALE @ (momentum + 0.1 * start.gradient @ SCALE)
+    )

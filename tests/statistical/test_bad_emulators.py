@@ -54,11 +54,15 @@ def spoil(monkeypatch, fault, after_warmup=True):
         return state
 
     original = schedule.finish
-    monkeypatch.setattr(*((schedule, "finish", finish) if after_warmup else (guided, "Emulated", Spoilt)))
+    monkeypatch.setattr(
+        *((schedule, "finish", finish) if after_warmup else (guided, "Emulated", Spoilt))
+    )
 
 
 @pytest.mark.parametrize("determinant", ROUTES)
-@pytest.mark.parametrize("fault", [shifted(0.7), narrowed(1.25), with_a_well(3)], ids=["shifted", "narrow", "well"])
+@pytest.mark.parametrize(
+    "fault", [shifted(0.7), narrowed(1.25), with_a_well(3)], ids=["shifted", "narrow", "well"]
+)
 def test_a_poor_emulator_biases_nothing(monkeypatch, fault, determinant):
     spoil(monkeypatch, fault)
     idata = sample(matern_model(X, y), 2000, 0, chains=1, determinant=determinant)
@@ -72,7 +76,9 @@ def test_it_would_without_the_accept_step(monkeypatch):
     assert_caught(sample(matern_model(X, y), 300, 0, chains=1, determinant="auto"), reference())
 
 
-@pytest.mark.parametrize("fault", [shifted(4), narrowed(3), with_a_well(25)], ids=["shifted", "narrow", "well"])
+@pytest.mark.parametrize(
+    "fault", [shifted(4), narrowed(3), with_a_well(25)], ids=["shifted", "narrow", "well"]
+)
 def test_a_useless_emulator_never_sticks_in_silence(monkeypatch, caplog, fault):
     spoil(monkeypatch, fault)
     sample(matern_model(X, y), 500, 0, chains=1, determinant="auto")

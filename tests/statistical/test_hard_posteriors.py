@@ -15,7 +15,7 @@ from pymc_pseudofermion.linalg.solvers import VecchiaSolver
 from pymc_pseudofermion.sampler import modes
 from tests.support import hard_posteriors as hard
 from tests.support.problems import matern32, sample, simulate
-from tests.support.statistics import THRESHOLD, assert_caught, assert_matches, grid_moments
+from tests.support.statistics import THRESHOLD, assert_matches, grid_moments
 
 pytestmark = pytest.mark.interpreted
 ROUTES = ["auto", pytest.param("pseudofermion", marks=pytest.mark.slow)]
@@ -25,7 +25,9 @@ def misses_of_mass(idata, grid, region):
     """Return the draws' share of a region less its mass, in Monte Carlo errors; and that error."""
     inside = region(*(np.log(idata.posterior[name].values) for name in grid.names)).astype(float)
     mass = grid.mass(region)
-    error = np.sqrt(mass * (1 - mass) / np.nan_to_num(az.ess(inside, method="mean"), nan=inside.size))
+    error = np.sqrt(
+        mass * (1 - mass) / np.nan_to_num(az.ess(inside, method="mean"), nan=inside.size)
+    )
     print(mass, inside.mean(), error)
     return abs(inside.mean() - mass) / error, error
 
@@ -41,7 +43,9 @@ def test_a_mode_without_mass_is_left(problem, determinant, caplog):
 
 def test_a_start_in_the_right_mode_is_not_left():
     model, _ = hard.period()
-    idata = sample(model, 20, 0, chains=4, sampling={"initvals": {"period": 1.3}}, determinant="auto")
+    idata = sample(
+        model, 20, 0, chains=4, sampling={"initvals": {"period": 1.3}}, determinant="auto"
+    )
     assert_allclose(idata.posterior["period"], 1.301, atol=0.01)
 
 
@@ -76,7 +80,10 @@ def test_two_modes_get_the_weights_of_quadrature(options, caplog):
 def test_jumps_that_forget_the_modes_volumes_are_caught(monkeypatch):
     model, grid = split_posterior()
     monkeypatch.setattr(modes.Mode, "log_volume", 0.0)
-    assert misses_of_mass(sample(model, 1500, 0, chains=1, determinant="auto"), grid, is_short)[0] > THRESHOLD
+    assert (
+        misses_of_mass(sample(model, 1500, 0, chains=1, determinant="auto"), grid, is_short)[0]
+        > THRESHOLD
+    )
 
 
 def test_a_proposal_that_cannot_jump_says_so(caplog):
@@ -116,7 +123,9 @@ def test_the_units_change_neither_the_answer_nor_the_work(factors, determinant):
     for units in [(0.0, 1.0, 100.0), (4e5, 0.01, 1e6), (3e6, 1e6, 1e8), (0.0, 1e-9, 1e-7)]:
         model, exact = hard.in_units(*units)
         assert_allclose(exact["ls"], (-0.58, 0.42), atol=0.01)
-        assert_matches(sample(model, 300, 0, chains=1, determinant=determinant), exact, detects=0.55)
+        assert_matches(
+            sample(model, 300, 0, chains=1, determinant=determinant), exact, detects=0.55
+        )
         counts.append(len(factors) - sum(counts))
     assert max(counts) < 1.3 * min(counts)
 
@@ -131,10 +140,15 @@ def with_effects(n_effects, fixed_kernel):
         effects = pm.LogNormal("tau", -1, 0.5) * pm.Normal("z", shape=n_effects)
         kernel = eta**2 * pm.gp.cov.Matern32(2, np.float64(0.4))
         GPHyperPrior("y", X, kernel, 0.3, mean_func=effects[groups], observed=y)
-    axes = np.linspace(-1.2, 1.2, 1 if fixed_kernel else 25) * (not fixed_kernel), np.linspace(-1.5, 0.1, 33)
+    axes = (
+        np.linspace(-1.2, 1.2, 1 if fixed_kernel else 25) * (not fixed_kernel),
+        np.linspace(-1.5, 0.1, 33),
+    )
     logp = -2 * axes[0][:, None] ** 2 - 2 * (axes[1] + 1) ** 2
     for i, j in np.ndindex(logp.shape):
-        matrix = matern32(X, 0.4, np.exp(axes[0][i])) + np.exp(2 * axes[1][j]) * (groups[:, None] == groups)
+        matrix = matern32(X, 0.4, np.exp(axes[0][i])) + np.exp(2 * axes[1][j]) * (
+            groups[:, None] == groups
+        )
         root = np.linalg.cholesky(matrix + 0.09 * np.eye(len(y)))
         logp[i, j] -= np.log(root.diagonal()).sum() + 0.5 * (np.linalg.solve(root, y) ** 2).sum()
     exact = dict(zip(("eta", "tau"), grid_moments(logp, axes), strict=True))
@@ -143,7 +157,9 @@ def with_effects(n_effects, fixed_kernel):
 
 @pytest.mark.parametrize("determinant", ["auto", "pseudofermion"])
 @pytest.mark.parametrize("n_effects", [20, pytest.param(200, marks=pytest.mark.slow)])
-def test_effects_beside_a_fixed_kernel_cost_no_factor_and_no_field(factors, monkeypatch, n_effects, determinant):
+def test_effects_beside_a_fixed_kernel_cost_no_factor_and_no_field(
+    factors, monkeypatch, n_effects, determinant
+):
     model, exact = with_effects(n_effects, fixed_kernel=True)
     sample(model, 1, 0, chains=1, determinant=determinant)
     in_warmup, fields, original = len(factors), [], VecchiaSolver.inverse_root
@@ -175,7 +191,9 @@ def test_effects_move_with_the_kernel_for_one_factor_in_each_draw(factors, n_eff
 def test_a_constant_y_is_named_as_the_cause(caplog):
     with pm.Model() as model:
         kernel = pm.HalfNormal("eta") ** 2 * pm.gp.cov.Matern32(1, pm.LogNormal("ls"))
-        GPHyperPrior("y", np.linspace(0, 1, 30), kernel, pm.HalfNormal("sigma"), observed=np.full(30, 3.0))
+        GPHyperPrior(
+            "y", np.linspace(0, 1, 30), kernel, pm.HalfNormal("sigma"), observed=np.full(30, 3.0)
+        )
     sample(model, 5, 0, chains=1, determinant="auto")
     assert "values of 'y' are all the same" in caplog.text
 
@@ -187,7 +205,11 @@ def test_a_hard_change_point_gets_advice(caplog, place):
     with pm.Model() as model, caplog.at_level(logging.WARNING):
         is_late, kernel = x > pm.Uniform("c", 0, 1), pm.gp.cov.Matern32(1, pm.LogNormal("ls", -1))
         if place == "kernel":
-            kernel += pm.gp.cov.ScaledCov(1, pm.gp.cov.Constant(4.0), lambda X: X[:, 0] > model["c"])
-        GPHyperPrior("y", x, kernel, 0.2, mean_func=2.0 * is_late if place == "mean" else None, observed=y)
+            kernel += pm.gp.cov.ScaledCov(
+                1, pm.gp.cov.Constant(4.0), lambda X: X[:, 0] > model["c"]
+            )
+        GPHyperPrior(
+            "y", x, kernel, 0.2, mean_func=2.0 * is_late if place == "mean" else None, observed=y
+        )
         sample(model, 5, 0, chains=1, determinant="auto")
     assert "'c' changes the GP in steps" in caplog.text and "sigmoid" in caplog.text

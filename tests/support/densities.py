@@ -9,11 +9,11 @@ from pymc_pseudofermion.gp.landmarks import KernelOrdering
 from pymc_pseudofermion.gp.surrogate import Guide
 from pymc_pseudofermion.linalg.solvers import Accuracy
 from pymc_pseudofermion.model.density import CompiledModel
+from pymc_pseudofermion.runtime.shared_results import SharedResults
 from pymc_pseudofermion.sampler.chain import Sampler, Searches
 from pymc_pseudofermion.sampler.moves.forces import conditional_density, renew_sketches
 from pymc_pseudofermion.sampler.options import Options
 from pymc_pseudofermion.sampler.state import ChainState, Tuning
-from pymc_pseudofermion.runtime.shared_results import SharedResults
 
 PRECONDITIONERS = [None, Nystrom(rank=30), Vecchia()]
 DEFAULTS = Options("auto", "pseudofermion", None, None, True, 0.8, 10, Vecchia(), Accuracy())
@@ -23,7 +23,9 @@ def sampler_of(model, n_tune=0, variables=None, **options):
     """Return a sampler, and the place of the model's initial point."""
     compiled, point = CompiledModel(model, variables or model.value_vars), model.initial_point()
     density = compiled.density(model, point)
-    return Sampler(density, replace(DEFAULTS, **options), n_tune, Searches(SharedResults(), 1)), compiled.place(point)
+    return Sampler(
+        density, replace(DEFAULTS, **options), n_tune, Searches(SharedResults(), 1)
+    ), compiled.place(point)
 
 
 def prepare(model, preconditioner, size=(8, 4)):

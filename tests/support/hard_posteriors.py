@@ -50,7 +50,9 @@ def ripples(height=0.4):
         kernel = cov.ExpQuad(1, pm.LogNormal("ls", 0, 1)) * pm.HalfNormal("eta", 2) ** 2
         GPHyperPrior("y", x, kernel, pm.HalfNormal("sigma", 1), observed=y)
     priors = norm.logpdf, of_log(halfnorm(scale=2)), of_log(halfnorm)
-    return model, Grid("ls", _exp_quad(x), y, [(-2.4, 1.6, 161), (-1.5, 2.3, 41), (-3, -0.7, 61)], priors)
+    return model, Grid(
+        "ls", _exp_quad(x), y, [(-2.4, 1.6, 161), (-1.5, 2.3, 41), (-3, -0.7, 61)], priors
+    )
 
 
 def period():
@@ -59,14 +61,18 @@ def period():
     x = rng.uniform(0, 30, 100)
     y = np.sin(2 * np.pi * x / 1.3) + 0.3 * rng.standard_normal(100)
     with pm.Model() as model:
-        kernel = cov.Periodic(1, pm.LogNormal("period", 0, 0.5), ls=1) * pm.HalfNormal("eta", 2) ** 2
+        kernel = (
+            cov.Periodic(1, pm.LogNormal("period", 0, 0.5), ls=1) * pm.HalfNormal("eta", 2) ** 2
+        )
         GPHyperPrior("y", x, kernel, pm.HalfNormal("sigma", 1), observed=y)
 
     def correlation(length):
         return np.exp(-0.5 * np.sin(np.pi * (x[:, None] - x) / length) ** 2)
 
     priors = norm(scale=0.5).logpdf, of_log(halfnorm(scale=2)), of_log(halfnorm)
-    return model, Grid("period", correlation, y, [(0.25, 0.275, 61), (-1.5, 2.3, 41), (-1.7, -0.7, 41)], priors)
+    return model, Grid(
+        "period", correlation, y, [(0.25, 0.275, 61), (-1.5, 2.3, 41), (-1.7, -0.7, 41)], priors
+    )
 
 
 def pure_noise(seed=0):
@@ -77,7 +83,9 @@ def pure_noise(seed=0):
         kernel = cov.ExpQuad(1, pm.HalfCauchy("ls", 0.3)) * pm.HalfCauchy("eta", 1) ** 2
         GPHyperPrior("y", x, kernel, pm.HalfCauchy("sigma", 1), observed=y)
     priors = of_log(halfcauchy(scale=0.3)), of_log(halfcauchy), of_log(halfcauchy)
-    return model, Grid("ls", _exp_quad(x), y, [(-14, 11, 101), (-12, 4, 161), (-12, 1, 261)], priors)
+    return model, Grid(
+        "ls", _exp_quad(x), y, [(-14, 11, 101), (-12, 4, 161), (-12, 1, 261)], priors
+    )
 
 
 def in_units(offset, size, mean_sd):
@@ -97,5 +105,7 @@ def in_units(offset, size, mean_sd):
         values, vectors = np.linalg.eigh(matern32(x[:, None], np.exp(ls), np.exp(eta)) + 1e4)
         variances = values + np.exp(2 * axes[2][:, None])
         logp[index] = -0.5 * ((curve @ vectors) ** 2 / variances + np.log(variances)).sum(-1)
-        logp[index] += norm.logpdf(ls + 1) + of_log(halfnorm(scale=2))(eta) + of_log(halfnorm)(axes[2])
+        logp[index] += (
+            norm.logpdf(ls + 1) + of_log(halfnorm(scale=2))(eta) + of_log(halfnorm)(axes[2])
+        )
     return model, {"ls": grid_moments(logp, axes)[0]}

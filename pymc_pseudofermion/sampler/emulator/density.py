@@ -9,51 +9,79 @@ import numpy as np
 from ...gp.density import Evaluation, SplitDensity
 from .interpolant import Interpolant, drawn_in, interpolate
 from .means import MeanModel, MeanTerm
+from .warps import warped
 
 
 class Emulator(NamedTuple):
-    """Its coordinates are ``whitening (θ - centre)``, of the d entries that reach a covariance."""
+    """A function of the d entries θ that reach a covariance, and of the GPs' residuals.
+
+    The means' models see ``u = whitening (θ - centre)``, drawn in to about `radius`. The
+    interpolant sees the same, but with each offset warped at its rate.
+    """
 
     centre: np.ndarray
     whitening: np.ndarray
+    radius: float
+    rates: np.ndarray
     interpolant: Interpolant
     #: One for each of `Roles.gps_with_means`.
     means: tuple[MeanModel, ...]
+
+    def widening(self, offsets: np.ndarray) -> tuple[float, np.ndarray]:
+        """Return the log of a power of the distance, and its gradient by ``θ - centre``."""
+        u, d = self.whitening @ offsets, max(1, len(offsets))
+        # This moves a normal density's squared distance out by most of an sd. It levels off soon
+        # after that, or an exponential tail would take all the draws.
+        power, square = math.sqrt(d), float(u @ u)
+        g, h = drawn_in(u, power + 1)
+        base = d + g * g * square
+        return power * math.log(base), 2 * power / base * g * (g + h * square) * u @ self.whitening
 
 
 @dataclass(frozen=True, eq=False)
 class Emulated:
     """A `Density` that costs no work on any covariance.
 
-    If it `is_wide`, a power of the distance draws it outwards, into any tail that the fit missed.
+    If it `is_wide`, it is drawn outwards, into any tail that the fit missed.
     """
 
     split: SplitDensity
     emulator: Emulator
     is_wide: bool = False
 
+    def _with_means(
+        self, position: np.ndarray, offsets: np.ndarray
+    ) -> tuple[Evaluation, np.ndarray]:
+        u = self.emulator.whitening @ offsets
+        g, h = drawn_in(u, self.emulator.radius)
+        terms = [MeanTerm(model, g * u) for model in self.emulator.means]
+        rest = self.split.given_covariances(position, terms)
+        by_v = -np.sum([term.slope for term in terms], axis=0)
+        return rest, (g * by_v + h * (by_v @ u) * u) @ self.emulator.whitening
+
     def __call__(self, position: np.ndarray) -> Evaluation:
-        (centre, whitening, interpolant, means), indices = (
-            self.emulator,
-            self.split.roles.covariance,
-        )
-        u, d = whitening @ (position[indices] - centre), len(indices)
-        value, slope = interpolate(interpolant, u)
-        if not (means or self.is_wide):
-            _, logp, gradient = self.split.given_covariances(position, ())
+        emulator, indices = self.emulator, self.split.roles.covariance
+        offsets = position[indices] - emulator.centre
+        bent, stretch = warped(offsets[None], emulator.rates)
+        value, slope = interpolate(emulator.interpolant, emulator.whitening @ bent[0])
+        slope = slope @ emulator.whitening * stretch[0]
+        if emulator.means:
+            rest, further = self._with_means(position, offsets)
+            slope += further
         else:
-            g, h = drawn_in(u, interpolant.radius)
-            v = g * u
-            terms = [MeanTerm(model, v) for model in means]
-            _, logp, gradient = self.split.given_covariances(position, terms)
-            by_v = -sum((term.slope for term in terms), np.zeros(d))
-            if self.is_wide and d:
-                # This power moves the squared distance out by about one of its sds.
-                power, base = math.sqrt(2 * d), d + float(v @ v)
-                value, by_v = value + power * math.log(base), by_v + 2 * power / base * v
-            slope += g * by_v + h * (by_v @ u) * u
-        if not math.isfinite(logp + value):
+            rest = self.split.given_covariances(position, ())
+        if self.is_wide:
+            bonus, further = emulator.widening(offsets)
+            value, slope = value + bonus, slope + further
+        if not math.isfinite(rest.logp + value):
             return Evaluation(position, -math.inf, np.zeros_like(position))
-        gradient = np.array(gradient, dtype=float)
-        gradient[indices] += slope @ whitening
-        return Evaluation(position, logp + value, gradient)
+        gradient = np.array(rest.gradient, dtype=float)
+        gradient[indices] += slope
+        return Evaluation(position, rest.logp + value, gradient)
+
+
+def prepare_emulator() -> None:
+    """Compile the loops, so that worker processes do not each do it."""
+    interpolate(Interpolant.zero(1, 1.0), np.zeros(1))
+    drawn_in(np.zeros(1), 1.0)
+    warped(np.zeros((1, 1)), np.zeros(1))

@@ -12,6 +12,7 @@ from ...linalg.solvers import Accuracy
 from .density import Emulated, Emulator
 from .interpolant import Interpolant, fit_interpolant
 from .means import MeanModel, MeanSpace, corrected
+from .warps import fit_rates, warped
 
 # Beyond one residual for each parameter, so many more let the space bend with a nonlinear mean.
 _FURTHER_RESIDUALS = 24
@@ -131,6 +132,15 @@ def fit_emulator(
         MeanModel.fit(space, points, x) for space, x in zip(design.spaces, roots, strict=True)
     )
     # The interpolant takes whatever the means' models leave.
-    emulator = Emulator(centre[indices], whitening, Interpolant.zero(d, radius), means)
+    emulator = Emulator(
+        centre[indices], whitening, radius, np.zeros(d), Interpolant.zero(d, radius), means
+    )
     values, gradients = misses(design, surrogate, emulator, rows)
-    return emulator._replace(interpolant=fit_interpolant(points, values, gradients @ root, radius))
+    offsets = np.ascontiguousarray(design.points[rows] - emulator.centre)
+    rates = fit_rates(offsets, gradients, root) if d else emulator.rates
+    bent, stretch = warped(offsets, rates)
+    points, gradients = bent @ whitening.T, gradients / stretch @ root
+    radius = max(math.sqrt(d) + _NEAREST_EDGE, np.linalg.norm(points, axis=1).max())
+    return emulator._replace(
+        rates=rates, interpolant=fit_interpolant(points, values, gradients, float(radius))
+    )

@@ -17,7 +17,7 @@ _SLACK = 3.0
 # A wall that lies deeper than this below the quadratic is flattened, or the fit would ring.
 _DEEPEST = 6.0
 # The interpolant's length scale, in posterior sds for each root of a dimension.
-_LENGTH = 6.0
+_LENGTH = 8.0
 # The share of each variance that counts as noise.
 _NUGGET = 1e-9
 
@@ -200,9 +200,3 @@ def fit_interpolant(
     data[:, 1:] = np.linalg.solve(metric.T, data[:, 1:].T).T
     weights, highest = _weights(nodes, data), float(data[:, 0].max())
     return trend._replace(level=level, metric=metric, nodes=nodes, weights=weights, highest=highest)
-
-
-def prepare_interpolant() -> None:
-    """Compile the loops, so that worker processes do not each do it."""
-    interpolate(Interpolant.zero(1, 1.0), np.zeros(1))
-    drawn_in(np.zeros(1), 1.0)

@@ -29,6 +29,8 @@ class Peak:
     position: np.ndarray
     logp: float
     scale: np.ndarray
+    #: Whether it is no top, but the far end of another peak's arm.
+    is_arm: bool = False
 
     @cached_property
     def log_mass(self) -> float:

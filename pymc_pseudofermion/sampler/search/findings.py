@@ -37,7 +37,7 @@ def of_modes(modes: Sequence[Mode], names: Sequence[str], can_jump: bool) -> lis
     masses = ", ".join(f"{mode.mass:.0%}" for mode in notable)
     return [
         f"The posterior has {len(notable)} modes, with very roughly {masses} of its mass. "
-f"They differ most in {differing}. {how}"
+        f"They differ most in {differing}. {how}"
     ]
 
 

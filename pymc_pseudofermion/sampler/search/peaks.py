@@ -9,13 +9,15 @@ import numpy as np
 
 from ...errors import SolveError
 from ...geometry.pattern import FactorSize
+from ...gp.density import Evaluation
 from ...gp.landmarks import KernelOrdering
 from ...gp.remainder import surrogate_error
 from ...gp.subsets import SubsetSurrogate, choose_rows, restricted
 from ...gp.surrogate import Guide, Surrogate
 from ..context import Context
-from .climbing import Peak, ascend, with_fitted_mean
+from .climbing import Peak, ascend, cross_sections, peak_at, with_fitted_mean
 from .priors import Spread
+from .ridges import walk_ridges
 from .starts import across_the_priors, along_the_axes
 
 #: A small factor favours long length scales, and can put the mode far from the posterior.
@@ -34,6 +36,8 @@ _FEW_HYPERPARAMETERS = 6
 MOST_PEAKS = 6
 # A peak may trail the best by so many nats, and so many for each row, and yet win on all rows.
 _LAG, _LAG_PER_ROW = 15.0, 0.05
+# Ridges are walked from so many peaks, unless those trail the best by this log of mass.
+_MOST_WALKS, _LIGHT = 3, 3.0
 
 
 def subset_sizes(n_points: int, n_coefficients: int) -> list[int]:
@@ -125,24 +129,53 @@ def _truly_weighed(level: _Level, peak: Peak) -> Peak:
     return peak
 
 
-def refined(
-    context: Context,
-    spread: Spread,
-    peaks: Sequence[Peak],
-    size: int,
-    is_exact: bool,
-    start: np.ndarray | None = None,
-) -> list[Peak]:
-    """Climb on `size` rows from each of `peaks`, and from any fresh `start`."""
+def _with_neighbours(level: _Level) -> list[np.ndarray]:
+    """Add the peaks that ridges lead to from the heavy ones. Return the ridges' outposts."""
+    outposts: list[np.ndarray] = []
+    walked: list[Peak] = []
+    for _ in range(_MOST_WALKS):
+        best = level.best()
+        heavy = [x for x in best if x.log_mass > best[0].log_mass - _LIGHT and x not in walked]
+        if not heavy:
+            break
+        walked.append(peak := heavy[0])
+        surrogate = level.surrogate(peak.position)
+        ridges = walk_ridges(surrogate, peak, level.spread)
+        outposts += ridges.outposts
+        for position in ridges.passes:
+            if not any(known.covers(Evaluation(position, -math.inf)) for known in level.peaks):
+                level.climb(position, peak.scale, surrogate)
+        for end in ridges.ends:
+            if not any(known.covers(end) for known in level.peaks):
+                with suppress(SolveError):
+                    arm = peak_at(surrogate, end, level.spread, cross_sections(peak.scale))
+                    level.peaks.append(replace(arm, is_arm=True))
+    return outposts
+
+
+def _refined(
+    context: Context, spread: Spread, peaks: Sequence[Peak], size: int, is_exact: bool
+) -> _Level:
     level = _level(context, spread, peaks[0].position if peaks else spread.centre, size, is_exact)
     for peak in peaks[:MOST_PEAKS]:
         level.climb(peak.position, peak.scale)
-    if start is not None:
-        level.climb(start)
-    found, is_last = level.best(), size == max(plan.n_points for plan in context.density.plans)
-    if is_last and len(found) > 1 and not level.is_exact:
+    return level
+
+
+def final_peaks(
+    context: Context, spread: Spread, peaks: Sequence[Peak], is_exact: bool, is_climbed: bool
+) -> tuple[list[Peak], list[np.ndarray]]:
+    """Add any neighbours to peaks of all rows, and weigh them. Also return the ridges' outposts.
+
+    Unless they are `is_climbed` already, the peaks are those of another factor.
+    """
+    size = max(plan.n_points for plan in context.density.plans)
+    level = _refined(context, spread, [] if is_climbed else peaks, size, is_exact)
+    level.peaks.extend(sorted(peaks, key=lambda peak: -peak.logp) if is_climbed else [])
+    outposts, found = _with_neighbours(level), level.best()
+    if len(found) > 1 and not level.is_exact:
         found = sorted((_truly_weighed(level, x) for x in found), key=lambda peak: -peak.log_mass)
-    return found
+    return found or list(peaks), outposts
 
 
 def find_peaks(context: Context, spread: Spread, start: np.ndarray, is_exact: bool) -> list[Peak]:
@@ -154,6 +187,9 @@ def find_peaks(context: Context, spread: Spread, start: np.ndarray, is_exact: bo
     _explore(first, start)
     peaks = first.best()
     for size in sizes[1:]:
-        # A few rows can look like mere noise, which is a poor place to go on from.
-        peaks = refined(context, spread, peaks, size, is_exact, start if size == sizes[1] else None)
+        level = _refined(context, spread, peaks, size, is_exact)
+        if size == sizes[1]:
+            # A few rows can look like mere noise, which is a poor place to go on from.
+            level.climb(start)
+        peaks = level.best()
     return peaks

@@ -11,12 +11,12 @@ from scipy.special import softmax
 from ...gp.surrogate import Guide
 from ...runtime.memory import require_memory
 from ..context import Context
-from ..modes import Mode
+from ..modes import Cell, Mode
 from ..options import FIRST_SIZE, Vecchia
 from ..route import begins_with_cholesky, cholesky_bytes, may_use_cholesky
 from . import findings
 from .climbing import Peak
-from .peaks import MOST_PEAKS, SIZE_AT_MODE, find_peaks, refined
+from .peaks import MOST_PEAKS, SIZE_AT_MODE, final_peaks, find_peaks
 from .priors import prior_spread
 from .sizes import best_guide, ordered_at
 
@@ -32,12 +32,18 @@ class Survey(NamedTuple):
     modes: tuple[Mode, ...]
     guide: Guide
     messages: list[str]
+    #: Positions, shape (count, n), that have more density than Laplace's approximation says.
+    outposts: np.ndarray
 
 
 def with_mass(peaks: Sequence[Peak], step_size: float) -> list[Mode]:
     masses = softmax([peak.log_mass for peak in peaks])
     pairs = zip(peaks, masses.tolist(), strict=True)
-    return [Mode(x.position, x.scale, step_size, mass) for x, mass in pairs if mass >= _LEAST_MASS]
+    return [
+        Mode(x.position, x.scale, step_size, mass, Cell.around(x.position, x.scale, mass))
+        for x, mass in pairs
+        if mass >= _LEAST_MASS
+    ]
 
 
 def require_cholesky_memory(context: Context) -> None:
@@ -81,10 +87,12 @@ def survey(context: Context, start: np.ndarray) -> Survey:
     guide = _guide(context, with_mass(peaks, step_size))
     if guide.is_exact and not is_exact:
         require_cholesky_memory(context)
-        n_points = max(plan.n_points for plan in density.plans)
-        peaks = refined(context, spread, peaks, n_points, is_exact=True) or peaks
+    peaks, outposts = final_peaks(
+        context, spread, peaks, guide.is_exact, guide.is_exact == is_exact
+    )
     # Modes that were found at fixed values of other variables need not last.
     modes = with_mass(peaks[:1] if roles.has_outside_inputs else peaks, step_size)
+    tops = with_mass([peak for peak in peaks if not peak.is_arm], step_size)[: len(modes)]
     stepped = findings.stepped_entries(density, spread, modes[0].centre)
     messages = [
         *findings.of_noise(density, start, modes[0].centre),
@@ -92,7 +100,9 @@ def survey(context: Context, start: np.ndarray) -> Survey:
         *(
             []
             if stepped
-            else findings.of_modes(modes, roles.names, context.options.first_proposal == "guided")
+            else findings.of_modes(tops, roles.names, context.options.first_proposal == "guided")
         ),
     ]
-    return Survey(tuple(modes[:MOST_PEAKS]), guide, messages)
+    return Survey(
+        tuple(modes[:MOST_PEAKS]), guide, messages, np.reshape(outposts, (-1, len(start)))
+    )

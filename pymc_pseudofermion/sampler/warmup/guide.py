@@ -104,7 +104,9 @@ def can_enlarge(options: Options, guide: Guide) -> bool:
 def _with_guide(context: Context, state: ChainState, guide: Guide) -> ChainState:
     """Begin anew with another surrogate, from the same draws."""
     pairs = zip(state.tuning.modes, progress(state).studies, strict=True)
-    state = studied(state, [(replace(mode, emulator=None), Study(x.draws)) for mode, x in pairs])
+    state = studied(
+        state, [(replace(mode, emulator=None), Study(x.draws, x.outposts)) for mode, x in pairs]
+    )
     return knowing(state.retuned(guide=guide), can_enlarge=can_enlarge(context.options, guide))
 
 

@@ -20,7 +20,7 @@ from .pilot import evenly, resume_pilot, run_pilot, worst_correlation
 from .progress import knowing, progress, studied
 
 # A round's pilot makes this many iterations for each point that it must supply.
-_ITERATIONS_PER_POINT = 2
+_ITERATIONS_PER_POINT = 4
 # NUTS on the surrogate makes this many iterations in one of tuning, and so many in all.
 _EXPLORED_AT_ONCE, _SHORTEST_EXPLORATION, _LONGEST_EXPLORATION = 50, 150, 500
 
@@ -44,8 +44,12 @@ def _fitted(context: Context, state: ChainState, cell: int) -> tuple[Mode, Study
     if emulator is not None:
         length = max(policy.pilot_length(len(mode.centre), d) // 2, _ITERATIONS_PER_POINT * size)
         wide = Emulated(split, emulator, is_wide=True)
-        mode, draws, *_ = run_pilot(context, wide, modes, cell, draws[-1], length)
-    design, is_finite = extended(design, surrogate, evenly(draws, size)[:, indices])
+        # This emulator may have a false well, so the run's end and its tuning are not kept.
+        draws = run_pilot(context, wide, modes, cell, mode.centre, length).draws
+    points = np.vstack([evenly(draws, size), *([] if count else evenly(study.outposts, size))])[
+        :, indices
+    ]
+    design, is_finite = extended(design, surrogate, points)
     if len(design.values) < max(count + 1, min(d, 2)):
         raise SolveError("No point of a round had a density.")
     acceptance = 0.0 if d else 1.0
@@ -54,9 +58,12 @@ def _fitted(context: Context, state: ChainState, cell: int) -> tuple[Mode, Study
         gaps[is_finite] = misses(design, surrogate, emulator, np.arange(count, len(design.values)))[
             0
         ]
-        acceptance = policy.expected_acceptance(gaps)
+        bonuses = np.array([emulator.widening(point - emulator.centre)[0] for point in points])
+        acceptance = policy.expected_acceptance(gaps, -bonuses)
     emulator = fit_emulator(design, surrogate, mode.centre, mode.scale)
-    return replace(mode, emulator=emulator), Study(draws, design, max(acceptance, 1e-9))
+    return replace(mode, emulator=emulator), Study(
+        draws, study.outposts, design, max(acceptance, 1e-9)
+    )
 
 
 def fit(context: Context, state: ChainState) -> ChainState:
@@ -86,11 +93,11 @@ def _placed(context: Context, state: ChainState) -> ChainState:
 def settle(context: Context, state: ChainState) -> ChainState:
     known, modes, density = progress(state), state.tuning.modes, context.density
     n, d, pilots = len(state.position), len(density.split.roles.covariance), []
-    for cell, (mode, study) in enumerate(zip(modes, known.studies, strict=True)):
+    for cell, mode in enumerate(modes):
         assert mode.emulator is not None
         emulated = Emulated(density.split, mode.emulator)
         pilots.append(
-            run_pilot(context, emulated, modes, cell, study.draws[-1], policy.pilot_length(n, d))
+            run_pilot(context, emulated, modes, cell, mode.centre, policy.pilot_length(n, d))
         )
     state = studied(
         state,
@@ -142,7 +149,14 @@ def explore(context: Context, state: ChainState) -> ChainState:
             context, surrogate, modes, cell, study.draws[-1], adapter, _EXPLORED_AT_ONCE
         )
         results.append(
-            (pilot.mode, Study(pilot.draws, adapter=None if pilot.is_finished else pilot.adapter))
+            (
+                pilot.mode,
+                Study(
+                    pilot.draws,
+                    study.outposts,
+                    adapter=None if pilot.is_finished else pilot.adapter,
+                ),
+            )
         )
     state = knowing(
         studied(state, results),

@@ -44,7 +44,7 @@ def resume_pilot(
     depth = min(context.options.max_treedepth, _DEEPEST)
     for _ in range(count):
         transition = nuts(density, here, mode.scale, mode.step_size, depth, context.rng)
-        # Cells change with the modes, so a run can begin outside its own.
+        # A broad neighbour's cell can hold a mode's very centre.
         if cell_of(modes, here.position) == cell:
             transition = kept_in_cell(modes, cell, here, transition)
         (adapter, mode), here = observe(adapter, mode, transition), transition.end

@@ -14,13 +14,13 @@ _MOST_ENLARGEMENTS, _MOST_TILTS = 3, 5
 _FAR = 1.5
 # Exact moves tell a good tuning after the first count, and a doubtful one after the second.
 _FEWEST_CHECKS, _MOST_CHECKS, _PLAINLY_GOOD = 10, 30, 0.8
-# A test is of the emulator before its last round, on widened draws, so the result does better.
+# A test is of the emulator before its last round, so the result does better.
 # A mode with less than the given mass needs only the second figure.
-_GOOD_FIT, _FAIR_FIT, _MINOR_MASS = 0.88, 0.7, 0.1
+_GOOD_FIT, _FAIR_FIT, _MINOR_MASS = 0.85, 0.7, 0.1
 # The largest linear system of an interpolant: 290 MB and two seconds.
 _MOST_CONDITIONS = 6000
-# Beyond this many points for each dimension, an interpolant has stopped improving.
-_POINTS_PER_DIMENSION = 30
+# Points for each dimension, beyond which a fair fit does not repay more, and no fit improves.
+_USUAL_POINTS, _MOST_POINTS = 12, 30
 _MOST_TRIES, _MOST_TRANSITIONS = 6, 6
 # A draw makes as many tries as leave it this chance of not moving.
 _CHANCE_TO_STAY = 0.3
@@ -96,21 +96,25 @@ def round_size(d: int, count: int, acceptance: float, mass: float) -> int:
     """Return the points to add to a design of `count` in d dimensions; none if it is finished."""
     if not d:
         return int(not count)
-    if acceptance >= (_GOOD_FIT if mass >= _MINOR_MASS else _FAIR_FIT):
+    is_ambitious = mass >= _MINOR_MASS and count < _USUAL_POINTS * (d + 1)
+    if acceptance >= (_GOOD_FIT if is_ambitious else _FAIR_FIT):
         return 0
-    room = min(_MOST_CONDITIONS // (d + 1), _POINTS_PER_DIMENSION * (d + 1)) - count
+    room = min(_MOST_CONDITIONS // (d + 1), _MOST_POINTS * (d + 1)) - count
     # The first round fixes a quadratic twice over, and the rest grow geometrically.
     wanted = max(2 * d + 4, count // 2)
     return min(wanted, room) if 2 * room >= wanted else 0
 
 
-def expected_acceptance(misses: np.ndarray) -> float:
-    """Estimate an independent proposal's acceptance from the log weights of some of its draws."""
+def expected_acceptance(misses: np.ndarray, log_shares: np.ndarray) -> float:
+    """Estimate an independent proposal's acceptance from the log weights of some points.
+
+    Counted with these shares, the points are draws of the proposal.
+    """
     if len(misses) < 2 or not np.isfinite(misses.max()):
         return 0.0
-    weights = np.exp(misses - misses.max())
-    pairs = np.minimum.outer(weights, weights).sum() - weights.sum()
-    return float(pairs / ((len(weights) - 1) * weights.sum()))
+    weights, shares = np.exp(misses - misses.max()), np.exp(log_shares - log_shares.max())
+    pairs = np.outer(shares, shares) * (1 - np.eye(len(shares)))
+    return float((pairs * np.minimum.outer(weights, weights)).sum() / (pairs * weights).sum())
 
 
 def n_tries(acceptance: float) -> int:

@@ -11,7 +11,7 @@ from dataclasses import replace
 import numpy as np
 
 from ..context import Context
-from ..modes import Mode
+from ..modes import Mode, cell_of
 from ..moves import PROPOSALS, sweep
 from ..moves.base import MoveInfo, stay
 from ..route import can_emulate
@@ -64,7 +64,11 @@ def start(context: Context, state: ChainState, survey: Survey, length: int) -> C
         can_enlarge=guide.can_enlarge(options, survey.guide),
         can_fall_back=guide.can_fall_back(context, survey.guide),
     )
-    studies = tuple(Study(_laplace_draws(context, mode)) for mode in modes)
+    cells = np.array([cell_of(modes, position) for position in survey.outposts])
+    studies = tuple(
+        Study(_laplace_draws(context, mode), survey.outposts[cells == cell])
+        for cell, mode in enumerate(modes)
+    )
     context.messages.extend(survey.messages)
     warmup = WarmupState(policy.first_phase(evidence), evidence, length, studies)
     return replace(state.moved_to(modes[0].centre), tuning=tuning, warmup=warmup)
