@@ -110,6 +110,7 @@ class WarmupState:
     evidence: Evidence
     #: The tuning iterations that are planned, from now.
     remaining: int
+    smallest_step: float
     #: One for each of the tuning's modes.
     studies: tuple[Study, ...]
     #: For exact forces.

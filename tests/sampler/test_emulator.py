@@ -30,7 +30,7 @@ def fitted(d, count, seed):
 @pytest.mark.parametrize("d", [1, 3, 6])
 def test_the_interpolant_predicts_new_points(d):
     interpolant, points = fitted(d, 15 * d, 0), np.random.default_rng(1).standard_normal((50, d))
-    assert np.std([interpolate(interpolant, u)[0] - skewed(u)[0] for u in points]) < 0.05
+    assert np.median([abs(interpolate(interpolant, u)[0] - skewed(u)[0]) for u in points]) < 0.03
 
 
 @given(st.integers(1, 5), st.integers(0, 99), st.sampled_from([1, 3, 6, 30]))
@@ -57,8 +57,13 @@ def test_far_out_it_has_no_deep_well_and_falls_only_linearly(d, seed):
     assert top - farther < 2.1 * (top - far) and far < top
 
 
-@pytest.mark.interpreted
-@pytest.mark.parametrize("determinant", ["exact", "pseudofermion"])
+@pytest.mark.parametrize(
+    "determinant",
+    [
+        pytest.param("exact", marks=pytest.mark.slow),
+        pytest.param("pseudofermion", marks=[pytest.mark.interpreted, pytest.mark.core]),
+    ],
+)
 def test_an_emulator_follows_a_model_with_every_kind_of_parameter(determinant):
     (X, y), (other_X, other_y) = simulate(80), simulate(30, seed=1)
     with pm.Model() as model:

@@ -52,8 +52,9 @@ def test_which_phase_follows(done, changes, following):
     assert policy.next_phase(Phase(done), replace(USUAL, **changes)) is Phase(following)
 
 
-@given(st.randoms(use_true_random=False), st.lists(st.booleans(), min_size=5, max_size=5))
-def test_warmup_ends_whatever_it_meets(random, flags):
+@given(st.integers(0, 999), st.lists(st.booleans(), min_size=5, max_size=5))
+def test_warmup_ends_whatever_it_meets(seed, flags):
+    random = np.random.default_rng(seed)
     names = "is_guided", "needs_tilt", "can_emulate", "can_enlarge", "can_fall_back"
     known = Evidence(**dict(zip(names, flags, strict=True)))
     phase = policy.first_phase(known)

@@ -67,7 +67,7 @@ def test_a_poor_emulator_biases_nothing(monkeypatch, fault, determinant):
     spoil(monkeypatch, fault)
     idata = sample(matern_model(X, y), 2000, 0, chains=1, determinant=determinant)
     assert idata.sample_stats["correction_acceptance"].mean() < 0.85
-    assert_matches(idata, reference(), detects=0.4)
+    assert_matches(idata, reference(), detects=0.8)
 
 
 def test_it_would_without_the_accept_step(monkeypatch):

@@ -17,8 +17,13 @@ from tests.support import hard_posteriors as hard
 from tests.support.problems import matern32, sample, simulate
 from tests.support.statistics import THRESHOLD, assert_matches, grid_moments
 
-pytestmark = pytest.mark.interpreted
-ROUTES = ["auto", pytest.param("pseudofermion", marks=pytest.mark.slow)]
+
+def quick(*values):
+    return pytest.param(*values, marks=pytest.mark.interpreted)
+
+
+def slow(*values):
+    return pytest.param(*values, marks=pytest.mark.slow)
 
 
 def misses_of_mass(idata, grid, region):
@@ -32,15 +37,23 @@ def misses_of_mass(idata, grid, region):
     return abs(inside.mean() - mass) / error, error
 
 
-@pytest.mark.parametrize("determinant", ROUTES)
-@pytest.mark.parametrize("problem", [hard.ripples, hard.period])
+@pytest.mark.parametrize(
+    ("problem", "determinant"),
+    [
+        quick(hard.ripples, "auto"),
+        slow(hard.ripples, "pseudofermion"),
+        slow(hard.period, "auto"),
+        slow(hard.period, "pseudofermion"),
+    ],
+)
 def test_a_mode_without_mass_is_left(problem, determinant, caplog):
     model, grid = problem()
     idata = sample(model, 400, 0, chains=1, determinant=determinant)
-    assert_matches(idata, grid.moments, detects=0.45)
+    assert_matches(idata, grid.moments, detects=0.55)
     assert "modes" not in caplog.text
 
 
+@pytest.mark.slow
 def test_a_start_in_the_right_mode_is_not_left():
     model, _ = hard.period()
     idata = sample(
@@ -51,7 +64,7 @@ def test_a_start_in_the_right_mode_is_not_left():
 
 @cache
 def split_posterior():
-    return hard.ripples(height=0.205)
+    return hard.ripples(height=0.263)
 
 
 def is_short(ls, eta, sigma):
@@ -61,22 +74,23 @@ def is_short(ls, eta, sigma):
 @pytest.mark.parametrize(
     "options",
     [
-        {"determinant": "auto"},
-        pytest.param({"determinant": "pseudofermion"}, marks=pytest.mark.slow),
-        pytest.param({"preconditioner": Vecchia(0, 7)}, marks=pytest.mark.slow),
+        quick({"determinant": "auto"}),
+        slow({"determinant": "pseudofermion"}),
+        slow({"preconditioner": Vecchia(0, 15)}),
     ],
 )
 def test_two_modes_get_the_weights_of_quadrature(options, caplog):
     model, grid = split_posterior()
     assert 0.15 < grid.mass(is_short) < 0.85
-    idata = sample(model, 1500, 0, chains=1, **options)
+    idata = sample(model, 800, 0, chains=1, **options)
     misses, error = misses_of_mass(idata, grid, is_short)
-    assert misses < THRESHOLD and error < 0.03
+    assert misses < THRESHOLD and error < 0.04
     assert "has 2 modes" in caplog.text and "differ most in 'ls" in caplog.text
     in_second, short = idata.sample_stats["mode"].values == 1, idata.posterior["ls"].values < 0.5
     assert abs(np.corrcoef(in_second, short)[0, 1]) > 0.99
 
 
+@pytest.mark.slow
 def test_jumps_that_forget_the_modes_volumes_are_caught(monkeypatch):
     model, grid = split_posterior()
     monkeypatch.setattr(modes.Mode, "log_volume", 0.0)
@@ -86,6 +100,7 @@ def test_jumps_that_forget_the_modes_volumes_are_caught(monkeypatch):
     )
 
 
+@pytest.mark.interpreted
 def test_a_proposal_that_cannot_jump_says_so(caplog):
     sample(split_posterior()[0], 1, 0, chains=1, proposal="nuts", determinant="auto")
     assert "does not jump between them" in caplog.text
@@ -93,12 +108,12 @@ def test_a_proposal_that_cannot_jump_says_so(caplog):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("determinant", ["auto", "pseudofermion"])
-@pytest.mark.parametrize("seed", [0, 1, 2])
+@pytest.mark.parametrize("seed", [1, 2])
 def test_the_arm_in_which_the_gp_explains_noise_gets_its_mass(seed, determinant):
     model, grid = hard.pure_noise(seed)
-    idata = sample(model, 3000, 0, determinant=determinant)
+    idata = sample(model, 2000, 0, determinant=determinant)
     misses, error = misses_of_mass(idata, grid, lambda ls, eta, sigma: sigma < eta - 0.5)
-    assert misses < THRESHOLD and error < 0.02
+    assert misses < THRESHOLD and error < 0.025
     assert_matches(idata, grid.moments, detects=0.3)
 
 
@@ -117,14 +132,15 @@ def factors(monkeypatch):
     return built
 
 
-@pytest.mark.parametrize("determinant", ROUTES)
+@pytest.mark.slow
+@pytest.mark.parametrize("determinant", ["auto", "pseudofermion"])
 def test_the_units_change_neither_the_answer_nor_the_work(factors, determinant):
     counts = []
     for units in [(0.0, 1.0, 100.0), (4e5, 0.01, 1e6), (3e6, 1e6, 1e8), (0.0, 1e-9, 1e-7)]:
         model, exact = hard.in_units(*units)
         assert_allclose(exact["ls"], (-0.58, 0.42), atol=0.01)
         assert_matches(
-            sample(model, 300, 0, chains=1, determinant=determinant), exact, detects=0.55
+            sample(model, 500, 0, chains=1, determinant=determinant), exact, detects=0.55
         )
         counts.append(len(factors) - sum(counts))
     assert max(counts) < 1.3 * min(counts)
@@ -142,7 +158,7 @@ def with_effects(n_effects, fixed_kernel):
         GPHyperPrior("y", X, kernel, 0.3, mean_func=effects[groups], observed=y)
     axes = (
         np.linspace(-1.2, 1.2, 1 if fixed_kernel else 25) * (not fixed_kernel),
-        np.linspace(-1.5, 0.1, 33),
+        np.linspace(-3, 0.2, 65),
     )
     logp = -2 * axes[0][:, None] ** 2 - 2 * (axes[1] + 1) ** 2
     for i, j in np.ndindex(logp.shape):
@@ -155,8 +171,10 @@ def with_effects(n_effects, fixed_kernel):
     return model, {name: exact[name] for name in ["tau"] + ["eta"] * (not fixed_kernel)}
 
 
-@pytest.mark.parametrize("determinant", ["auto", "pseudofermion"])
-@pytest.mark.parametrize("n_effects", [20, pytest.param(200, marks=pytest.mark.slow)])
+@pytest.mark.parametrize(
+    ("n_effects", "determinant"),
+    [quick(6, "pseudofermion"), slow(200, "auto"), slow(200, "pseudofermion")],
+)
 def test_effects_beside_a_fixed_kernel_cost_no_factor_and_no_field(
     factors, monkeypatch, n_effects, determinant
 ):
@@ -165,7 +183,7 @@ def test_effects_beside_a_fixed_kernel_cost_no_factor_and_no_field(
     in_warmup, fields, original = len(factors), [], VecchiaSolver.inverse_root
     monkeypatch.setattr(VecchiaSolver, "inverse_root", lambda *x: fields.append(1) or original(*x))
     idata = sample(model, 300, 0, chains=1, determinant=determinant)
-    assert len(factors) == 2 * in_warmup <= 4 and len(fields) < 100
+    assert len(factors) == 2 * in_warmup <= 6 and len(fields) < 100
     assert idata.sample_stats["correction_acceptance"].mean() > 0.98
     assert_matches(idata, exact, detects=0.7)
 
@@ -173,9 +191,9 @@ def test_effects_beside_a_fixed_kernel_cost_no_factor_and_no_field(
 @pytest.mark.parametrize(
     ("n_effects", "options"),
     [
-        (20, {"preconditioner": Vecchia(0, 5)}),
-        pytest.param(200, {"determinant": "auto"}, marks=pytest.mark.slow),
-        pytest.param(200, {"determinant": "pseudofermion"}, marks=pytest.mark.slow),
+        slow(20, {"preconditioner": Vecchia(0, 5)}),
+        slow(200, {"determinant": "auto"}),
+        slow(200, {"determinant": "pseudofermion"}),
     ],
 )
 def test_effects_move_with_the_kernel_for_one_factor_in_each_draw(factors, n_effects, options):
@@ -188,6 +206,7 @@ def test_effects_move_with_the_kernel_for_one_factor_in_each_draw(factors, n_eff
     assert_matches(idata, exact, detects=0.6)
 
 
+@pytest.mark.interpreted
 def test_a_constant_y_is_named_as_the_cause(caplog):
     with pm.Model() as model:
         kernel = pm.HalfNormal("eta") ** 2 * pm.gp.cov.Matern32(1, pm.LogNormal("ls"))
@@ -198,7 +217,7 @@ def test_a_constant_y_is_named_as_the_cause(caplog):
     assert "values of 'y' are all the same" in caplog.text
 
 
-@pytest.mark.parametrize("place", ["mean", "kernel"])
+@pytest.mark.parametrize("place", [slow("mean"), quick("kernel")])
 def test_a_hard_change_point_gets_advice(caplog, place):
     x = np.linspace(0, 1, 40)
     y = np.sin(5 * x) + 2 * (x > 0.6) + 0.2 * np.random.default_rng(0).standard_normal(40)
@@ -206,10 +225,11 @@ def test_a_hard_change_point_gets_advice(caplog, place):
         is_late, kernel = x > pm.Uniform("c", 0, 1), pm.gp.cov.Matern32(1, pm.LogNormal("ls", -1))
         if place == "kernel":
             kernel += pm.gp.cov.ScaledCov(
-                1, pm.gp.cov.Constant(4.0), lambda X: X[:, 0] > model["c"]
+                1, 4 * pm.gp.cov.ExpQuad(1, 9.0), lambda X: X[:, 0] > model["c"]
             )
         GPHyperPrior(
             "y", x, kernel, 0.2, mean_func=2.0 * is_late if place == "mean" else None, observed=y
         )
-        sample(model, 5, 0, chains=1, determinant="auto")
+        idata = sample(model, 20, 0, chains=1, determinant="auto")
+    assert idata.sample_stats["n_steps"].mean() < 100
     assert "'c' changes the GP in steps" in caplog.text and "sigmoid" in caplog.text

@@ -34,6 +34,8 @@ class Survey(NamedTuple):
     messages: list[str]
     #: Positions, shape (count, n), that have more density than Laplace's approximation says.
     outposts: np.ndarray
+    #: Whether the density jumps as some entry changes.
+    has_steps: bool
 
 
 def with_mass(peaks: Sequence[Peak], step_size: float) -> list[Mode]:
@@ -104,5 +106,9 @@ def survey(context: Context, start: np.ndarray) -> Survey:
         ),
     ]
     return Survey(
-        tuple(modes[:MOST_PEAKS]), guide, messages, np.reshape(outposts, (-1, len(start)))
+        tuple(modes[:MOST_PEAKS]),
+        guide,
+        messages,
+        np.reshape(outposts, (-1, len(start))),
+        bool(stepped),
     )

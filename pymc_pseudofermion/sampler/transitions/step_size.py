@@ -9,6 +9,7 @@ class DualAveraging:
     initial: float
     target: float
     largest: float = math.inf
+    smallest: float = 1e-20
     count: int = 0
     shortfall: float = 0.0
     log_average: float = 0.0
@@ -19,13 +20,13 @@ class DualAveraging:
         shortfall = self.shortfall + (self.target - acceptance - self.shortfall) / (count + 10)
         # Searches begin near the answer, so this one is calmer than the original.
         log_step = math.log(self.initial) - math.sqrt(count) / 0.1 * shortfall
-        log_step = min(max(log_step, -50.0), 50.0, math.log(self.largest))
+        log_step = min(max(log_step, math.log(self.smallest)), 50.0, math.log(self.largest))
         log_average = self.log_average + (log_step - self.log_average) * count**-0.75
         later = replace(self, count=count, shortfall=shortfall, log_average=log_average)
         return later, math.exp(log_step)
 
     def restarted(self, step_size: float) -> "DualAveraging":
-        return DualAveraging(min(step_size, self.largest), self.target, self.largest)
+        return DualAveraging(min(step_size, self.largest), self.target, self.largest, self.smallest)
 
     @property
     def average(self) -> float:

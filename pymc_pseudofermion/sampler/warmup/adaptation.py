@@ -62,9 +62,13 @@ def estimate_scale(window: Sequence[Evaluation], scale: np.ndarray) -> np.ndarra
 
 
 def new_adapter(
-    length: int, tuning: Tuning | Mode, target_accept: float, largest: float = math.inf
+    length: int,
+    tuning: Tuning | Mode,
+    target_accept: float,
+    smallest: float,
+    largest: float = math.inf,
 ) -> Adapter:
-    averaging = DualAveraging(tuning.step_size, target_accept, largest)
+    averaging = DualAveraging(tuning.step_size, target_accept, largest, smallest)
     return Adapter(length, 0, averaging, Window.empty(len(tuning.scale)))
 
 

@@ -14,9 +14,8 @@ from ..modes import Mode
 from ..state import ChainState
 from ..warmup_state import Study
 from . import policy
-from .adaptation import new_adapter
 from .guide import drift
-from .pilot import evenly, resume_pilot, run_pilot, worst_correlation
+from .pilot import evenly, pilot_adapter, resume_pilot, run_pilot, worst_correlation
 from .progress import knowing, progress, studied
 
 # A round's pilot makes this many iterations for each point that it must supply.
@@ -45,7 +44,7 @@ def _fitted(context: Context, state: ChainState, cell: int) -> tuple[Mode, Study
         length = max(policy.pilot_length(len(mode.centre), d) // 2, _ITERATIONS_PER_POINT * size)
         wide = Emulated(split, emulator, is_wide=True)
         # This emulator may have a false well, so the run's end and its tuning are not kept.
-        draws = run_pilot(context, wide, modes, cell, mode.centre, length).draws
+        draws = run_pilot(context, wide, state, cell, length).draws
     points = np.vstack([evenly(draws, size), *([] if count else evenly(study.outposts, size))])[
         :, indices
     ]
@@ -96,9 +95,7 @@ def settle(context: Context, state: ChainState) -> ChainState:
     for cell, mode in enumerate(modes):
         assert mode.emulator is not None
         emulated = Emulated(density.split, mode.emulator)
-        pilots.append(
-            run_pilot(context, emulated, modes, cell, mode.centre, policy.pilot_length(n, d))
-        )
+        pilots.append(run_pilot(context, emulated, state, cell, policy.pilot_length(n, d)))
     state = studied(
         state,
         [
@@ -144,7 +141,7 @@ def explore(context: Context, state: ChainState) -> ChainState:
     length, results = _exploration_length(state, len(context.density.split.roles.covariance)), []
     length -= length % _EXPLORED_AT_ONCE
     for cell, study in enumerate(progress(state).studies):
-        adapter = study.adapter or new_adapter(length, modes[cell], context.options.target_accept)
+        adapter = study.adapter or pilot_adapter(context, state, cell, length)
         pilot = resume_pilot(
             context, surrogate, modes, cell, study.draws[-1], adapter, _EXPLORED_AT_ONCE
         )

@@ -9,9 +9,11 @@ import numpy as np
 from ...gp.density import Density
 from ..context import Context
 from ..modes import Mode, cell_of, kept_in_cell
+from ..state import ChainState
 from ..transitions.nuts import nuts
 from ..warmup_state import Adapter
 from .adaptation import new_adapter, observe
+from .progress import progress
 
 # A pilot's scale may be far off, and longer trajectories would not mend it any sooner.
 _DEEPEST = 7
@@ -56,16 +58,17 @@ def resume_pilot(
     return Pilot(mode, kept, float(np.mean(steps[count // 2 :])), adapter)
 
 
+def pilot_adapter(context: Context, state: ChainState, cell: int, length: int) -> Adapter:
+    limits = context.options.target_accept, progress(state).smallest_step
+    return new_adapter(length, state.tuning.modes[cell], *limits)
+
+
 def run_pilot(
-    context: Context,
-    density: Density,
-    modes: Sequence[Mode],
-    cell: int,
-    start: np.ndarray,
-    length: int,
+    context: Context, density: Density, state: ChainState, cell: int, length: int
 ) -> Pilot:
-    adapter = new_adapter(length, modes[cell], context.options.target_accept)
-    return resume_pilot(context, density, modes, cell, start, adapter, length)
+    """Make a whole run, from the mode's centre."""
+    modes, adapter = state.tuning.modes, pilot_adapter(context, state, cell, length)
+    return resume_pilot(context, density, modes, cell, modes[cell].centre, adapter, length)
 
 
 def evenly(draws: np.ndarray, count: int) -> np.ndarray:

@@ -148,3 +148,8 @@ def pilot_length(n: int, d: int) -> int:
     """Return the iterations that tune NUTS in n dimensions, of which Laplace's scale suits d."""
     # Means and priors bring hierarchies, whose scale that approximation can miss by far.
     return 80 + 4 * d if n == d else 300
+
+
+def smallest_step(has_steps: bool) -> float:
+    """Return the least step size, in posterior sds. Across a jump none is small enough."""
+    return 0.1 if has_steps else 1e-20

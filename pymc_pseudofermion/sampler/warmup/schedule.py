@@ -70,7 +70,13 @@ def start(context: Context, state: ChainState, survey: Survey, length: int) -> C
         for cell, mode in enumerate(modes)
     )
     context.messages.extend(survey.messages)
-    warmup = WarmupState(policy.first_phase(evidence), evidence, length, studies)
+    warmup = WarmupState(
+        policy.first_phase(evidence),
+        evidence,
+        length,
+        policy.smallest_step(survey.has_steps),
+        studies,
+    )
     return replace(state.moved_to(modes[0].centre), tuning=tuning, warmup=warmup)
 
 
@@ -79,7 +85,10 @@ def _begin_adapting(context: Context, state: ChainState) -> ChainState:
     largest = PROPOSALS[tuning.proposal].largest_step
     step_size = options.step_size or min(_STEP_WITH_FORCES * tuning.step_size, largest)
     state = state.retuned(step_size=step_size, modes=())
-    adapter = new_adapter(progress(state).remaining, state.tuning, options.target_accept, largest)
+    known = progress(state)
+    adapter = new_adapter(
+        known.remaining, state.tuning, options.target_accept, known.smallest_step, largest
+    )
     return progressed(state, adapter=adapter, studies=())
 
 
