@@ -12,6 +12,7 @@ import numpy as np
 
 from ..bridge.aliases import Point
 from ..gp.density import Place
+from ..gp.surrogate import Guide
 from ..model.density import ModelDensity
 from ..model.fingerprints import NOT_TAKEN
 from ..sampler.chain import Sampler, Searches
@@ -52,9 +53,7 @@ class Job:
         """Make at least one iteration. A stretch also ends where tuning does."""
         deadline, rng = time.monotonic() + self.seconds, _generator(start.rng)
         count, is_tuning = start.iterations, start.iterations < self.tune
-        before = (
-            Place(start.position) if start.state is None else from_tree(ChainState, start.state)
-        )
+        before = Place(start.position) if start.state is None else self._restored(start.state)
         messages: list[str] = []
         if is_tuning and isinstance(before, ChainState):
             before, messages = self.sampler.resume_tuning(before, rng, self.tune - count, threads)
@@ -71,6 +70,11 @@ class Job:
             messages += last_messages
         end = Bookmark(count, state.position, dict(rng.bit_generator.state), to_tree(state))
         return Record(end, (self._draws(positions, rows, is_tuning),), messages, summary(state))
+
+    def _restored(self, tree: Tree) -> ChainState:
+        state = from_tree(ChainState, tree)
+        # The first releases stored a factor's pattern beside Cholesky too.
+        return state.retuned(guide=Guide()) if self.options.determinant == "exact" else state
 
     def _draws(
         self, positions: list[np.ndarray], rows: list[dict[str, float]], is_tuning: bool

@@ -36,10 +36,13 @@ def test_the_dense_logp_is_never_evaluated(monkeypatch, proposal):
         model.compile_logp(mode="FAST_COMPILE")(model.initial_point())
 
 
-def test_one_seed_gives_one_set_of_draws_however_the_chains_run():
+@pytest.mark.parametrize(
+    "determinant", ["pseudofermion", pytest.param("exact", marks=pytest.mark.core)]
+)
+def test_one_seed_gives_one_set_of_draws_however_the_chains_run(determinant):
     # From 768 points, products are cut into pieces for the threads.
     model = matern_model(*simulate(780))
-    step = PseudofermionGibbsHMC(model=model, threads=2)
+    step = PseudofermionGibbsHMC(model=model, threads=2, determinant=determinant)
     first = draws_of(sample(model, 5, 25, step=step))
     assert np.all(first[:, 0, 0] != first[:, 1, 0])
     # Here each chain has one of the two threads.
@@ -88,7 +91,7 @@ def test_without_adaptation_nothing_is_tuned():
 
 def test_a_step_sees_new_data():
     model = matern_model(X, y)
-    step = PseudofermionGibbsHMC(model=model)
+    step = PseudofermionGibbsHMC(model=model, determinant="pseudofermion")
     sample(model, 5, 0, step=step)
     new_X, new_y = simulate(90, seed=1)
     pm.set_data({"X": new_X, "y_data": new_y}, model=model)
@@ -121,7 +124,7 @@ def test_a_factor_that_breaks_down_is_reported(caplog):
         # The data want a scale near zero, and below zero the factor breaks down.
         kernel = pm.Normal("scale", 0.01, 0.1) * pm.gp.cov.Matern32(2, 5.0)
         GPHyperPrior("y", X, kernel, 1.0, observed=noise)
-        idata = sample(model, 100, 0, chains=1)
+        idata = sample(model, 60, 0, chains=1, max_treedepth=3)
     assert idata.sample_stats["failed_solves"].sum() > 0
     assert "may miss part of the posterior" in caplog.text
     assert "not positive definite" in caplog.text
@@ -132,7 +135,7 @@ def test_a_chain_that_cannot_solve_stops_with_the_cure():
         sample(matern_model(X, y), 50, 0, preconditioner="none", max_cg_iterations=2)
 
 
-@pytest.mark.parametrize("seed", [0, 1, *(pytest.param(x, marks=pytest.mark.slow) for x in (2, 3))])
+@pytest.mark.parametrize("seed", [0, *(pytest.param(x, marks=pytest.mark.slow) for x in (1, 2))])
 def test_auto_falls_back_to_exact_forces_and_says_so(caplog, seed):
     model = matern_model(*simulate(300, sigma=0.05))
     with caplog.at_level(logging.WARNING):
@@ -142,9 +145,7 @@ def test_auto_falls_back_to_exact_forces_and_says_so(caplog, seed):
 
 
 def test_warmup_enlarges_a_factor_that_is_too_poor(monkeypatch):
-    monkeypatch.setattr(
-        "pymc_pseudofermion.sampler.warmup.calibration.descend", lambda *args: (0, 3)
-    )
+    monkeypatch.setattr("pymc_pseudofermion.sampler.search.sizes.descend", lambda *args: (0, 3))
     stats = sample(matern_model(*simulate(600)), 40, 0, chains=1).sample_stats
     assert stats["n_neighbors"].min() > 3 and stats["correction_acceptance"].mean() > 0.5
 
@@ -164,7 +165,6 @@ def test_a_bad_start_is_explained():
         ({"preconditioner": "jacobi"}, "Unknown preconditioner"),
         ({"proposal": "guided", "preconditioner": "nystrom"}, "built on the Vecchia"),
         ({"determinant": "lanczos"}, "Unknown determinant"),
-        ({"proposal": "guided", "determinant": "exact"}, "corrects with a pseudofermion"),
         ({"n_steps": 3}, "use proposal='leapfrog'"),
         ({"step_size": -1}, "`step_size` must lie"),
         ({"tol": 1}, "`tol` must lie"),

@@ -155,7 +155,9 @@ def test_killed_in_warmup_then_killed_later_then_interrupted(plain, tmp_path):
     stop_after(140, signal.SIGKILL)
     returned = int(stop_after(iterations_saved(tmp_path) + 10, signal.SIGINT))
     assert returned == pf.read_checkpoint(tmp_path, model=plain[1]).posterior.sizes["draw"] > 30
-    assert_same(run(tmp_path, *plain, 100, tune=120), problems.sample(plain[1], 100, 120))
+    assert_same(
+        run(tmp_path, *plain, 100, tune=120), problems.sample(plain[1], 100, 120, step=plain[0])
+    )
 
 
 def test_the_end_of_warmup_is_saved_at_once(plain, tmp_path, monkeypatch):
@@ -286,14 +288,11 @@ def test_warmups_own_file_is_only_needed_for_the_same_draws(
     plain, finished, tmp_path, caplog, fate
 ):
     with pytest.MonkeyPatch.context() as patch:
-        interrupt_at(25, patch)
+        interrupt_at(8, patch)
         run(tmp_path, *plain)
-    private = {field.name for field in fields(WarmupState) + fields(Adapter)} - {
-        "corrections",
-        "n_tries",
-    }
+    private = {field.name for field in fields(WarmupState) + fields(Adapter)}
     assert not private & keys_in(archive.read_archive(tmp_path / "chain-0.npz", ""))
-    path = tmp_path / "warmup-0-25.npz"
+    path = tmp_path / "warmup-0-8.npz"
     if fate == "deleted":
         path.unlink()
     elif fate == "damaged":
@@ -301,7 +300,7 @@ def test_warmups_own_file_is_only_needed_for_the_same_draws(
     elif fate != "kept":
         archive.write_archive(path, archive.read_archive(path, "") | {"warmup": {"phase": 3}})
     resumed = run(tmp_path, *plain, discard_tuned_samples=False)
-    assert ("Chain 0 goes on from its saved tuning" in caplog.text) == (fate != "kept")
+    assert ("Chain 0 keeps its iterations so far" in caplog.text) == (fate != "kept")
     assert resumed.warmup_posterior.sizes["draw"] == 30 and not list(tmp_path.glob("warmup*"))
     is_same = (resumed.posterior["ls"] == finished[1].posterior["ls"]).all("draw")
     assert is_same.values.tolist() == [fate == "kept", True]

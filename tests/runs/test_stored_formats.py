@@ -29,7 +29,7 @@ def test_a_checkpoint_of_format_1_opens_and_resumes(tmp_path):
     assert stored.posterior["ls"].shape == (1, 10) and stored.warmup_posterior["ls"].size == 40
     expected = json.loads((folder / "draws.json").read_text())
     resumed = run(folder, None, stored_model(), 15, tune=40)
-    assert resumed.posterior["ls"].shape == (2, 15)
+    assert resumed.posterior["ls"].shape == (2, 15) and not resumed.sample_stats["cholesky"].any()
     for name, values in expected.items():
         assert_allclose(stored.posterior[name][0], values, rtol=1e-12)
         assert_allclose(resumed.posterior[name][0, :10], values, rtol=1e-12)
@@ -53,11 +53,14 @@ def resumed(folder, version, name, draws, **options):
 
 @pytest.mark.parametrize("name", RUNS)
 @pytest.mark.parametrize("version", range(1, FORMAT + 1))
-def test_a_tuned_chain_goes_on_as_in_its_release(tmp_path, version, name):
+def test_a_tuned_chain_keeps_its_draws_and_its_route(tmp_path, version, name):
     idata = resumed(tmp_path, version, name, 15, discard_tuned_samples=False)
     for variable, values in json.loads((tmp_path / "draws.json").read_text()).items():
         assert_allclose(idata.posterior[variable][0, :10], values[:10], rtol=1e-12)
-        assert_allclose(idata.posterior[variable][0, 10:], values[10:], rtol=1e-4)
+        # The other two runs made moves that have since been replaced.
+        if name == "cholesky":
+            assert_allclose(idata.posterior[variable][0, 10:], values[10:], rtol=1e-4)
+    assert np.all(idata.sample_stats["cholesky"][:, 10:] == (name == "cholesky"))
     assert read_archive(tmp_path / "chain-1.npz", "")["format"] == FORMAT
     again = pf.read_checkpoint(tmp_path, discard_tuned_samples=False, model=on_a_spiral())
     for group in ("posterior", "sample_stats", "warmup_posterior", "warmup_sample_stats"):

@@ -44,6 +44,11 @@ USUAL = Evidence(
             {"acceptances": (0.1,) * 30, "tilt_acceptance": 0.1, "enlargements": 3},
             "fall back",
         ),
+        (
+            "verify",
+            {"acceptances": (0.4,) * 30, "tilt_acceptance": 0.01, "can_enlarge": False},
+            "fall back",
+        ),
         ("fall back", {}, "fit"),
         ("fall back", {"is_guided": False}, "adapt"),
     ],

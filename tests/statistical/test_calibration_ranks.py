@@ -5,7 +5,7 @@ import pymc as pm
 import pytest
 from scipy.stats import chisquare, multivariate_normal
 
-from pymc_pseudofermion import PseudofermionGibbsHMC, Vecchia
+from pymc_pseudofermion import GPHyperPrior, PseudofermionGibbsHMC, Vecchia
 from pymc_pseudofermion.linalg.solvers import VecchiaSolver
 from pymc_pseudofermion.sampler.moves import guided
 from tests.support.problems import PRIOR_MEANS, matern32, matern_model, simulate
@@ -21,13 +21,12 @@ def with_likelihood(logs, X, y):
     return np.append(logs, multivariate_normal(cov=covariance).logpdf(y))
 
 
-def least_p_value(n_data_sets, thin, **options):
-    model = matern_model(*simulate(N_POINTS), prior_sd=PRIOR_SD, backend="numba")
+def uniformity(model, simulation, n_data_sets, thin, **options):
+    """Return the least p-value. `simulation` maps a seed to data, the truth and a likelihood."""
     step, start, ranks = PseudofermionGibbsHMC(model=model, **options), model.initial_point(), []
     for seed in range(n_data_sets):
         rng = np.random.default_rng([1, seed])
-        truth = rng.normal(PRIOR_MEANS, PRIOR_SD)
-        X, y = simulate(N_POINTS, seed, *np.exp(truth))
+        X, y, truth, summary = simulation(seed, rng)
         pm.set_data({"X": X, "y_data": y}, model=model)
         step.setup_chain(rng, N_TUNE, N_KEPT * thin)
         point, kept = start, []
@@ -36,12 +35,51 @@ def least_p_value(n_data_sets, thin, **options):
                 step.stop_tuning()
             point, _ = step.step(point)
             if iteration >= 0 and (iteration + 1) % thin == 0:
-                kept.append(with_likelihood(np.array(list(point.values())), X, y))
-        ranks.append(np.sum(kept < with_likelihood(truth, X, y), axis=0))
+                kept.append(summary(np.hstack([point[x.name] for x in model.value_vars]), X, y))
+        ranks.append(np.sum(kept < summary(truth, X, y), axis=0))
     counts = [np.bincount(column, minlength=N_KEPT + 1) for column in np.transpose(ranks)]
     p_values = [chisquare(count).pvalue for count in counts]
     print(np.array(counts), np.round(p_values, 4))
     return min(p_values)
+
+
+def least_p_value(n_data_sets, thin, **options):
+    def simulation(seed, rng):
+        truth = rng.normal(PRIOR_MEANS, PRIOR_SD)
+        return *simulate(N_POINTS, seed, *np.exp(truth)), truth, with_likelihood
+
+    model = matern_model(*simulate(N_POINTS), prior_sd=PRIOR_SD, backend="numba")
+    return uniformity(model, simulation, n_data_sets, thin, **options)
+
+
+def ard_density(values, X):
+    """`values` are the logs of two length scales and of the noise, and two slopes."""
+    covariance = matern32(X / np.exp(values[:2]), 1.0) + np.exp(2 * values[2]) * np.eye(len(X))
+    return multivariate_normal(X @ values[3:], covariance)
+
+
+@pytest.mark.parametrize(
+    "options", [{}, {"preconditioner": Vecchia(0, 5)}], ids=["cholesky", "pseudofermion"]
+)
+def test_ranks_are_uniform_with_ard_and_a_linear_mean(options):
+    def simulation(seed, rng):
+        truth, X = (
+            np.append(rng.normal(-1, PRIOR_SD, 3), rng.normal(0, 1, 2)),
+            rng.uniform(-1, 1, (N_POINTS, 2)),
+        )
+        return (
+            X,
+            ard_density(truth, X).rvs(random_state=rng),
+            truth,
+            lambda values, X, y: np.append(values, ard_density(values, X).logpdf(y)),
+        )
+
+    with pm.Model() as model:
+        X, y = map(pm.Data, ("X", "y_data"), simulate(N_POINTS))
+        kernel = pm.gp.cov.Matern32(2, pm.LogNormal("ls", -1, PRIOR_SD, shape=2))
+        sigma, mean = pm.LogNormal("sigma", -1, PRIOR_SD), X @ pm.Normal("slopes", shape=2)
+        GPHyperPrior("y", X, kernel, sigma, mean_func=mean, observed=y)
+    assert uniformity(model, simulation, 150, 4, **options) > 0.01 / 6
 
 
 @pytest.mark.parametrize("proposal", ["guided", "nuts"])

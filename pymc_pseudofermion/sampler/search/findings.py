@@ -41,6 +41,15 @@ def of_modes(modes: Sequence[Mode], names: Sequence[str], can_jump: bool) -> lis
     ]
 
 
+def of_dropped(modes: Sequence[Mode]) -> list[str]:
+    if (mass := sum(mode.mass for mode in modes)) < NOTABLE_MASS:
+        return []
+    return [
+        f"The posterior has too many modes to jump between. The draws may miss {len(modes)} of "
+        f"them, with very roughly {mass:.0%} of the mass. Narrow the priors."
+    ]
+
+
 def of_noise(density: PlannedDensity, start: np.ndarray, peak: np.ndarray) -> list[str]:
     messages = []
     for gp, before, after in zip(

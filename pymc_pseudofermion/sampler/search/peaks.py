@@ -32,8 +32,8 @@ _GROWTH = 6
 _CLIMBS, _CLIMBS_FROM_AXES = 12, 4
 # Beyond this many hyperparameters each climb is dear, so there are fewer.
 _FEW_HYPERPARAMETERS = 6
-#: The most peaks that are followed further, and that a chain jumps between.
-MOST_PEAKS = 6
+# The most peaks that are followed to more rows.
+_MOST_FOLLOWED = 8
 # A peak may trail the best by so many nats, and so many for each row, and yet win on all rows.
 _LAG, _LAG_PER_ROW = 15.0, 0.05
 # Ridges are walked from so many peaks, unless those trail the best by this log of mass.
@@ -157,7 +157,7 @@ def _refined(
     context: Context, spread: Spread, peaks: Sequence[Peak], size: int, is_exact: bool
 ) -> _Level:
     level = _level(context, spread, peaks[0].position if peaks else spread.centre, size, is_exact)
-    for peak in peaks[:MOST_PEAKS]:
+    for peak in peaks[:_MOST_FOLLOWED]:
         level.climb(peak.position, peak.scale)
     return level
 

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import softmax
 
+from ...errors import SolveError
 from ...gp.surrogate import Guide
 from ...runtime.memory import require_memory
 from ..context import Context
@@ -16,12 +17,14 @@ from ..options import FIRST_SIZE, Vecchia
 from ..route import begins_with_cholesky, cholesky_bytes, may_use_cholesky
 from . import findings
 from .climbing import Peak
-from .peaks import MOST_PEAKS, SIZE_AT_MODE, final_peaks, find_peaks
+from .peaks import SIZE_AT_MODE, final_peaks, find_peaks
 from .priors import prior_spread
 from .sizes import best_guide, ordered_at
 
 # Laplace's masses can be ten times too small, and no usual run would miss a thousandth.
 _LEAST_MASS = 1e-4
+# Each mode costs every chain an emulator.
+_MOST_MODES = 8
 # One ψ must suit both ends of a jump, so between modes Cholesky is worth several times its cost.
 _CHOLESKY_BETWEEN_MODES = 0.25
 
@@ -81,10 +84,11 @@ def survey(context: Context, start: np.ndarray) -> Survey:
         prior_spread(density.split, start),
         begins_with_cholesky(context.options, density.plans),
     )
+    peaks = find_peaks(context, spread, start, is_exact)
+    if not peaks and density.work.failed_solves:
+        raise SolveError(f"Sampling cannot start anywhere. {density.work.last_failure}")
     # Where no climb ends, the pilot runs must find their own way.
-    peaks = find_peaks(context, spread, start, is_exact) or [
-        Peak(start, 0.0, np.diag(0.1 * spread.units))
-    ]
+    peaks = peaks or [Peak(start, 0.0, np.diag(0.1 * spread.units))]
     step_size = len(start) ** -0.25
     guide = _guide(context, with_mass(peaks, step_size))
     if guide.is_exact and not is_exact:
@@ -98,6 +102,7 @@ def survey(context: Context, start: np.ndarray) -> Survey:
     stepped = findings.stepped_entries(density, spread, modes[0].centre)
     messages = [
         *findings.of_noise(density, start, modes[0].centre),
+        *findings.of_dropped(modes[_MOST_MODES:]),
         *findings.of_steps(stepped, roles.names),
         *(
             []
@@ -106,7 +111,7 @@ def survey(context: Context, start: np.ndarray) -> Survey:
         ),
     ]
     return Survey(
-        tuple(modes[:MOST_PEAKS]),
+        tuple(modes[:_MOST_MODES]),
         guide,
         messages,
         np.reshape(outposts, (-1, len(start))),

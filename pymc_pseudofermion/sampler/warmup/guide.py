@@ -80,7 +80,7 @@ def tilt(context: Context, state: ChainState) -> ChainState:
     tilts = [fit[0] for fit in fits if fit]
     guide = Guide(plain.guide.patterns, *([tilts[0], tuple(tilts[1:])] if tilts else []))  # type: ignore[arg-type]
     state = studied(
-        state.retuned(guide=guide), [(mode, replace(x, acceptance=0.0)) for mode, x in pairs]
+        state.retuned(guide=guide), [(replace(mode, emulator=None), x) for mode, x in pairs]
     )
     acceptance = fits[0][1] if fits[0] else 0.0
     return knowing(state, tilts=known.evidence.tilts + 1, tilt_acceptance=acceptance)

@@ -30,15 +30,12 @@ def _fitted(context: Context, state: ChainState, cell: int) -> tuple[Mode, Study
     mode, study, indices = modes[cell], progress(state).studies[cell], split.roles.covariance
     accuracy = context.options.accuracy.rough
     design = study.design or new_design(surrogate, mode.centre, mode.scale, accuracy, context.rng)
-    d, count, draws, emulator = len(indices), len(design.values), study.draws, None
-    if count:
-        # The tilt may have changed, which sets the acceptance to zero.
-        emulator = (
-            mode.emulator
-            if study.acceptance
-            else fit_emulator(design, surrogate, mode.centre, mode.scale)
-        )
-    if not (size := policy.round_size(d, count, study.acceptance, mode.mass)):
+    d, count, draws, emulator = len(indices), len(design.values), study.draws, mode.emulator
+    # A new tilt has discarded the emulator, and the next must be tested.
+    size = policy.round_size(d, count, study.acceptance if emulator else 0.0, mode.mass)
+    if count and emulator is None:
+        emulator = fit_emulator(design, surrogate, mode.centre, mode.scale)
+    if not size:
         return replace(mode, emulator=emulator), study
     if emulator is not None:
         length = max(policy.pilot_length(len(mode.centre), d) // 2, _ITERATIONS_PER_POINT * size)
@@ -60,9 +57,7 @@ def _fitted(context: Context, state: ChainState, cell: int) -> tuple[Mode, Study
         bonuses = np.array([emulator.widening(point - emulator.centre)[0] for point in points])
         acceptance = policy.expected_acceptance(gaps, -bonuses)
     emulator = fit_emulator(design, surrogate, mode.centre, mode.scale)
-    return replace(mode, emulator=emulator), Study(
-        draws, study.outposts, design, max(acceptance, 1e-9)
-    )
+    return replace(mode, emulator=emulator), Study(draws, study.outposts, design, acceptance)
 
 
 def fit(context: Context, state: ChainState) -> ChainState:

@@ -55,6 +55,8 @@ def _after_check(evidence: Evidence) -> Phase:
     count, acceptance = len(evidence.acceptances), float(np.mean(evidence.acceptances))
     if count < (_FEWEST_CHECKS if acceptance >= _PLAINLY_GOOD else _MOST_CHECKS):
         return Phase.VERIFY
+    # A surrogate that is far too narrow gets its short moves accepted, but misfits its tilt.
+    acceptance = min(acceptance, 2 * evidence.tilt_acceptance)
     # The tilt's figure is of the factor alone, and the exact moves' is of the emulator too.
     is_factor_poor = evidence.needs_tilt and (
         not evidence.can_emulate or evidence.tilt_acceptance < _PLAINLY_GOOD
