@@ -26,7 +26,7 @@ class Guide:
     #: Without any, the factors are Cholesky's.
     patterns: tuple[VecchiaPattern, ...] = ()
     tilt: Tilt | None = None
-    #: Those of any further modes. At each position the nearest of all counts.
+    #: Those of any further modes. At each position the one with the best claim counts.
     further_tilts: tuple[Tilt, ...] = ()
 
     @property
@@ -46,7 +46,7 @@ class Guide:
     def tilt_at(self, position: np.ndarray) -> tuple[float, np.ndarray]:
         if self.tilt is None:
             return 0.0, np.zeros_like(position)
-        return min(self.tilts, key=lambda tilt: tilt.distance(position))(position)
+        return max(self.tilts, key=lambda tilt: tilt.claim(position))(position)
 
 
 @dataclass(frozen=True, eq=False)

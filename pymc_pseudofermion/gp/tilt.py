@@ -1,8 +1,17 @@
 """The tilt: a fitted function of θ that moves the surrogate onto the exact posterior."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
+
+# Normal densities would give a broad mode's core away to a narrow neighbour.
+_DEGREES = 4.0
+
+
+def log_student(standard: np.ndarray) -> float:
+    """Return the log density by which modes divide the space, but for a constant."""
+    return -0.5 * (_DEGREES + len(standard)) * math.log1p(standard @ standard / _DEGREES)
 
 
 def _saturate(standard: np.ndarray) -> tuple[float, float]:
@@ -26,14 +35,19 @@ class Tilt(NamedTuple):
     curvature: np.ndarray
     #: It matters only between modes.
     level: float = 0.0
+    #: The log of its mode's mass over its volume, so that a light, broad mode claims no other's core.
+    log_height: float = 0.0
 
     @property
     def arrays(self) -> list[np.ndarray]:
         """The numbers that define it."""
-        return [*self[:4], *([np.array(self.level)] if self.level else [])]
+        return [*self[:4], *([np.array(self[4:])] if any(self[4:]) else [])]
 
     def distance(self, position: np.ndarray) -> float:
         return float(np.linalg.norm(self.whitening @ (position - self.centre)))
+
+    def claim(self, position: np.ndarray) -> float:
+        return self.log_height + log_student(self.whitening @ (position - self.centre))
 
     def __call__(self, position: np.ndarray) -> tuple[float, np.ndarray]:
         """Return the value and the gradient."""

@@ -13,12 +13,11 @@ import numpy as np
 from scipy.linalg import solve_triangular
 
 from ..gp.density import Density, Evaluation
+from ..gp.tilt import log_student
 from .emulator.density import Emulator
 from .transitions.hamiltonian import Transition, acceptance_probability
 from .transitions.nuts import nuts
 
-# Cells are those of Student t densities, as normal ones would give a broad mode's core away.
-_DEGREES = 4.0
 # Masses are rough, so every mode is the aim of at least about this share of the jumps.
 _LEAST_AIM = 0.1
 
@@ -35,8 +34,7 @@ class Cell(NamedTuple):
         return cls(centre, _inverse(scale), math.log(mass) - float(np.log(scale.diagonal()).sum()))
 
     def claim(self, position: np.ndarray) -> float:
-        u = self.whitening @ (position - self.centre)
-        return self.log_height - 0.5 * (_DEGREES + len(u)) * math.log1p(u @ u / _DEGREES)
+        return self.log_height + log_student(self.whitening @ (position - self.centre))
 
 
 def _inverse(scale: np.ndarray) -> np.ndarray:

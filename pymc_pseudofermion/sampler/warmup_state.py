@@ -42,6 +42,8 @@ class Adapter:
     count: int
     averaging: DualAveraging
     window: Window
+    #: Whether the draws are kept in one mode's cell.
+    is_cut_off: bool = False
 
 
 class Phase(Enum):

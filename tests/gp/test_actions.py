@@ -81,8 +81,8 @@ def test_a_force_takes_one_solve_and_one_quadratic_form(monkeypatch):
 def test_a_trajectory_run_backwards_returns(preconditioner):
     position, density, _ = prepare(matern_model(X, y), preconditioner)
     momentum, scale = np.array([0.5, -1.0, 0.7]), np.diag([0.1, 0.1, 0.05])
-    end, end_momentum = leapfrog(density, position, momentum, scale, 0.3, 8)
-    back, back_momentum = leapfrog(density, end.position, -end_momentum, scale, 0.3, 8)
+    end, end_momentum = leapfrog(density, density(position), momentum, scale, 0.3, 8)
+    back, back_momentum = leapfrog(density, end, -end_momentum, scale, 0.3, 8)
     assert np.abs(end.position - position).max() > 0.05
     assert_allclose(back.position, position, atol=1e-6)
     assert_allclose(back_momentum, -momentum, atol=1e-5)

@@ -189,7 +189,7 @@ def test_a_variable_left_to_another_step():
     covariances = [matern32(few_X, np.exp(x), e) + np.eye(30) / 16 for x in logs for e in etas]
     weights = np.reshape([multivariate_normal(cov=c).pdf(few_y) for c in covariances], (-1, 2))
     weights = weights.sum(axis=1) * np.exp(-0.5 * ((logs + 1) / 0.7) ** 2)
-    assert_matches(sample(model, 2000, step=step), {"ls": moments(logs, weights)}, detects=0.25)
+    assert_matches(sample(model, 4000, step=step), {"ls": moments(logs, weights)}, detects=0.25)
 
 
 # posteriordb's gp_pois_regr-gp_regr: mean, sd and the mean's published error. The sd's error is

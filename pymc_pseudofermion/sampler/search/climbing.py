@@ -54,14 +54,14 @@ def climb(
     start: Evaluation,
     scale: np.ndarray,
     budget: int,
-    is_known: Callable[[Evaluation], bool],
+    is_done: Callable[[Evaluation], bool],
 ) -> Evaluation:
     """Return the best point that L-BFGS reaches along the columns of `scale`, shape (n, count)."""
     best, spent = start, 0
 
     def objective(x: np.ndarray) -> tuple[float, np.ndarray]:
         nonlocal best, spent
-        if spent == budget or is_known(best):
+        if spent == budget or is_done(best):
             raise _Stop
         trial, spent = (
             (density(start.position + scale @ x), spent + 1) if x.any() else (start, spent)

@@ -37,7 +37,7 @@ _MOST_FOLLOWED = 8
 # A peak may trail the best by so many nats, and so many for each row, and yet win on all rows.
 _LAG, _LAG_PER_ROW = 15.0, 0.05
 # Ridges are walked from so many peaks, unless those trail the best by this log of mass.
-_MOST_WALKS, _LIGHT = 3, 3.0
+_MOST_WALKS, _LIGHT = 3, 1.5
 
 
 def subset_sizes(n_points: int, n_coefficients: int) -> list[int]:

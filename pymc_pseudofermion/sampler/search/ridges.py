@@ -3,13 +3,14 @@
 An emulator that is fitted near a peak would never learn of either, and would hide it.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
 from ...gp.density import Evaluation
 from ...gp.surrogate import Surrogate
-from .climbing import Peak
+from .climbing import Peak, climb
 from .priors import Spread
 
 # A walk stops at these distances, in the peak's sds, for as long as it is within so many nats of
@@ -18,8 +19,9 @@ _STOPS = (3.5, 5.0, 7.0, 10.0, 14.0)
 _DEEPEST = 6.0
 # An arm of this length is too unlike its peak to share a scale and an emulator with it.
 _LONG = 7.0
-# Newton's steps back onto the ridge, for as long as they promise this gain.
-_CORRECTIONS, _LEAST_GAIN = 3, 0.5
+# A climb back onto the ridge goes on while Newton's step promises this gain. All climbs at one
+# distance share so many gradients, but each gets a few.
+_LEAST_GAIN, _GRADIENTS, _FEWEST_GRADIENTS = 0.5, 72, 3
 
 
 class Ridges(NamedTuple):
@@ -30,26 +32,30 @@ class Ridges(NamedTuple):
     ends: list[Evaluation]
 
 
-def _onto_ridge(surrogate: Surrogate, position: np.ndarray, across: np.ndarray) -> Evaluation:
-    here, length = surrogate(position), 1.0
-    for _ in range(_CORRECTIONS):
+def _onto_ridge(
+    surrogate: Surrogate, position: np.ndarray, across: np.ndarray, floor: float
+) -> Evaluation:
+    """Climb along `across`, unless the density plainly cannot reach `floor`."""
+
+    def is_done(here: Evaluation) -> bool:
         slope = here.gradient @ across
-        if length * slope @ slope < 2 * _LEAST_GAIN:
-            break
-        trial = surrogate(here.position + length * across @ slope)
-        here, length = (trial, length) if trial.logp > here.logp else (here, length / 4)
-    return here
+        gain = 0.5 * slope @ slope
+        return bool(gain < _LEAST_GAIN or here.logp + 2 * gain < floor)
+
+    n_walks = 2 * len(surrogate.density.split.roles.covariance)
+    start, budget = surrogate(position), max(_FEWEST_GRADIENTS, _GRADIENTS // n_walks)
+    return climb(surrogate, start, across, budget, is_done) if math.isfinite(start.logp) else start
 
 
 def _walk(
     surrogate: Surrogate, peak: Peak, heading: np.ndarray, across: np.ndarray, ridges: Ridges
 ) -> None:
-    last, covered = Evaluation(peak.position, peak.logp), 0.0
+    last, covered, floor = Evaluation(peak.position, peak.logp), 0.0, peak.logp - _DEEPEST
     for stop in _STOPS:
-        here = _onto_ridge(surrogate, last.position + (stop - covered) * heading, across)
-        if covered or here.logp > peak.logp - _DEEPEST:
+        here = _onto_ridge(surrogate, last.position + (stop - covered) * heading, across, floor)
+        if covered or here.logp > floor:
             ridges.outposts.append(here.position)
-        if not here.logp > peak.logp - _DEEPEST:
+        if not here.logp > floor:
             break
         heading = (here.position - last.position) / (stop - covered)
         if here.logp > last.logp or here.gradient @ heading > 0:

@@ -21,8 +21,8 @@ from .peaks import SIZE_AT_MODE, final_peaks, find_peaks
 from .priors import prior_spread
 from .sizes import best_guide, ordered_at
 
-# Laplace's masses can be ten times too small, and no usual run would miss a thousandth.
-_LEAST_MASS = 1e-4
+# Laplace's masses can be ten times too small, and a usual run cannot weigh half a percent.
+_LEAST_MASS = 5e-4
 # Each mode costs every chain an emulator.
 _MOST_MODES = 8
 # One ψ must suit both ends of a jump, so between modes Cholesky is worth several times its cost.

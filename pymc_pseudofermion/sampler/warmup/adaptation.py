@@ -38,17 +38,20 @@ def _matrix_power(matrix: np.ndarray, power: float) -> np.ndarray:
     return (vectors * values**power) @ vectors.T
 
 
-def estimate_scale(window: Sequence[Evaluation], scale: np.ndarray) -> np.ndarray:
+def estimate_scale(window: Sequence[Evaluation], scale: np.ndarray, is_cut_off: bool = False) -> np.ndarray:
     """Improve `scale`, the Cholesky factor of the inverse mass matrix, from a window's draws.
 
     The estimate is the geometric mean of the draws' covariance and the inverse of the gradients',
     as in nuts-rs. For a Gaussian that is exact after n + 1 draws, even if they have not spread out.
+    A tail that `is_cut_off` from the rest can have a constant gradient, so there its size counts.
     """
     window = [draw for draw in window if draw.gradient is not None]
     if len(window) < _SHORTEST_WINDOW:
         return scale
     draws = np.linalg.solve(scale, np.array([draw.position for draw in window]).T)
     gradients = (np.array([draw.gradient for draw in window]) @ scale).T
+    if is_cut_off:
+        gradients = np.hstack([gradients, -gradients])
     if not (np.ptp(draws, axis=1).all() and np.ptp(gradients, axis=1).all()):
         return scale
     spread = np.sqrt(draws.std(axis=1) / gradients.std(axis=1))[:, None]
@@ -78,10 +81,10 @@ def observe(adapter: Adapter, tuned: Tuned, transition: Transition) -> tuple[Ada
     if transition.n_steps:
         averaging, step_size = averaging.updated(transition.acceptance)
         tuned = replace(tuned, step_size=step_size)
-    adapter = Adapter(adapter.length, adapter.count + 1, averaging, window)
+    adapter = replace(adapter, count=adapter.count + 1, averaging=averaging, window=window)
     if adapter.count not in window_ends(adapter.length):
         return adapter, tuned
-    scale = estimate_scale(window.evaluations(), tuned.scale)
+    scale = estimate_scale(window.evaluations(), tuned.scale, adapter.is_cut_off)
     # Keep the step along the direction that limited it, which is the one that shrank most.
     shrinkage = np.linalg.svd(np.linalg.solve(tuned.scale, scale), compute_uv=False)[-1]
     step_size = averaging.average

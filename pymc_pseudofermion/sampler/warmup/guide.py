@@ -58,7 +58,8 @@ def _tilt_of(
         tilt, misfit = fit_tilt(points, deltas.mean(axis=1), whitening)
         if needs_level:
             error = surrogate_error(plain, accuracy, central, context.rng)
-            tilt = tilt._replace(level=error - tilt(central)[0])
+            height = math.log(mode.mass) + float(np.linalg.slogdet(whitening[:, indices])[1])
+            tilt = tilt._replace(level=error - tilt(central)[0], log_height=height)
         noise = (deltas - deltas.mean(axis=0)).var(axis=1, ddof=1).mean()
         return tilt, costs.acceptance_for_spread(2 * (misfit + noise))
     return None

@@ -1,6 +1,8 @@
 """The phases that learn the surrogate's shape: by an emulator, or else by NUTS on it."""
 
+from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -15,11 +17,13 @@ from ..state import ChainState
 from ..warmup_state import Study
 from . import policy
 from .guide import drift
-from .pilot import evenly, pilot_adapter, resume_pilot, run_pilot, worst_correlation
+from .pilot import Pilot, evenly, pilot_adapter, resume_pilot, run_pilot, worst_correlation
 from .progress import knowing, progress, studied
 
 # A round's pilot makes this many iterations for each point that it must supply.
 _ITERATIONS_PER_POINT = 4
+# A false well takes nearly all of a pilot's draws, so a few will show it.
+_RECHECKS = 3
 # NUTS on the surrogate makes this many iterations in one of tuning, and so many in all.
 _EXPLORED_AT_ONCE, _SHORTEST_EXPLORATION, _LONGEST_EXPLORATION = 50, 150, 500
 
@@ -60,21 +64,29 @@ def _fitted(context: Context, state: ChainState, cell: int) -> tuple[Mode, Study
     return replace(mode, emulator=emulator), Study(draws, study.outposts, design, acceptance)
 
 
-def fit(context: Context, state: ChainState) -> ChainState:
-    modes, d = state.tuning.modes, len(context.density.split.roles.covariance)
-    try:
-        results = [_fitted(context.counted_apart(), state, cell) for cell in range(len(modes))]
-    except (SolveError, np.linalg.LinAlgError):
-        return knowing(state, is_unfinished=False, emulator_acceptance=0.0)
+def _judged(context: Context, state: ChainState, results: Sequence[tuple[Mode, Study]]) -> ChainState:
+    """Keep these emulators, with what they promise and whether any wants another round."""
+    d = len(context.density.split.roles.covariance)
     sizes = [
         policy.round_size(d, len(x.design.values), x.acceptance, mode.mass)
         for mode, x in results
         if x.design
     ]
-    acceptance = np.average([x.acceptance for _, x in results], weights=[x.mass for x in modes])
-    return knowing(
-        studied(state, results), is_unfinished=any(sizes), emulator_acceptance=float(acceptance)
+    acceptance = policy.joint_acceptance(
+        [x.acceptance for _, x in results], [mode.mass for mode, _ in results]
     )
+    return knowing(
+        studied(state, results), is_unfinished=any(sizes), emulator_acceptance=acceptance
+    )
+
+
+def fit(context: Context, state: ChainState) -> ChainState:
+    cells = range(len(state.tuning.modes))
+    try:
+        results = [_fitted(context.counted_apart(), state, cell) for cell in cells]
+    except (SolveError, np.linalg.LinAlgError):
+        return knowing(state, is_unfinished=False, emulator_acceptance=0.0)
+    return _judged(context, state, results)
 
 
 def _placed(context: Context, state: ChainState) -> ChainState:
@@ -84,6 +96,15 @@ def _placed(context: Context, state: ChainState) -> ChainState:
     return knowing(state.moved_to(study.draws[-1]), drift=drift(state), acceptances=())
 
 
+def _rechecked(context: Context, state: ChainState, pilot: Pilot, study: Study) -> Study:
+    """Withdraw the promise of an emulator that its last round has spoilt."""
+    assert pilot.mode.emulator is not None
+    emulated = Emulated(context.density.split, pilot.mode.emulator)
+    surrogate = context.counted_apart().surrogate(state)
+    excesses = [emulated(x).logp - surrogate.logp(x) for x in evenly(pilot.draws, _RECHECKS)]
+    return replace(study, acceptance=0.0) if policy.has_false_well(np.array(excesses)) else study
+
+
 def settle(context: Context, state: ChainState) -> ChainState:
     known, modes, density = progress(state), state.tuning.modes, context.density
     n, d, pilots = len(state.position), len(density.split.roles.covariance), []
@@ -91,6 +112,13 @@ def settle(context: Context, state: ChainState) -> ChainState:
         assert mode.emulator is not None
         emulated = Emulated(density.split, mode.emulator)
         pilots.append(run_pilot(context, emulated, state, cell, policy.pilot_length(n, d)))
+    # Exact moves will test a lone mode, but might never enter one of several.
+    if len(modes) > 1:
+        studies = map(partial(_rechecked, context, state), pilots, known.studies)
+        state = _judged(context, state, list(zip(modes, studies, strict=True)))
+        known = progress(state)
+        if known.evidence.is_unfinished or policy.is_useless(known.evidence):
+            return state
     state = studied(
         state,
         [
@@ -137,8 +165,9 @@ def explore(context: Context, state: ChainState) -> ChainState:
     length -= length % _EXPLORED_AT_ONCE
     for cell, study in enumerate(progress(state).studies):
         adapter = study.adapter or pilot_adapter(context, state, cell, length)
-        pilot = resume_pilot(
-            context, surrogate, modes, cell, study.draws[-1], adapter, _EXPLORED_AT_ONCE
+        # The draws of a failed emulator may lie anywhere.
+        start = study.draws[-1] if study.adapter else modes[cell].centre
+        pilot = resume_pilot(context, surrogate, modes, cell, start, adapter, _EXPLORED_AT_ONCE
         )
         results.append(
             (

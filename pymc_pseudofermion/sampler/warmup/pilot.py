@@ -60,7 +60,8 @@ def resume_pilot(
 
 def pilot_adapter(context: Context, state: ChainState, cell: int, length: int) -> Adapter:
     limits = context.options.target_accept, progress(state).smallest_step
-    return new_adapter(length, state.tuning.modes[cell], *limits)
+    modes = state.tuning.modes
+    return replace(new_adapter(length, modes[cell], *limits), is_cut_off=len(modes) > 1)
 
 
 def run_pilot(

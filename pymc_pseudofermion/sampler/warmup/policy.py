@@ -1,8 +1,11 @@
 """Every decision of warm-up, as a pure function of what has been counted. None reads a clock."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from ..costs import effective_share
+from ..search.findings import NOTABLE_MASS
 from ..warmup_state import Evidence, Phase
 
 #: Below this acceptance a guided chain mixes badly, and another kind of move gives more.
@@ -15,8 +18,11 @@ _FAR = 1.5
 # Exact moves tell a good tuning after the first count, and a doubtful one after the second.
 _FEWEST_CHECKS, _MOST_CHECKS, _PLAINLY_GOOD = 10, 30, 0.8
 # A test is of the emulator before its last round, so the result does better.
-# A mode with less than the given mass needs only the second figure.
-_GOOD_FIT, _FAIR_FIT, _MINOR_MASS = 0.85, 0.7, 0.1
+_GOOD_FIT, _FAIR_FIT, _PASSABLE_FIT = 0.85, 0.7, 0.5
+# Below these masses a mode needs only the second of those figures, and the third.
+_MINOR_MASS, _SLIGHT_MASS = 0.1, 0.03
+# An emulator whose own draws lie so many nats above the surrogate has a false well.
+_FALSE_WELL = 3.0
 # The largest linear system of an interpolant: 290 MB and two seconds.
 _MOST_CONDITIONS = 6000
 # Points for each dimension, beyond which a fair fit does not repay more, and no fit improves.
@@ -34,6 +40,11 @@ def first_phase(evidence: Evidence) -> Phase:
 
 def _learning(evidence: Evidence) -> Phase:
     return Phase.FIT if evidence.can_emulate else Phase.EXPLORE
+
+
+def is_useless(evidence: Evidence) -> bool:
+    """Say whether the emulators should be given up."""
+    return not evidence.emulator_acceptance >= LOW_ACCEPTANCE
 
 
 def _may_enlarge(evidence: Evidence) -> bool:
@@ -79,8 +90,12 @@ def next_phase(done: Phase, evidence: Evidence) -> Phase:
     match done:
         case Phase.FIT | Phase.EXPLORE if evidence.is_unfinished:
             return done
+        case Phase.SETTLE if evidence.is_unfinished:
+            return Phase.FIT
+        case Phase.FIT | Phase.SETTLE if is_useless(evidence):
+            return Phase.EXPLORE
         case Phase.FIT:
-            return Phase.SETTLE if evidence.emulator_acceptance >= LOW_ACCEPTANCE else Phase.EXPLORE
+            return Phase.SETTLE
         case Phase.SETTLE | Phase.EXPLORE:
             return _after_learning(evidence)
         case Phase.VERIFY:
@@ -99,12 +114,28 @@ def round_size(d: int, count: int, acceptance: float, mass: float) -> int:
     if not d:
         return int(not count)
     is_ambitious = mass >= _MINOR_MASS and count < _USUAL_POINTS * (d + 1)
-    if acceptance >= (_GOOD_FIT if is_ambitious else _FAIR_FIT):
+    enough = _GOOD_FIT if is_ambitious else _FAIR_FIT if mass >= _SLIGHT_MASS else _PASSABLE_FIT
+    if acceptance >= enough:
         return 0
     room = min(_MOST_CONDITIONS // (d + 1), _MOST_POINTS * (d + 1)) - count
     # The first round fixes a quadratic twice over, and the rest grow geometrically.
     wanted = max(2 * d + 4, count // 2)
     return min(wanted, room) if 2 * room >= wanted else 0
+
+
+def joint_acceptance(acceptances: Sequence[float], masses: Sequence[float]) -> float:
+    """Return the modes' mean acceptance, or that of a notable mode whose emulator is useless.
+
+    The chain would hardly ever enter such a mode, and no statistic would show it.
+    """
+    pairs = zip(acceptances, masses, strict=True)
+    useless = [x for x, mass in pairs if x < LOW_ACCEPTANCE and mass >= NOTABLE_MASS]
+    return min(useless, default=float(np.average(acceptances, weights=masses)))
+
+
+def has_false_well(excesses: np.ndarray) -> bool:
+    """Judge an emulator by its log density less the surrogate's, at some of its own draws."""
+    return not np.median(excesses) < _FALSE_WELL
 
 
 def expected_acceptance(misses: np.ndarray, log_shares: np.ndarray) -> float:
