@@ -10,6 +10,7 @@ from ...gp.remainder import solvers_at
 from ...gp.surrogate import Guide, Surrogate
 from ...linalg.solvers import Accuracy
 from .density import Emulated, Emulator
+from .fences import Fence
 from .interpolant import Interpolant, fit_interpolant
 from .means import MeanModel, MeanSpace, corrected
 from .warps import fit_rates, warped
@@ -115,9 +116,16 @@ def misses(
 
 
 def fit_emulator(
-    design: Design, surrogate: Surrogate, centre: np.ndarray, scale: np.ndarray
+    design: Design,
+    surrogate: Surrogate,
+    centre: np.ndarray,
+    scale: np.ndarray,
+    is_fenced: bool = False,
 ) -> Emulator:
-    """Fit the emulator of the mode with this centre, shape (n,), and scale, shape (n, n)."""
+    """Fit the emulator of the mode with this centre, shape (n,), and scale, shape (n, n).
+
+    If it `is_fenced`, it falls beyond the design's dense points, on each side that may be a wall.
+    """
     indices = surrogate.density.split.roles.covariance
     d, root = len(indices), marginal_scale(scale, indices)
     whitening = np.ascontiguousarray(np.linalg.inv(root))
@@ -141,6 +149,8 @@ def fit_emulator(
     bent, stretch = warped(offsets, rates)
     points, gradients = bent @ whitening.T, gradients / stretch @ root
     radius = max(math.sqrt(d) + _NEAREST_EDGE, np.linalg.norm(points, axis=1).max())
-    return emulator._replace(
-        rates=rates, interpolant=fit_interpolant(points, values, gradients, float(radius))
-    )
+    split = surrogate.density.split
+    rest = [Emulated(split, emulator)(design.position(split, x)).logp for x in design.points[rows]]
+    interpolant = fit_interpolant(points, values, gradients, float(radius), np.array(rest))
+    fence = Fence.around(offsets, values + rest, rates, root) if is_fenced and d else None
+    return emulator._replace(rates=rates, interpolant=interpolant, fence=fence)

@@ -180,21 +180,35 @@ def _weights(nodes: np.ndarray, data: np.ndarray) -> np.ndarray:
     return cho_solve(factor, data.ravel(), check_finite=False).reshape(data.shape)
 
 
+def _flatten_walls(data: np.ndarray, heights: np.ndarray) -> None:
+    """Limit how far `data` lie below the quadratic, whose log posteriors are `heights`."""
+    # Where the quadratic promises more than is usual, a wall must take that back as well.
+    depths = _DEEPEST + np.maximum(heights - np.median(heights), 0)
+    excess = np.maximum(-data[:, 0] - depths, 0) / _DEEPEST
+    data[:, 0] = np.maximum(data[:, 0], -depths) - _DEEPEST * excess / (1 + excess)
+    data[:, 1:] /= ((1 + excess) ** 2)[:, None]
+
+
 def fit_interpolant(
-    points: np.ndarray, values: np.ndarray, gradients: np.ndarray, radius: float
+    points: np.ndarray,
+    values: np.ndarray,
+    gradients: np.ndarray,
+    radius: float,
+    others: np.ndarray | float = 0.0,
 ) -> Interpolant:
-    """Fit to `points` and `gradients` of shape (count, d), which lie within `radius` of zero."""
+    """Fit to `points` and `gradients` of shape (count, d), which lie within `radius` of zero.
+
+    The log posteriors there are `values` plus `others`.
+    """
     d = points.shape[1]
     if not d:
         return Interpolant.zero(d, radius)._replace(level=float(values[0]))
     slope, bowl = _quadratic(points, gradients)
     trend = Interpolant.zero(d, radius)._replace(slope=slope, bowl=np.ascontiguousarray(bowl))
     data = np.column_stack([values, gradients]) - [np.hstack(interpolate(trend, u)) for u in points]
-    level = float(np.median(data[:, 0]))
+    level, heights = float(np.median(data[:, 0])), values - data[:, 0] + others
     data[:, 0] -= level
-    excess = np.maximum(-data[:, 0] - _DEEPEST, 0) / _DEEPEST
-    data[:, 0] = np.maximum(data[:, 0], -_DEEPEST) - _DEEPEST * excess / (1 + excess)
-    data[:, 1:] /= ((1 + excess) ** 2)[:, None]
+    _flatten_walls(data, heights)
     metric = np.ascontiguousarray(_metric(data[:, 1:]))
     nodes = np.ascontiguousarray(points @ metric.T)
     data[:, 1:] = np.linalg.solve(metric.T, data[:, 1:].T).T

@@ -38,7 +38,9 @@ def _matrix_power(matrix: np.ndarray, power: float) -> np.ndarray:
     return (vectors * values**power) @ vectors.T
 
 
-def estimate_scale(window: Sequence[Evaluation], scale: np.ndarray, is_cut_off: bool = False) -> np.ndarray:
+def estimate_scale(
+    window: Sequence[Evaluation], scale: np.ndarray, is_cut_off: bool = False
+) -> np.ndarray:
     """Improve `scale`, the Cholesky factor of the inverse mass matrix, from a window's draws.
 
     The estimate is the geometric mean of the draws' covariance and the inverse of the gradients',

@@ -35,10 +35,11 @@ def _fitted(context: Context, state: ChainState, cell: int) -> tuple[Mode, Study
     accuracy = context.options.accuracy.rough
     design = study.design or new_design(surrogate, mode.centre, mode.scale, accuracy, context.rng)
     d, count, draws, emulator = len(indices), len(design.values), study.draws, mode.emulator
+    shape = mode.centre, mode.scale, policy.is_minor(mode.mass)
     # A new tilt has discarded the emulator, and the next must be tested.
     size = policy.round_size(d, count, study.acceptance if emulator else 0.0, mode.mass)
     if count and emulator is None:
-        emulator = fit_emulator(design, surrogate, mode.centre, mode.scale)
+        emulator = fit_emulator(design, surrogate, *shape)
     if not size:
         return replace(mode, emulator=emulator), study
     if emulator is not None:
@@ -60,11 +61,13 @@ def _fitted(context: Context, state: ChainState, cell: int) -> tuple[Mode, Study
         ]
         bonuses = np.array([emulator.widening(point - emulator.centre)[0] for point in points])
         acceptance = policy.expected_acceptance(gaps, -bonuses)
-    emulator = fit_emulator(design, surrogate, mode.centre, mode.scale)
+    emulator = fit_emulator(design, surrogate, *shape)
     return replace(mode, emulator=emulator), Study(draws, study.outposts, design, acceptance)
 
 
-def _judged(context: Context, state: ChainState, results: Sequence[tuple[Mode, Study]]) -> ChainState:
+def _judged(
+    context: Context, state: ChainState, results: Sequence[tuple[Mode, Study]]
+) -> ChainState:
     """Keep these emulators, with what they promise and whether any wants another round."""
     d = len(context.density.split.roles.covariance)
     sizes = [
@@ -167,8 +170,7 @@ def explore(context: Context, state: ChainState) -> ChainState:
         adapter = study.adapter or pilot_adapter(context, state, cell, length)
         # The draws of a failed emulator may lie anywhere.
         start = study.draws[-1] if study.adapter else modes[cell].centre
-        pilot = resume_pilot(context, surrogate, modes, cell, start, adapter, _EXPLORED_AT_ONCE
-        )
+        pilot = resume_pilot(context, surrogate, modes, cell, start, adapter, _EXPLORED_AT_ONCE)
         results.append(
             (
                 pilot.mode,
