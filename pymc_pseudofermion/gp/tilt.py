@@ -35,7 +35,7 @@ class Tilt(NamedTuple):
     curvature: np.ndarray
     #: It matters only between modes.
     level: float = 0.0
-    #: The log of its mode's mass over its volume, so that a light, broad mode claims no other's core.
+    #: The log of its mode's mass over its volume, which keeps a light mode out of another's core.
     log_height: float = 0.0
 
     @property

@@ -101,19 +101,21 @@ class PseudofermionGibbsHMC(NutsProgressBar, BlockedStep):
     """Sample the exact posterior of a model with `GPHyperPrior`, in linear memory.
 
     Each iteration draws an auxiliary field that stands in for the covariance's determinant, and
-    then updates the hyperparameters. The field is not part of the trace.
+    then updates the hyperparameters. The field is not part of the trace. Where the matrix is small
+    enough that Cholesky is cheaper, it gives the determinant instead.
 
     Parameters
     ----------
     vars : list of variables, optional
         The default is all continuous variables.
     proposal : {"auto", "guided", "nuts", "leapfrog", "implicit", "random_walk"}
-        ``"guided"`` moves on a cheap surrogate and corrects exactly, with one solve per draw.
+        ``"guided"`` moves on a cheap emulator and corrects exactly, with one solve per draw.
         ``"nuts"`` uses exact forces, with one solve per step. ``"auto"`` is guided unless too few
         proposals would be accepted; it then uses NUTS and says so. The other three are the
         paper's: HMC by leapfrog or by the implicit midpoint rule, and random-walk Metropolis.
-    determinant : {"pseudofermion", "exact"}
-        ``"exact"`` is the paper's baseline: Cholesky, in N² memory, with no auxiliary field.
+    determinant : {"auto", "pseudofermion", "exact"}
+        ``"exact"`` is Cholesky, in N² memory, with no auxiliary field. ``"auto"`` takes it where
+        it counts less work and needs at most 512 MiB. All three give the same posterior.
     step_size : float, optional
         With `adapt`, the step size that tuning starts from.
     n_steps : int, optional

@@ -205,7 +205,9 @@ def _advance(
         last_failure=work.last_failure or state.totals.last_failure,
     )
     has_moved = not np.array_equal(state.position, before.position)
-    blocked = failed and not has_moved
+    # Warm-up has a cure of its own for an emulator that proposes the impossible.
+    is_on_trial = before.warmup is not None and before.tuning.is_emulated
+    blocked = failed and not has_moved and not is_on_trial
     stuck_for = state.stuck_for + 1 if info.stuck or blocked else 0
     if stuck_for >= (_MOST_STUCK_ITERATIONS if info.stuck else _MOST_BLOCKED_ITERATIONS):
         raise SolveError(

@@ -26,6 +26,9 @@ USUAL = Evidence(
         ("fit", {"emulator_acceptance": 0.5}, "settle"),
         ("fit", {"emulator_acceptance": 0.1}, "explore"),
         ("settle", {}, "verify"),
+        # A false well has turned up, with and without room for another round.
+        ("settle", {"is_unfinished": True, "emulator_acceptance": 0.0}, "fit"),
+        ("settle", {"emulator_acceptance": 0.0}, "explore"),
         # The surrogate drifts from its tilt once, overshoots, and never settles.
         ("settle", {"drift": 5}, "tilt"),
         ("settle", {"drift": 5, "tilts": 2}, "enlarge"),
@@ -100,8 +103,24 @@ def test_expected_acceptance_is_that_of_log_normal_weights(sd):
     assert policy.expected_acceptance(np.array([0.0, -np.inf]), np.zeros(2)) == 0
 
 
+def test_a_useless_emulator_is_not_averaged_away_if_its_mode_is_notable():
+    assert policy.joint_acceptance([0.9, 0.1], [0.95, 0.05]) == 0.1
+    assert policy.joint_acceptance([0.9, 0.5], [0.95, 0.05]) == pytest.approx(0.88)
+    assert policy.joint_acceptance([0.9, 0.1], [0.999, 0.001]) > 0.89
+
+
+@pytest.mark.parametrize(
+    ("excesses", "is_false"),
+    [([0.3, -0.5, 9], False), ([0, 80, 300], True), ([0, np.inf, np.inf], True)],
+)
+def test_a_false_well_holds_most_draws(excesses, is_false):
+    assert policy.has_false_well(np.array(excesses)) is is_false
+
+
 def test_more_work_goes_where_it_is_cheap_or_needed():
     assert [policy.n_tries(x) for x in (0.9, 0.5, 0.01)] == [1, 2, 6]
+    assert [policy.n_tries(0.87, spent) for spent in (100, 3000)] == [1, 2]
+    assert policy.n_tries(1.0, 3000) == 1
     assert policy.n_transitions(0.6, 0.9, 0.01) > policy.n_transitions(0.6, 0.9, 5.0)
     assert policy.n_transitions(0.0, 0.9, 0.01) == 1
     assert policy.surrogate_share(1, 100) * 100 == pytest.approx(policy.surrogate_share(1, 0.5))

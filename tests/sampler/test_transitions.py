@@ -9,7 +9,8 @@ from scipy.special import digamma, polygamma
 from scipy.stats import chi2
 
 from pymc_pseudofermion.gp.density import Evaluation
-from pymc_pseudofermion.gp.tilt import fit_tilt
+from pymc_pseudofermion.gp.surrogate import Guide
+from pymc_pseudofermion.gp.tilt import Tilt, fit_tilt
 from pymc_pseudofermion.sampler.modes import Cell, Mode, wander
 from pymc_pseudofermion.sampler.transitions.hamiltonian import hmc, leapfrog
 from pymc_pseudofermion.sampler.transitions.nuts import nuts
@@ -70,6 +71,22 @@ def test_mass_matrix_is_found_from_draws_that_have_not_spread():
     states = [Evaluation(x, 0.0, -np.linalg.solve(covariance, x)) for x in draws]
     scale = estimate_scale(states, np.eye(2))
     assert_allclose(scale @ scale.T, covariance, rtol=0.01)
+
+
+def test_the_scale_of_a_tail_that_is_cut_off_is_that_of_its_draws():
+    rng = np.random.default_rng(0)
+    draws = 2 * rng.exponential(size=(200, 1))
+    states = [Evaluation(x, 0.0, -0.5 + 1e-6 * rng.standard_normal(1)) for x in draws]
+    assert_allclose(estimate_scale(states, np.eye(1), is_cut_off=True), 2, rtol=0.15)
+
+
+def test_a_light_and_broad_modes_tilt_leaves_a_heavy_ones_core_alone():
+    def flat(centre, sd, mass, level):
+        whitening, height = np.eye(1) / sd, np.log(mass / sd)
+        return Tilt(np.array([centre]), whitening, np.zeros(1), np.zeros((1, 1)), level, height)
+
+    guide = Guide((), flat(0.0, 1, 0.99, 1.0), (flat(8.0, 5, 0.01, 2.0),))
+    assert [guide.tilt_at(np.array([x]))[0] for x in (-3.0, 0.0, 3.0, 12.0)] == [1, 1, 1, 2]
 
 
 def test_tilt_recovers_a_quadratic():

@@ -13,6 +13,7 @@ from pymc_pseudofermion import GPHyperPrior, Vecchia
 from pymc_pseudofermion.gp.surrogate import Surrogate
 from pymc_pseudofermion.linalg.solvers import VecchiaSolver
 from pymc_pseudofermion.sampler import modes
+from pymc_pseudofermion.sampler.warmup import learning
 from tests.support import hard_posteriors as hard
 from tests.support.problems import matern32, sample, simulate
 from tests.support.statistics import THRESHOLD, assert_matches, grid_moments
@@ -98,6 +99,20 @@ def test_jumps_that_forget_the_modes_volumes_are_caught(monkeypatch):
         misses_of_mass(sample(model, 1500, 0, chains=1, determinant="auto"), grid, is_short)[0]
         > THRESHOLD
     )
+
+
+@pytest.mark.slow
+def test_a_mode_whose_emulator_has_a_false_well_keeps_its_weight(monkeypatch):
+    def spoilt(design, surrogate, centre, *others):
+        emulator = original(design, surrogate, centre, *others)
+        slope = emulator.interpolant.slope + np.array([0, 0, 8.0]) * is_short(*centre)
+        return emulator._replace(interpolant=emulator.interpolant._replace(slope=slope))
+
+    (model, grid), original = split_posterior(), learning.fit_emulator
+    monkeypatch.setattr(learning, "fit_emulator", spoilt)
+    idata = sample(model, 800, 0, chains=1, determinant="auto")
+    misses, error = misses_of_mass(idata, grid, is_short)
+    assert misses < THRESHOLD and error < 0.04 and not idata.sample_stats["emulated"].any()
 
 
 @pytest.mark.interpreted

@@ -11,7 +11,7 @@ from ...gp.surrogate import Guide, Surrogate
 from ...linalg.solvers import Accuracy
 from .density import Emulated, Emulator
 from .fences import Fence
-from .interpolant import Interpolant, fit_interpolant
+from .interpolant import Interpolant, are_dense, fit_interpolant
 from .means import MeanModel, MeanSpace, corrected
 from .warps import fit_rates, warped
 
@@ -144,13 +144,15 @@ def fit_emulator(
         centre[indices], whitening, radius, np.zeros(d), Interpolant.zero(d, radius), means
     )
     values, gradients = misses(design, surrogate, emulator, rows)
-    offsets = np.ascontiguousarray(design.points[rows] - emulator.centre)
-    rates = fit_rates(offsets, gradients, root) if d else emulator.rates
-    bent, stretch = warped(offsets, rates)
+    split, offsets = surrogate.density.split, design.points[rows] - emulator.centre
+    rest = np.array(
+        [Emulated(split, emulator)(design.position(split, x)).logp for x in design.points[rows]]
+    )
+    dense = are_dense(values + rest, d)
+    rates = fit_rates(offsets[dense], gradients[dense], root) if d else emulator.rates
+    bent, stretch = warped(np.ascontiguousarray(offsets), rates)
     points, gradients = bent @ whitening.T, gradients / stretch @ root
     radius = max(math.sqrt(d) + _NEAREST_EDGE, np.linalg.norm(points, axis=1).max())
-    split = surrogate.density.split
-    rest = [Emulated(split, emulator)(design.position(split, x)).logp for x in design.points[rows]]
-    interpolant = fit_interpolant(points, values, gradients, float(radius), np.array(rest))
-    fence = Fence.around(offsets, values + rest, rates, root) if is_fenced and d else None
+    interpolant = fit_interpolant(points, values, gradients, float(radius), rest)
+    fence = Fence.around(offsets[dense], rates, root) if is_fenced and d else None
     return emulator._replace(rates=rates, interpolant=interpolant, fence=fence)

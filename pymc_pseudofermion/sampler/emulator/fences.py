@@ -10,8 +10,6 @@ import numpy as np
 
 # For an sd of each hyperparameter. NUTS copes with this curvature at its usual step size.
 _CURVATURE, _STEEPEST = 4.0, 8.0
-# A point counts as dense down to so many nats below the design's median.
-_DENSE = 4.0
 
 
 class Fence(NamedTuple):
@@ -21,12 +19,10 @@ class Fence(NamedTuple):
     limits: np.ndarray
 
     @classmethod
-    def around(
-        cls, offsets: np.ndarray, logps: np.ndarray, rates: np.ndarray, root: np.ndarray
-    ) -> Self:
-        """Fence the dense ones of these points, on the sides that the warps' `rates` find steep."""
+    def around(cls, offsets: np.ndarray, rates: np.ndarray, root: np.ndarray) -> Self:
+        """Fence these points, shape (count, d), on the sides that the warps find steep."""
         units = np.sign(rates) / np.linalg.norm(root, axis=1)
-        return cls(units, (units * offsets[logps >= np.median(logps) - _DENSE]).max(axis=0))
+        return cls(units, (units * offsets).max(axis=0))
 
     def __call__(self, offsets: np.ndarray) -> tuple[float, np.ndarray]:
         """Return the change in log density, and its gradient."""

@@ -180,10 +180,15 @@ def _weights(nodes: np.ndarray, data: np.ndarray) -> np.ndarray:
     return cho_solve(factor, data.ravel(), check_finite=False).reshape(data.shape)
 
 
+def are_dense(logps: np.ndarray, d: int) -> np.ndarray:
+    """Say which points lie on no wall. A round in a false well would outvote them in any fit."""
+    return logps >= min(logps.max() - d - 2 * _DEEPEST, np.sort(logps)[::-1][: d + 2][-1])
+
+
 def _flatten_walls(data: np.ndarray, heights: np.ndarray) -> None:
-    """Limit how far `data` lie below the quadratic, whose log posteriors are `heights`."""
+    """Limit how far `data` lie below the quadratic, which is `heights` above its usual posterior."""
     # Where the quadratic promises more than is usual, a wall must take that back as well.
-    depths = _DEEPEST + np.maximum(heights - np.median(heights), 0)
+    depths = _DEEPEST + np.maximum(heights, 0)
     excess = np.maximum(-data[:, 0] - depths, 0) / _DEEPEST
     data[:, 0] = np.maximum(data[:, 0], -depths) - _DEEPEST * excess / (1 + excess)
     data[:, 1:] /= ((1 + excess) ** 2)[:, None]
@@ -203,12 +208,13 @@ def fit_interpolant(
     d = points.shape[1]
     if not d:
         return Interpolant.zero(d, radius)._replace(level=float(values[0]))
-    slope, bowl = _quadratic(points, gradients)
+    is_dense = are_dense(values + others, d)
+    slope, bowl = _quadratic(points[is_dense], gradients[is_dense])
     trend = Interpolant.zero(d, radius)._replace(slope=slope, bowl=np.ascontiguousarray(bowl))
     data = np.column_stack([values, gradients]) - [np.hstack(interpolate(trend, u)) for u in points]
-    level, heights = float(np.median(data[:, 0])), values - data[:, 0] + others
+    level, heights = float(np.median(data[is_dense, 0])), values - data[:, 0] + others
     data[:, 0] -= level
-    _flatten_walls(data, heights)
+    _flatten_walls(data, heights - np.median(heights[is_dense]))
     metric = np.ascontiguousarray(_metric(data[:, 1:]))
     nodes = np.ascontiguousarray(points @ metric.T)
     data[:, 1:] = np.linalg.solve(metric.T, data[:, 1:].T).T

@@ -1,5 +1,6 @@
 """The phases that learn the surrogate's shape: by an emulator, or else by NUTS on it."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
@@ -140,10 +141,14 @@ def settle(context: Context, state: ChainState) -> ChainState:
         n * n + sum(2 * x.space.basis.size + x.roots.size for x in means)
     )
     acceptance = max(known.evidence.emulator_acceptance * known.evidence.tilt_acceptance, 0.5)
-    state = state.retuned(
-        n_transitions=policy.n_transitions(
-            worst_correlation(chief.draws), acceptance, chief.n_steps * step / exact
-        ),
+    n_points = sum(len(study.design.values) for study in known.studies if study.design)
+    # The search takes about as many gradients as the designs.
+    spent = 2 * n_points * costs.GRADIENT * factor / exact
+    transitions = policy.n_transitions(
+        worst_correlation(chief.draws), acceptance, chief.n_steps * step / exact
+    )
+    state = knowing(state, spent=spent).retuned(
+        n_transitions=math.ceil(transitions / policy.n_tries(acceptance, spent)),
         surrogate_share=policy.surrogate_share(exact, chief.n_steps * costs.GRADIENT * factor)
         if d
         else 0.0,

@@ -18,7 +18,7 @@ _FAR = 1.5
 # Exact moves tell a good tuning after the first count, and a doubtful one after the second.
 _FEWEST_CHECKS, _MOST_CHECKS, _PLAINLY_GOOD = 10, 30, 0.8
 # A test is of the emulator before its last round, so the result does better.
-_GOOD_FIT, _FAIR_FIT, _PASSABLE_FIT = 0.85, 0.7, 0.5
+_GOOD_FIT, _FAIR_FIT, _PASSABLE_FIT = 0.8, 0.7, 0.5
 # Below these masses a mode needs only the second of those figures, and the third.
 _MINOR_MASS, _SLIGHT_MASS = 0.1, 0.03
 # An emulator whose own draws lie so many nats above the surrogate has a false well.
@@ -30,6 +30,8 @@ _USUAL_POINTS, _MOST_POINTS = 12, 30
 _MOST_TRIES, _MOST_TRANSITIONS = 6, 6
 # A draw makes as many tries as leave it this chance of not moving.
 _CHANCE_TO_STAY = 0.3
+# PyMC's default. A second try is made if that gives so long a run more for its whole cost.
+_USUAL_DRAWS = 1000
 # Moves on the surrogate guard against a poor emulator, for this share of the work at most.
 _INSURANCE = 0.04
 
@@ -155,11 +157,16 @@ def expected_acceptance(misses: np.ndarray, log_shares: np.ndarray) -> float:
     return float((pairs * np.minimum.outer(weights, weights)).sum() / (pairs * weights).sum())
 
 
-def n_tries(acceptance: float) -> int:
-    """Return the exact accept steps in one draw."""
-    return next(
-        (k for k in range(1, _MOST_TRIES) if (1 - acceptance) ** k <= _CHANCE_TO_STAY), _MOST_TRIES
-    )
+def n_tries(acceptance: float, spent: float = 0.0) -> int:
+    """Return the exact accept steps in one draw, after a warm-up that cost `spent` of them."""
+
+    def cost(count: int) -> float:
+        # Rejections cluster where the emulator is too low, as if the rate were squared.
+        return (spent + count * _USUAL_DRAWS) / effective_share(1 - (1 - acceptance**2) ** count)
+
+    moving = (k for k in range(1, _MOST_TRIES) if (1 - acceptance) ** k <= _CHANCE_TO_STAY)
+    fewest = next(moving, _MOST_TRIES)
+    return min(range(fewest, max(fewest, 2) + 1), key=cost)
 
 
 def n_transitions(correlation: float, acceptance: float, relative_cost: float) -> int:

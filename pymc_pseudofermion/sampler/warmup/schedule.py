@@ -125,7 +125,7 @@ def advance(context: Context, state: ChainState) -> tuple[ChainState, MoveInfo]:
         state = _begin_adapting(context, state)
     if following is Phase.IDLE:
         tries = (
-            policy.n_tries(float(np.mean(known.evidence.acceptances)))
+            policy.n_tries(float(np.mean(known.evidence.acceptances)), known.evidence.spent)
             if state.tuning.is_emulated
             else 1
         )
