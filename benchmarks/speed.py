@@ -41,7 +41,7 @@ def measure(idata, model, seconds):
     }
 
 
-def ours(build, sampler, tune, draws, seed):
+def ours(build, sampler, cores, tune, draws, seed):
     quiet = {"progressbar": False, "random_seed": seed}
     with build(peer=False) as model:
         # Fill the compile caches.
@@ -49,7 +49,7 @@ def ours(build, sampler, tune, draws, seed):
         pm.sample(1, tune=0, chains=1, step=step, compute_convergence_checks=False, **quiet)
         start = time.perf_counter()
         step = PseudofermionGibbsHMC(**SAMPLERS[sampler])
-        idata = pm.sample(draws, tune=tune, chains=2, step=step, **quiet)
+        idata = pm.sample(draws, tune=tune, chains=2, cores=cores, step=step, **quiet)
         seconds = time.perf_counter() - start
     stats = idata.sample_stats
     return measure(idata, model, seconds) | {
@@ -108,6 +108,7 @@ if __name__ == "__main__":
     parser.add_argument("--sets", nargs="+", choices=WORKLOADS, default=list(WORKLOADS)[:-1])
     parser.add_argument("--sizes", nargs="+", type=int, default=[None], help="default: each set's")
     parser.add_argument("--sampler", choices=SAMPLERS, default="auto")
+    parser.add_argument("--cores", type=int, help="default: PyMC's, which is half of those there")
     parser.add_argument("--tune", type=int, default=1000)
     parser.add_argument("--draws", type=int, default=500)
     parser.add_argument("--seed", type=int, default=1)
@@ -125,7 +126,7 @@ if __name__ == "__main__":
         for name in args.sets:
             workload, n = WORKLOADS[name][0], size or WORKLOADS[name][1]
             build = partial(workload, args.data, n)
-            row = isolated(ours, build, args.sampler, *run)
+            row = isolated(ours, build, args.sampler, args.cores, *run)
             if args.peer == "full" or (args.peer == "auto" and n <= LARGEST_FULL_PEER):
                 row |= beside(
                     row, "peer", isolated(peer_in_full, build, *run, environment=PEER_SETTINGS)
@@ -135,6 +136,10 @@ if __name__ == "__main__":
                     row, "peer", isolated(peer_by_gradient, build, environment=PEER_SETTINGS)
                 )
             if args.other:
-                other = isolated(ours, build, args.sampler, *run, checkout=args.other.resolve())
+                other = isolated(
+                    ours, build, args.sampler, args.cores, *run, checkout=args.other.resolve()
+                )
                 row |= beside(row, "other", other)
-            report({"set": name, "n": n, "sampler": args.sampler, **row}, args.out)
+            report(
+                {"set": name, "n": n, "sampler": args.sampler, "cores": args.cores, **row}, args.out
+            )

@@ -10,7 +10,6 @@ from scipy.optimize import approx_fprime
 
 from pymc_pseudofermion import GPHyperPrior
 from pymc_pseudofermion.sampler.emulator.density import Emulated
-from pymc_pseudofermion.sampler.emulator.fences import Fence
 from pymc_pseudofermion.sampler.emulator.interpolant import fit_interpolant, interpolate
 from tests.support.densities import sampler_of
 from tests.support.problems import simulate
@@ -100,15 +99,6 @@ def test_an_emulator_follows_a_model_with_every_kind_of_parameter(determinant):
     for position in (draws[0], mode.centre + 8 * (draws[1] - mode.centre)):
         ahead, behind = (approx_fprime(position, lambda x: wide(x).logp, h) for h in (1e-4, -1e-4))
         assert_allclose(wide(position).gradient, (ahead + behind) / 2, rtol=1e-3, atol=1e-2)
-
-
-@given(st.integers(0, 99))
-def test_a_fence_falls_only_beyond_the_dense_points_and_on_the_steep_sides(seed):
-    rng, rates = np.random.default_rng(seed), np.array([1.0, -1.0])
-    dense = rng.uniform(-1, 1, (20, 2))
-    fence, beyond = Fence.around(dense, rates, np.eye(2)), rates * rng.uniform(2, 6, 2)
-    assert not any(fence(x)[0] for x in [*dense, -beyond]) and fence(beyond)[0] < -2
-    assert_allclose(fence(beyond)[1], approx_fprime(beyond, lambda x: fence(x)[0]), atol=1e-4)
 
 
 def test_many_points_on_a_wall_do_not_spoil_the_fit_elsewhere():

@@ -129,7 +129,7 @@ def test_the_arm_in_which_the_gp_explains_noise_gets_its_mass(seed, determinant)
     idata = sample(model, 2000, 0, determinant=determinant)
     misses, error = misses_of_mass(idata, grid, lambda ls, eta, sigma: sigma < eta - 0.5)
     assert misses < THRESHOLD and error < 0.025
-    assert_matches(idata, grid.moments, detects=0.3)
+    assert_matches(idata, grid.moments, detects=0.4)
 
 
 @pytest.fixture

@@ -7,7 +7,6 @@ from typing import NamedTuple
 import numpy as np
 
 from ...gp.density import Evaluation, SplitDensity
-from .fences import Fence
 from .interpolant import Interpolant, drawn_in, interpolate
 from .means import MeanModel, MeanTerm
 from .warps import warped
@@ -27,7 +26,6 @@ class Emulator(NamedTuple):
     interpolant: Interpolant
     #: One for each of `Roles.gps_with_means`.
     means: tuple[MeanModel, ...]
-    fence: Fence | None = None
 
     def widening(self, offsets: np.ndarray) -> tuple[float, np.ndarray]:
         """Return the log of a power of the distance, and its gradient by ``θ - centre``."""
@@ -72,9 +70,6 @@ class Emulated:
             slope += further
         else:
             rest = self.split.given_covariances(position, ())
-        if emulator.fence is not None:
-            fall, further = emulator.fence(offsets)
-            value, slope = value + fall, slope + further
         if self.is_wide:
             bonus, further = emulator.widening(offsets)
             value, slope = value + bonus, slope + further

@@ -10,7 +10,6 @@ from ...gp.remainder import solvers_at
 from ...gp.surrogate import Guide, Surrogate
 from ...linalg.solvers import Accuracy
 from .density import Emulated, Emulator
-from .fences import Fence
 from .interpolant import Interpolant, are_dense, fit_interpolant
 from .means import MeanModel, MeanSpace, corrected
 from .warps import fit_rates, warped
@@ -116,16 +115,9 @@ def misses(
 
 
 def fit_emulator(
-    design: Design,
-    surrogate: Surrogate,
-    centre: np.ndarray,
-    scale: np.ndarray,
-    is_fenced: bool = False,
+    design: Design, surrogate: Surrogate, centre: np.ndarray, scale: np.ndarray
 ) -> Emulator:
-    """Fit the emulator of the mode with this centre, shape (n,), and scale, shape (n, n).
-
-    If it `is_fenced`, it falls beyond the design's dense points, on each side that may be a wall.
-    """
+    """Fit the emulator of the mode with this centre, shape (n,), and scale, shape (n, n)."""
     indices = surrogate.density.split.roles.covariance
     d, root = len(indices), marginal_scale(scale, indices)
     whitening = np.ascontiguousarray(np.linalg.inv(root))
@@ -154,5 +146,4 @@ def fit_emulator(
     points, gradients = bent @ whitening.T, gradients / stretch @ root
     radius = max(math.sqrt(d) + _NEAREST_EDGE, np.linalg.norm(points, axis=1).max())
     interpolant = fit_interpolant(points, values, gradients, float(radius), rest)
-    fence = Fence.around(offsets[dense], rates, root) if is_fenced and d else None
-    return emulator._replace(rates=rates, interpolant=interpolant, fence=fence)
+    return emulator._replace(rates=rates, interpolant=interpolant)

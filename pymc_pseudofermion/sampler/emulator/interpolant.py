@@ -186,7 +186,7 @@ def are_dense(logps: np.ndarray, d: int) -> np.ndarray:
 
 
 def _flatten_walls(data: np.ndarray, heights: np.ndarray) -> None:
-    """Limit how far `data` lie below the quadratic, which is `heights` above its usual posterior."""
+    """Limit how far `data` lie below the quadratic, whose posterior is `heights` above usual."""
     # Where the quadratic promises more than is usual, a wall must take that back as well.
     depths = _DEEPEST + np.maximum(heights, 0)
     excess = np.maximum(-data[:, 0] - depths, 0) / _DEEPEST

@@ -36,11 +36,10 @@ def _fitted(context: Context, state: ChainState, cell: int) -> tuple[Mode, Study
     accuracy = context.options.accuracy.rough
     design = study.design or new_design(surrogate, mode.centre, mode.scale, accuracy, context.rng)
     d, count, draws, emulator = len(indices), len(design.values), study.draws, mode.emulator
-    shape = mode.centre, mode.scale, policy.is_minor(mode.mass)
     # A new tilt has discarded the emulator, and the next must be tested.
     size = policy.round_size(d, count, study.acceptance if emulator else 0.0, mode.mass)
     if count and emulator is None:
-        emulator = fit_emulator(design, surrogate, *shape)
+        emulator = fit_emulator(design, surrogate, mode.centre, mode.scale)
     if not size:
         return replace(mode, emulator=emulator), study
     if emulator is not None:
@@ -62,7 +61,7 @@ def _fitted(context: Context, state: ChainState, cell: int) -> tuple[Mode, Study
         ]
         bonuses = np.array([emulator.widening(point - emulator.centre)[0] for point in points])
         acceptance = policy.expected_acceptance(gaps, -bonuses)
-    emulator = fit_emulator(design, surrogate, *shape)
+    emulator = fit_emulator(design, surrogate, mode.centre, mode.scale)
     return replace(mode, emulator=emulator), Study(draws, study.outposts, design, acceptance)
 
 
@@ -147,11 +146,12 @@ def settle(context: Context, state: ChainState) -> ChainState:
     transitions = policy.n_transitions(
         worst_correlation(chief.draws), acceptance, chief.n_steps * step / exact
     )
+    transitions = math.ceil(transitions / policy.n_tries(acceptance, spent))
+    share = policy.surrogate_share(
+        exact + transitions * chief.n_steps * step, chief.n_steps * (step + costs.GRADIENT * factor)
+    )
     state = knowing(state, spent=spent).retuned(
-        n_transitions=math.ceil(transitions / policy.n_tries(acceptance, spent)),
-        surrogate_share=policy.surrogate_share(exact, chief.n_steps * costs.GRADIENT * factor)
-        if d
-        else 0.0,
+        n_transitions=transitions, surrogate_share=share if d else 0.0
     )
     return _placed(context, state)
 

@@ -115,7 +115,7 @@ def round_size(d: int, count: int, acceptance: float, mass: float) -> int:
     """Return the points to add to a design of `count` in d dimensions; none if it is finished."""
     if not d:
         return int(not count)
-    is_ambitious = not is_minor(mass) and count < _USUAL_POINTS * (d + 1)
+    is_ambitious = mass >= _MINOR_MASS and count < _USUAL_POINTS * (d + 1)
     enough = _GOOD_FIT if is_ambitious else _FAIR_FIT if mass >= _SLIGHT_MASS else _PASSABLE_FIT
     if acceptance >= enough:
         return 0
@@ -123,11 +123,6 @@ def round_size(d: int, count: int, acceptance: float, mass: float) -> int:
     # The first round fixes a quadratic twice over, and the rest grow geometrically.
     wanted = max(2 * d + 4, count // 2)
     return min(wanted, room) if 2 * room >= wanted else 0
-
-
-def is_minor(mass: float) -> bool:
-    """Say whether a mode gets a smaller design, and so a fence around its emulator."""
-    return mass < _MINOR_MASS
 
 
 def joint_acceptance(acceptances: Sequence[float], masses: Sequence[float]) -> float:
