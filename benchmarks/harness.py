@@ -7,6 +7,7 @@ import resource
 import sys
 import time
 from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 from unittest.mock import patch
 
 
@@ -35,7 +36,9 @@ def isolated(function, *args, environment=None, checkout=None, **kwargs):
     with patch.dict(os.environ, environment or {}), patch.object(sys, "path", path):
         for name in ("OPENBLAS_CORETYPE", "OPENBLAS_L2_SIZE"):
             os.environ.pop(name, None)
-        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        # The child would inherit "spawn", and start its chains more slowly than a user's script.
+        forget = partial(multiprocessing.set_start_method, None, force=True)
+        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), forget) as pool:
             return pool.submit(function, *args, **kwargs).result()
 
 
