@@ -7,7 +7,6 @@ import resource
 import sys
 import time
 from concurrent.futures import ProcessPoolExecutor
-from functools import partial
 from unittest.mock import patch
 
 
@@ -27,6 +26,11 @@ def peak_gb():
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9
 
 
+def _forget_start_method():
+    # A child inherits "spawn", and would start its chains more slowly than a user's script does.
+    multiprocessing.set_start_method(None, force=True)
+
+
 def isolated(function, *args, environment=None, checkout=None, **kwargs):
     """Call `function` in a new process, where OpenBLAS may pick its own best kernels.
 
@@ -36,9 +40,8 @@ def isolated(function, *args, environment=None, checkout=None, **kwargs):
     with patch.dict(os.environ, environment or {}), patch.object(sys, "path", path):
         for name in ("OPENBLAS_CORETYPE", "OPENBLAS_L2_SIZE"):
             os.environ.pop(name, None)
-        # The child would inherit "spawn", and start its chains more slowly than a user's script.
-        forget = partial(multiprocessing.set_start_method, None, force=True)
-        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), forget) as pool:
+        context = multiprocessing.get_context("spawn")
+        with ProcessPoolExecutor(1, context, _forget_start_method) as pool:
             return pool.submit(function, *args, **kwargs).result()
 
 
