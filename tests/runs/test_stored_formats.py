@@ -91,7 +91,7 @@ def continued(idata, chain):
     "name", ["guided", *(pytest.param(x, marks=pytest.mark.slow) for x in ("nystrom", "cholesky"))]
 )
 def test_the_continued_draws_of_format_1_match_quadrature(tmp_path, name):
-    idata = resumed(tmp_path, 1, name, 800)
+    idata = resumed(tmp_path, 1, name, 2500 if name == "guided" else 800)
     for chain in (0, 1):
         assert_matches(continued(idata, chain), reference(), detects=0.64)
 

@@ -124,7 +124,7 @@ def with_a_poor_factor(draws, n_neighbors=2, **options):
 
 @pytest.mark.core
 def test_the_correction_makes_up_for_a_poor_factor():
-    idata = with_a_poor_factor(4000)
+    idata = with_a_poor_factor(5000)
     assert idata.sample_stats["correction_spread"][0, -1] > 0.3
     assert_matches(idata, rough_field()[1], detects=0.15)
 
