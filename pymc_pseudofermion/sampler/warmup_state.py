@@ -69,7 +69,7 @@ class Phase(Enum):
     IDLE = "idle"
 
 
-@dataclass(frozen=True, kw_only=True)
+@dataclass(frozen=True)
 class Evidence:
     """All that the choice of the next phase rests on."""
 

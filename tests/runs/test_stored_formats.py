@@ -87,6 +87,7 @@ def continued(idata, chain):
     return {name: draws.values[[chain], 10:] for name, draws in idata.posterior.items()}
 
 
+@pytest.mark.core
 @pytest.mark.parametrize(
     "name", ["guided", *(pytest.param(x, marks=pytest.mark.slow) for x in ("nystrom", "cholesky"))]
 )
