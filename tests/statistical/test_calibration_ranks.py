@@ -79,7 +79,7 @@ def test_ranks_are_uniform_with_ard_and_a_linear_mean(options):
         kernel = pm.gp.cov.Matern32(2, pm.LogNormal("ls", -1, PRIOR_SD, shape=2))
         sigma, mean = pm.LogNormal("sigma", -1, PRIOR_SD), X @ pm.Normal("slopes", shape=2)
         GPHyperPrior("y", X, kernel, sigma, mean_func=mean, observed=y)
-    assert uniformity(model, simulation, 150, 4, **options) > 0.01 / 6
+    assert uniformity(model, simulation, 300, 4, **options) > 0.01 / 6
 
 
 @pytest.mark.parametrize("proposal", ["guided", "nuts"])
