@@ -1,35 +1,48 @@
-"""The exact factor ``G = L⁻¹``, with ``A = L Lᵀ``, from generated code and LAPACK.
+"""The exact factor ``G = L⁻¹``, with ``A = L Lᵀ``. `panel_loops` has the layout of L.
 
-The work is cut into tiles by N alone, so the number of threads never changes a result.
+The work is cut into pieces by N alone, so the number of threads never changes a result.
 """
 
 from functools import partial
+from itertools import pairwise
 
 import numpy as np
 
 from ...errors import not_positive_definite
 from ...formula import Formula
 from ...formula.arrays import check_symmetry
-from ...linalg.lapack import factorise, solve_rows, subtract_product
 from ...linalg.operators import Block, Device, Whitener
-from ...runtime.threads import parallel_map, split
+from ...runtime.threads import parallel_map
 from ..operator import KernelValues
-from .products import rectangle, rectangle_gradient
+from .compiler import aligned, loops, padded, shared_loops
+from .products import column, rectangle_gradient
 
-# A piece of fewer rows does not repay a call from Python.
-_FEWEST_ROWS = 128
+# The panels in a piece of work. Fewer would not repay a call from Python, nor a pass over L.
+_PIECE = 8
+# The blocks of columns that are finished in one step, after which threads wait for each other.
+_STEP = 16
 # Below this share of its variance, a point's pivot is more than a hundredth rounding.
 _LEAST_PIVOT = 1e-13
 
 
-def _column_blocks(n: int) -> list[slice]:
-    # Narrow blocks waste fewer entries above the diagonal, and wide ones suit BLAS.
-    width = 128 if n < 2048 else 256
-    return split(n, width, n)
+def _pieces(first: int, stop: int, length: int) -> list[slice]:
+    """Cut a range into equal parts of about this length."""
+    count = max(round((stop - first) / length), stop > first)
+    edges = [first + (stop - first) * i // count for i in range(count)]
+    return list(map(slice, edges, [*edges[1:], stop]))
 
 
-def _pieces(first: int, n: int, fewest: int) -> list[slice]:
-    return [slice(first + x.start, first + x.stop) for x in split(n - first, fewest, 8)]
+def _packed(first: np.ndarray | int, stop: np.ndarray | int, count: int) -> np.ndarray:
+    """Describe `count` panels that lie one after the other, as an array of shape (count, 3)."""
+    panels = np.empty((count, 3), np.intp)
+    panels[:, 1], panels[:, 2] = first, stop
+    panels[:, 0] = 64 * ((panels[:, 2] - panels[:, 1]).cumsum() - panels[:, 2])
+    return panels
+
+
+def _diagonal_of(panels: np.ndarray) -> np.ndarray:
+    """Return the flat offsets of a triangle's diagonal."""
+    return ((panels[:, 0] + 64 * np.arange(len(panels)))[:, None] + 9 * np.arange(8)).ravel()
 
 
 class CholeskyFactor:
@@ -38,42 +51,71 @@ class CholeskyFactor:
     def __init__(self, formula: Formula, covariance: KernelValues) -> None:
         check_symmetry(formula, covariance.features, covariance.scalars)
         self._formula, self._covariance = formula, KernelValues(*map(np.array, covariance))
-        n = len(covariance.noise)
-        # Nothing above the diagonal blocks is ever touched.
-        self._lower = np.empty((n, n))
-        for columns in _column_blocks(n):
-            below = _pieces(columns.stop, n, _FEWEST_ROWS) if columns.stop < n else []
-            parallel_map(partial(self._fill, columns), [columns, *below])
-            parallel_map(partial(self._divide, columns), below)
+        self._n = n = len(covariance.noise)
+        self._count = count = -(-n // 8)
+        panels = _packed(0, np.arange(1, count + 1), count)
+        self._lower, diagonal = self._entries(panels), _diagonal_of(panels)
+        least = _LEAST_PIVOT * self._lower[diagonal[:n]]
+        self._lower[diagonal[:n]] += covariance.noise
+        self._lower[diagonal[n:]] = 1.0
+        self._factorise(panels)
+        pivots = self._lower[diagonal[:n]]
+        if not np.all((pivots**2 > least) & (pivots > 0) & (pivots < np.inf)):
+            raise not_positive_definite()
         #: log |det G|
-        self.log_det = -float(np.log(self._lower.diagonal()).sum())
+        self.log_det = -float(np.log(pivots).sum())
 
-    def _fill(self, columns: slice, rows: slice) -> None:
-        """Compute a tile of A, less what the columns to its left explain."""
-        features, scalars, noise = self._covariance
-        tile, done = self._lower[rows, columns], self._lower[:, : columns.start]
-        tile[:] = rectangle(self._formula, features[:, rows], features[:, columns], scalars)
-        least = _LEAST_PIVOT * tile.diagonal()
-        if columns.start:
-            subtract_product(tile, done[rows], done[columns])
-        if rows == columns:
-            np.einsum("ii->i", tile)[:] += noise[rows]
-            if not (factorise(tile) and np.all(tile.diagonal() ** 2 > least)):
-                raise not_positive_definite()
+    def _entries(self, panels: np.ndarray) -> np.ndarray:
+        """Return the lower triangle of K. The rows that fill up the last panel are zero."""
+        features, scalars, _ = self._covariance
+        [lower] = aligned(1, 32 * self._count * (self._count + 1))
+        fill = partial(
+            loops(self._formula).panels, padded(features, repeat_last=True), column(scalars), lower
+        )
+        parallel_map(fill, [panels[x] for x in _pieces(0, self._count, _STEP)[::-1]])
+        lower[panels[-1, 0] :].reshape(-1, 8)[:, (self._n - 1) % 8 + 1 :] = 0.0
+        return lower
 
-    def _divide(self, columns: slice, rows: slice) -> None:
-        solve_rows(self._lower[columns, columns], self._lower[rows, columns])
+    def _factorise(self, panels: np.ndarray) -> None:
+        substitute = partial(shared_loops("panel_loops").substitute, self._lower, self._lower)
+        steps = _pieces(0, self._count, _STEP)
 
-    def _solved(self, block: np.ndarray, transposed: bool) -> np.ndarray:
-        block = np.array(block, order="C")
-        solve_rows(self._lower, block, transposed)
-        return block
+        def finish(piece: tuple[slice, int, int]) -> None:
+            rows, first, stop = piece
+            substitute(panels[rows], first, stop, True)
+
+        finish((steps[0], 0, steps[0].stop))
+        for step, following in pairwise(steps):
+            # The next step's diagonal is made beside this step's columns, so nobody waits for it.
+            below = [
+                (x, step.start, step.stop) for x in _pieces(following.stop, self._count, _PIECE)
+            ]
+            parallel_map(finish, [(following, step.start, following.stop), *below])
+
+    def _divide(self, rows: np.ndarray, panels: np.ndarray) -> None:
+        """Multiply all rows of these panels by G, in place."""
+
+        def finish(piece: slice) -> None:
+            loop = shared_loops("panel_loops").substitute
+            loop(self._lower, rows, panels[piece], 0, self._count, False)
+
+        parallel_map(finish, _pieces(0, len(panels), _PIECE))
 
     def forward(self, block: Block) -> Block:
-        return self._solved(block, transposed=False)
+        rows, count = padded(block), -(-len(block) // 8)
+        if len(block) == 1:
+            shared_loops("panel_loops").solve(self._lower, rows[0])
+            return rows[:, : self._n]
+        rows = np.pad(rows, ((0, -len(rows) % 8), (0, 0)))
+        lanes = np.ascontiguousarray(rows.reshape(count, 8, 8 * self._count).transpose(0, 2, 1))
+        self._divide(lanes.reshape(-1), _packed(0, self._count, count))
+        return lanes.transpose(0, 2, 1).reshape(rows.shape)[: len(block), : self._n]
 
     def transposed(self, block: Block) -> Block:
-        return self._solved(block, transposed=True)
+        rows = padded(block)
+        for row in rows:
+            shared_loops("panel_loops").solve_transposed(self._lower, row)
+        return rows[:, : self._n]
 
     def on(self, device: Device) -> Whitener:
         """Return G as a map of blocks in main memory. No solver needs it anywhere else."""
@@ -87,30 +129,39 @@ class CholeskyFactor:
     def action_gradient(self, residual: np.ndarray) -> tuple[KernelValues, np.ndarray]:
         """Return the gradients of `action` by the covariance's numbers and by r."""
         [solution] = self.transposed(self.forward(residual[None]))
-        blocks = _column_blocks(len(residual))
+        # A⁻¹ is this upper triangle, Gᵀ, times its transpose.
+        upper, panels = (
+            aligned(1, len(self._lower))[0],
+            _packed(np.arange(self._count), self._count, self._count),
+        )
+        upper.fill(0.0)
+        upper[_diagonal_of(panels)[: self._n]] = 1.0
+        self._divide(upper, panels)
+        pieces = _pieces(0, self._count, _PIECE)
+        pull_back = partial(self._pull_back, upper, panels, padded(solution[None])[0])
         gradient = KernelValues(*map(np.zeros_like, self._covariance))
-        shares = parallel_map(partial(self._pull_back, solution), blocks)
-        for rows, (d_rows, d_later, d_scalars, d_noise) in zip(blocks, shares, strict=True):
-            gradient.features[:, rows] += d_rows
-            gradient.features[:, rows.start :] += d_later
-            gradient.scalars[:] += d_scalars
-            gradient.noise[rows] = d_noise
+        for piece, (d_rows, d_later, d_scalars, d_noise) in zip(
+            pieces, parallel_map(pull_back, pieces), strict=True
+        ):
+            rows = slice(8 * piece.start, 8 * piece.stop)
+            gradient.features[:, rows] -= d_rows
+            gradient.features[:, rows.start :] -= d_later
+            gradient.scalars[:] -= d_scalars
+            gradient.noise[rows] -= d_noise
         return gradient, solution
 
-    def _pull_back(self, solution: np.ndarray, rows: slice) -> tuple[np.ndarray, ...]:
-        """Differentiate through some rows of A, from their diagonal block onwards.
-
-        That part of A⁻¹ depends on the trailing part of L alone, so A⁻¹ is never stored.
-        """
+    def _pull_back(
+        self, upper: np.ndarray, panels: np.ndarray, solution: np.ndarray, piece: slice
+    ) -> tuple[np.ndarray, ...]:
+        """Differentiate minus the action through some rows of A, from their diagonal onwards."""
         features, scalars, _ = self._covariance
-        later, height = slice(rows.start, None), rows.stop - rows.start
-        weights = np.eye(height, len(solution) - rows.start)
-        for transposed in (False, True):
-            solve_rows(self._lower[later, later], weights, transposed)
-        weights -= np.outer(solution[rows], solution[later])
-        # The action's slope is half of this, but an entry off the block stands for two.
-        weights[:, :height] *= 0.5
+        rows, later = slice(8 * piece.start, 8 * piece.stop), slice(8 * piece.start, None)
+        weights = np.empty((rows.stop - rows.start, len(solution) - rows.start))
+        shared_loops("panel_loops").slopes_by_entries(
+            upper, panels[piece.start :], solution[later], weights
+        )
         sides = features[:, rows], features[:, later]
+        weights = weights[: sides[0].shape[1]]
         return *rectangle_gradient(
             self._formula, *sides, scalars, weights
         ), weights.diagonal().copy()
@@ -119,7 +170,10 @@ class CholeskyFactor:
 def prepare_cholesky(formula: Formula) -> None:
     """Compile what the factor needs, so that worker processes do not each do it."""
     features, scalars = np.ones((formula.n_features, 8)), np.ones(formula.n_scalars)
-    with np.errstate(all="ignore"):
-        rectangle_gradient(
-            formula, features, features, scalars, rectangle(formula, features, features, scalars)
-        )
+    lower, panels, shared = np.ones(64), _packed(0, 1, 1), shared_loops("panel_loops")
+    loops(formula).panels(features, column(scalars), lower, panels)
+    shared.substitute(lower, lower, panels, 0, 1, True)
+    shared.solve(lower, np.ones(8))
+    shared.solve_transposed(lower, np.ones(8))
+    shared.slopes_by_entries(lower, panels, np.ones(8), weights := np.empty((8, 8)))
+    rectangle_gradient(formula, features, features, scalars, weights)

@@ -70,9 +70,9 @@ def loops(formula: Formula, n_vectors: int = 1) -> ModuleType:
 
 
 @cache
-def vecchia_loops() -> ModuleType:
-    """Return `vecchia_loops`, which serves every formula."""
-    return load_cached((_HERE / "vecchia_loops.py").read_text(encoding="utf-8"))
+def shared_loops(name: str) -> ModuleType:
+    """Return `vecchia_loops` or `panel_loops`, which serve every formula."""
+    return load_cached((_HERE / f"{name}.py").read_text(encoding="utf-8"))
 
 
 @cache

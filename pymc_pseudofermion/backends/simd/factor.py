@@ -18,7 +18,7 @@ from ...geometry.pattern import VecchiaPattern
 from ...linalg.operators import Block, Device, Whitener
 from ...runtime.threads import parallel_map, split
 from ..operator import KernelValues
-from .compiler import aligned, callback, vecchia_loops
+from .compiler import aligned, callback, shared_loops
 from .products import rectangle, rectangle_gradient
 
 # Smooth kernels make K[L, L] singular. This changes the factor only, never the matrix A.
@@ -60,7 +60,7 @@ class VecchiaFactor:
             self._fill_low_rank()
         self._weights = np.empty(pattern.sets.shape)
         address = callback(formula, "lane_matrices").address
-        factor_rows = vecchia_loops().factor_rows
+        factor_rows = shared_loops("vecchia_loops").factor_rows
 
         def fill(rows: slice) -> np.ndarray:
             v = self._v[rows]
@@ -119,7 +119,7 @@ class VecchiaFactor:
         d_weights, d_v = np.empty(sets.shape), aligned(*self._v.shape)
         names = ("lane_matrices", "lane_matrices_gradient")
         addresses = tuple(callback(self._formula, name).address for name in names)
-        pull_back_rows = vecchia_loops().pull_back_rows
+        pull_back_rows = shared_loops("vecchia_loops").pull_back_rows
 
         def pull_back(rows: slice) -> tuple[np.ndarray, ...]:
             np.matmul(self._v[rows], inverse, out=d_v[rows])
@@ -143,7 +143,7 @@ class VecchiaFactor:
         landmarks, low_rank = self._pattern.landmarks, self._inputs[3]
         order, entry_rows, starts = self._pattern.by_column
         entries = self._weights.take(order), h.take(order)
-        pull_back_low_rank = vecchia_loops().pull_back_low_rank
+        pull_back_low_rank = shared_loops("vecchia_loops").pull_back_low_rank
 
         def pull_back(rows: slice) -> tuple[np.ndarray, ...]:
             d_u = aligned(*low_rank[rows].shape)

@@ -33,7 +33,7 @@ def rectangle_gradient(
     """Differentiate ``Σ weights · K(left, right)`` by both sides' features and by the scalars."""
     width, left, right = right.shape[1], np.array(left, order="C"), padded(right, repeat_last=True)
     slopes = np.zeros(left.shape), np.zeros(right.shape), np.zeros((len(scalars), 1))
-    full = np.ascontiguousarray(weights) if width == right.shape[1] else padded(weights)
+    full = padded(weights) if weights.shape[1] < right.shape[1] else np.ascontiguousarray(weights)
     loops(formula).rectangle_gradient(left, right, column(scalars), full, *slopes)
     return slopes[0], slopes[1][:, :width], slopes[2][:, 0]
 

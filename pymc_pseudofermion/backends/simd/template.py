@@ -129,6 +129,17 @@ def rectangle(left: ndarray, right: ndarray, scalars: ndarray, out: ndarray) -> 
 
 
 @compiled
+def panels(features: ndarray, scalars: ndarray, out: ndarray, described: ndarray) -> None:
+    """Fill some panels of the lower triangle of K; `panel_loops` has their layout."""
+    p = splat(scalars, 0, P)
+    for index in range(len(described)):
+        offset, width = described[index, 0], 8 * described[index, 2]
+        u = load(features, width - 8, F)
+        for j in range(width):
+            store(out, offset + 8 * j, kernel(u, splat(features, j, F), p)[0])
+
+
+@compiled
 def rectangle_gradient(
     left: ndarray,
     right: ndarray,
