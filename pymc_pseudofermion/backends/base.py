@@ -114,7 +114,7 @@ class Plan(ABC):
     def cholesky_cost(self) -> float:
         """The cost of the exact factor. The constants are fitted to benchmarks/surrogate.py."""
         n = self.n_points
-        return 0.25 * n**3 + n**2 / 2 * (1.3 * self.formula.cost + 150) + CALL_COST
+        return 0.155 * n**3 + n**2 / 2 * (self.formula.cost + 60) + CALL_COST
 
     def iteration_cost(self, size: FactorSize) -> float:
         """Return the cost of one iteration of CG on two vectors, with such a factor."""

@@ -1,17 +1,10 @@
 """The tilt: a fitted function of θ that moves the surrogate onto the exact posterior."""
 
-import math
 from typing import NamedTuple
 
 import numpy as np
 
-# Normal densities would give a broad mode's core away to a narrow neighbour.
-_DEGREES = 4.0
-
-
-def log_student(standard: np.ndarray) -> float:
-    """Return the log density by which modes divide the space, but for a constant."""
-    return -0.5 * (_DEGREES + len(standard)) * math.log1p(standard @ standard / _DEGREES)
+from .cells import Cell
 
 
 def _saturate(standard: np.ndarray) -> tuple[float, float]:
@@ -47,7 +40,7 @@ class Tilt(NamedTuple):
         return float(np.linalg.norm(self.whitening @ (position - self.centre)))
 
     def claim(self, position: np.ndarray) -> float:
-        return self.log_height + log_student(self.whitening @ (position - self.centre))
+        return Cell(self.centre, self.whitening, self.log_height).claim(position)
 
     def __call__(self, position: np.ndarray) -> tuple[float, np.ndarray]:
         """Return the value and the gradient."""

@@ -26,7 +26,7 @@ from .options import FIRST_SIZE, Options
 from .reports import route_of, statistics
 from .route import begins_with_cholesky
 from .search.sizes import ordered_at
-from .search.survey import Survey, survey
+from .search.survey import survey
 from .state import ChainState, Tuning
 from .warmup import schedule
 
@@ -46,7 +46,7 @@ class Report(NamedTuple):
 class Searches(NamedTuple):
     """Where chains share their search, and the threads that it gets while they wait for it."""
 
-    results: SharedResults[Survey]
+    results: SharedResults[schedule.Outset]
     threads: int | None
 
 
@@ -107,10 +107,10 @@ class Sampler:
         return state, Report(stats, context.messages)
 
     def _begin(self, context: Context, place: Place, n_tune: int) -> ChainState:
-        def search(others_wait: bool) -> Survey:
+        def search(others_wait: bool) -> schedule.Outset:
             threads = self._searches.threads or usable_cores()
             with thread_limit(threads if others_wait else allowed_threads()):
-                return survey(context, place.position)
+                return schedule.outset(context, survey(context, place.position))
 
         with self._heartbeat.during(
             "Searching for the posterior's modes" if self.options.adapt else "Starting"

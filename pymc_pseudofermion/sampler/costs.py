@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 
-from ..backends import Plan
+from ..backends import CALL_COST, Plan
 from ..geometry.pattern import FactorSize
 from ..gp.surrogate import Guide
 
@@ -36,3 +36,14 @@ def solve_cost(plans: Sequence[Plan], sizes: Sequence[FactorSize]) -> float:
     return _USUAL_ITERATIONS * sum(
         plan.iteration_cost(x) for plan, x in zip(plans, sizes, strict=False)
     )
+
+
+def try_cost(plans: Sequence[Plan], guide: Guide, factor: float) -> float:
+    """Guess the cost of an exact accept step, in which building the factors costs `factor`."""
+    # Python's own work in it is that of several calls.
+    return factor + solve_cost(plans, [x.size for x in guide.patterns]) + 4 * CALL_COST
+
+
+def emulator_cost(n: int, mean_sizes: Sequence[int]) -> float:
+    """Guess the cost of a leapfrog step in n dimensions, where each mean reads so many numbers."""
+    return CALL_COST * (1 + len(mean_sizes)) + 8 * (n * n + sum(mean_sizes))

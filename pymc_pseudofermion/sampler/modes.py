@@ -7,38 +7,17 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import solve_triangular
 
+from ..gp.cells import Cell, whitening_of
 from ..gp.density import Density, Evaluation
-from ..gp.tilt import log_student
 from .emulator.density import Emulator
 from .transitions.hamiltonian import Transition, acceptance_probability
 from .transitions.nuts import nuts
 
 # Masses are rough, so every mode is the aim of at least about this share of the jumps.
 _LEAST_AIM = 0.1
-
-
-class Cell(NamedTuple):
-    """A Student t density, times a mass. A position lies in the cell whose is the highest."""
-
-    centre: np.ndarray
-    whitening: np.ndarray
-    log_height: float
-
-    @classmethod
-    def around(cls, centre: np.ndarray, scale: np.ndarray, mass: float) -> "Cell":
-        return cls(centre, _inverse(scale), math.log(mass) - float(np.log(scale.diagonal()).sum()))
-
-    def claim(self, position: np.ndarray) -> float:
-        return self.log_height + log_student(self.whitening @ (position - self.centre))
-
-
-def _inverse(scale: np.ndarray) -> np.ndarray:
-    return np.ascontiguousarray(solve_triangular(scale, np.eye(len(scale)), lower=True))
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,7 +40,7 @@ class Mode:
 
     @cached_property
     def _whitening(self) -> np.ndarray:
-        return _inverse(self.scale)
+        return whitening_of(self.scale)
 
     def standardised(self, position: np.ndarray) -> np.ndarray:
         return self._whitening @ (position - self.centre)
@@ -117,14 +96,17 @@ def wander(
     max_depth: int,
     rng: np.random.Generator,
 ) -> Transition:
-    """Jump, make `n_transitions` by NUTS, and jump. Read backwards it is the same, so reversible.
+    """Make `n_transitions` by NUTS, each between two jumps.
 
-    The target is each of `densities` in the cell of its mode.
+    Read backwards that is the same, so it is reversible. The target is each of `densities` in the
+    cell of its mode.
     """
     cell, here = _jump(densities, modes, cell_of(modes, start.position), start, rng)
-    mode, diverging = modes[cell], False
+    diverging = False
     for _ in range(n_transitions):
+        mode = modes[cell]
         transition = nuts(densities[cell], here, mode.scale, mode.step_size, max_depth, rng)
         transition = kept_in_cell(modes, cell, here, transition)
-        here, diverging = transition.end, diverging or transition.diverging
-    return transition._replace(end=_jump(densities, modes, cell, here, rng)[1], diverging=diverging)
+        diverging = diverging or transition.diverging
+        cell, here = _jump(densities, modes, cell, transition.end, rng)
+    return transition._replace(end=here, diverging=diverging)

@@ -1,12 +1,17 @@
-"""The tiled Cholesky factor, against NumPy's."""
+"""The Cholesky factor in panels, against NumPy's."""
+
+import inspect
 
 import numpy as np
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_equal
 
 from pymc_pseudofermion import SolveError
 from pymc_pseudofermion.backends import CholeskyFactor
-from pymc_pseudofermion.backends.cholesky import dense_action
+from pymc_pseudofermion.backends.cholesky import dense_action, dense_matrix
+from pymc_pseudofermion.backends.simd import cholesky_factor, compiler
 from pymc_pseudofermion.linalg.operators import Device
 from pymc_pseudofermion.runtime.threads import thread_limit
 from tests.support.problems import matern_problem, random_problem
@@ -28,6 +33,36 @@ def test_value_gradient_and_whitening(n):
         assert_allclose(found, expected, rtol=1e-7, atol=1e-7)
     assert_allclose(factor.on(Device()).forward(block) @ root.T, block, atol=1e-9)
     assert_allclose(factor.on(Device()).transposed(block) @ root, block, atol=1e-9)
+
+
+@given(n=st.integers(1, 530), rows=st.integers(1, 140))
+@settings(max_examples=25, deadline=None, derandomize=True)
+def test_any_size_fills_its_panels_and_pieces(n, rows):
+    rng = np.random.default_rng(n)
+    formula, covariance = matern_problem(rng.uniform(size=(n, 2)), 0.01)[:2]
+    block, matrix = rng.standard_normal((rows, n)), dense_matrix(formula, covariance)
+    factor = CholeskyFactor(formula, covariance)
+    assert_allclose(factor.transposed(factor.forward(block)) @ matrix, block, atol=1e-8)
+    ours, expected = (
+        factor.action_gradient(block[0])[0],
+        dense_action(formula, covariance, block[0], with_gradient=True)[1][0],
+    )
+    for found, right in zip(ours, expected, strict=True):
+        assert_allclose(found, right, atol=1e-8 * np.abs(right).max(initial=1))
+
+
+def test_the_loops_for_other_processors_give_the_same(monkeypatch):
+    rng, _, formula, covariance, _ = random_problem(255)
+    residual, own = rng.standard_normal(255), compiler.shared_loops("panel_loops")
+    expected = CholeskyFactor(formula, covariance).action_gradient(residual)[0]
+    other = compiler.load_cached(
+        inspect.getsource(own).replace("COLUMNS = 8 if", "COLUMNS = 8 if not")
+    )
+    assert other.COLUMNS != own.COLUMNS
+    monkeypatch.setattr(cholesky_factor, "shared_loops", lambda name: other)
+    found = CholeskyFactor(formula, covariance).action_gradient(residual)[0]
+    for ours, right in zip(found, expected, strict=True):
+        assert_allclose(ours, right, rtol=1e-9, atol=1e-9)
 
 
 def test_the_number_of_threads_changes_no_bit():

@@ -8,10 +8,11 @@ from numpy.testing import assert_allclose
 from scipy.special import digamma, polygamma
 from scipy.stats import chi2
 
+from pymc_pseudofermion.gp.cells import Cell
 from pymc_pseudofermion.gp.density import Evaluation
 from pymc_pseudofermion.gp.surrogate import Guide
 from pymc_pseudofermion.gp.tilt import Tilt, fit_tilt
-from pymc_pseudofermion.sampler.modes import Cell, Mode, wander
+from pymc_pseudofermion.sampler.modes import Mode, wander
 from pymc_pseudofermion.sampler.transitions.hamiltonian import hmc, leapfrog
 from pymc_pseudofermion.sampler.transitions.nuts import nuts
 from pymc_pseudofermion.sampler.warmup.adaptation import estimate_scale, window_ends

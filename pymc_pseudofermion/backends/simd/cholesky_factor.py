@@ -21,6 +21,8 @@ from .products import column, rectangle_gradient
 _PIECE = 8
 # The blocks of columns that are finished in one step, after which threads wait for each other.
 _STEP = 16
+# With fewer panels, waking another thread takes longer than its share of a factor.
+_FEWEST_SHARED = 48
 # Below this share of its variance, a point's pivot is more than a hundredth rounding.
 _LEAST_PIVOT = 1e-13
 
@@ -53,6 +55,7 @@ class CholeskyFactor:
         self._formula, self._covariance = formula, KernelValues(*map(np.array, covariance))
         self._n = n = len(covariance.noise)
         self._count = count = -(-n // 8)
+        self._steps = _pieces(0, count, _STEP if count >= _FEWEST_SHARED else count)
         panels = _packed(0, np.arange(1, count + 1), count)
         self._lower, diagonal = self._entries(panels), _diagonal_of(panels)
         least = _LEAST_PIVOT * self._lower[diagonal[:n]]
@@ -72,13 +75,13 @@ class CholeskyFactor:
         fill = partial(
             loops(self._formula).panels, padded(features, repeat_last=True), column(scalars), lower
         )
-        parallel_map(fill, [panels[x] for x in _pieces(0, self._count, _STEP)[::-1]])
+        parallel_map(fill, [panels[x] for x in self._steps[::-1]])
         lower[panels[-1, 0] :].reshape(-1, 8)[:, (self._n - 1) % 8 + 1 :] = 0.0
         return lower
 
     def _factorise(self, panels: np.ndarray) -> None:
         substitute = partial(shared_loops("panel_loops").substitute, self._lower, self._lower)
-        steps = _pieces(0, self._count, _STEP)
+        steps = self._steps
 
         def finish(piece: tuple[slice, int, int]) -> None:
             rows, first, stop = piece

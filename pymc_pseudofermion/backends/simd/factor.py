@@ -23,6 +23,8 @@ from .products import rectangle, rectangle_gradient
 
 # Smooth kernels make K[L, L] singular. This changes the factor only, never the matrix A.
 _LANDMARK_NUGGET = 1e-9
+# For several rows at once BLAS first copies V, which takes longer than these few, one by one.
+_MOST_ROWS_APART = 3
 
 
 def prepare_factor(formula: Formula) -> None:
@@ -184,9 +186,12 @@ class _Whitener:
         self._w, self._w_transposed = device.sparse(sparse), device.sparse(sparse.T)
         self._v, self._middle = device.put(v), device.put(middle)
 
+    def _less_low_rank(self, block: Block, middle: Block) -> Block:
+        rows = block[:, None] if len(block) <= _MOST_ROWS_APART else block
+        return block - (rows @ self._v @ middle @ self._v.T).reshape(block.shape)
+
     def forward(self, block: Block) -> Block:
-        block = self._w(block)
-        return block - (block @ self._v @ self._middle.T) @ self._v.T
+        return self._less_low_rank(self._w(block), self._middle.T)
 
     def transposed(self, block: Block) -> Block:
-        return self._w_transposed(block - (block @ self._v @ self._middle) @ self._v.T)
+        return self._w_transposed(self._less_low_rank(block, self._middle))

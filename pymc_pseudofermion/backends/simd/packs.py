@@ -149,6 +149,23 @@ add_to = _storer(lambda builder, at, vector: _write(builder, at, _read(builder, 
 add_sums = _storer(_add_lane_sum)
 
 
+@intrinsic
+def prefetch(typing: TypingContext, array: types.Array, offset: types.Integer) -> Lowering | None:
+    """Ask for the cache line of ``array.flat[offset]``. Beyond the array that does no harm."""
+
+    def emit(
+        context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Sequence[ir.Value]
+    ) -> None:
+        [address] = _addresses(context, builder, signature, args, 1, along_row=True)
+        # For reading, into every level of the cache, as data.
+        hints = [cgutils.int32_t(hint) for hint in (0, 3, 1)]
+        prototype = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, *[cgutils.int32_t] * 3])
+        function = cgutils.get_or_insert_function(builder.module, prototype, "llvm.prefetch")
+        builder.call(function, [builder.bitcast(address, cgutils.voidptr_t), *hints])
+
+    return types.none(array, offset), emit
+
+
 @intrinsic(prefer_literal=True)
 def zeros(typing: TypingContext, size: types.IntegerLiteral) -> Lowering | None:
     """Return a pack of `size` zero vectors."""

@@ -2,8 +2,8 @@
 
 A panel is a run of 8 × 8 blocks, each stored by columns. It is described by (offset, first, stop):
 its blocks first to stop exist, and block q begins at ``offset + 64 q`` in a flat array. That is
-the order in which BLAS would copy a matrix before each product, and at a thousand points such
-copies and its triangular solves take as long as the arithmetic. `compiler` runs a copy of this file.
+the order in which BLAS would copy a matrix before each product. Up to a thousand points, such
+copies and slow triangular solves take a third of its time. `compiler` runs a copy of this file.
 """
 
 import math

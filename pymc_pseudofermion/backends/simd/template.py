@@ -17,6 +17,7 @@ from pymc_pseudofermion.backends.simd.packs import (
     formula_intrinsic,
     join,
     load,
+    prefetch,
     splat,
     store,
     store_run,
@@ -29,6 +30,8 @@ SHAPE, VALUE, GRADIENT, F, P, C = "[[], []]", "[[], []]", "[[], []]", 1, 1, 1
 
 # Square roots in flight take up registers, and leave room for fewer rows.
 ROWS = 2 if "sqrt" in SHAPE else 4
+# Kept entries are asked for a page ahead, as a processor does not look beyond its own.
+AHEAD = 512
 splat_rows, roots, shapes = lockstep_intrinsics(SHAPE, ROWS, F)
 kernel = formula_intrinsic(VALUE, [1])
 kernel_slopes = formula_intrinsic(GRADIENT, [1, F, F, P])
@@ -75,6 +78,8 @@ def symmetric_product(
                 k0, k1 = load(strip, at, 1), load(strip, at + 8, 1)
                 k2, k3 = load(strip, at + 16, 1), load(strip, at + 24, 1)
                 v, at = load(vectors, j, C), at + 32
+                for line in range(0, 32, 8):
+                    prefetch(strip, at + AHEAD + line)
                 sum0, sum1, sum2, sum3 = sum0 + k0 * v, sum1 + k1 * v, sum2 + k2 * v, sum3 + k3 * v
                 store(out, j, load(out, j, C) + k0 * v0 + k1 * v1 + k2 * v2 + k3 * v3)
             add_sums(out, i, sum0 * share)

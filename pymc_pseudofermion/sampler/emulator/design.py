@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -100,18 +101,26 @@ def extended(design: Design, surrogate: Surrogate, points: np.ndarray) -> tuple[
     ), is_finite
 
 
-def misses(
-    design: Design, surrogate: Surrogate, emulator: Emulator, rows: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """Return the tilted surrogate less the emulator at these `rows`, and that gap's gradients."""
-    split, values, gradients = surrogate.density.split, design.values[rows], design.gradients[rows]
+class Misses(NamedTuple):
+    """The tilted surrogate less an emulator, that gap's gradients, and the emulated density."""
+
+    values: np.ndarray
+    gradients: np.ndarray
+    emulated: np.ndarray
+
+
+def misses(design: Design, surrogate: Surrogate, emulator: Emulator, rows: np.ndarray) -> Misses:
+    """Test an emulator at these `rows` of a design."""
+    split = surrogate.density.split
+    found = Misses(design.values[rows], design.gradients[rows], np.empty(len(rows)))
     for index, point in enumerate(design.points[rows]):
         position = design.position(split, point)
         emulated, priors = Emulated(split, emulator)(position), priors_at(split, position)
         tilt, slope = surrogate.guide.tilt_at(position)
-        values[index] -= tilt + emulated.logp - priors.logp
-        gradients[index] -= (slope + emulated.gradient_less(priors))[split.roles.covariance]
-    return values, gradients
+        found.values[index] -= tilt + emulated.logp - priors.logp
+        found.gradients[index] -= (slope + emulated.gradient_less(priors))[split.roles.covariance]
+        found.emulated[index] = emulated.logp
+    return found
 
 
 def fit_emulator(
@@ -135,12 +144,8 @@ def fit_emulator(
     emulator = Emulator(
         centre[indices], whitening, radius, np.zeros(d), Interpolant.zero(d, radius), means
     )
-    values, gradients = misses(design, surrogate, emulator, rows)
-    split, offsets = surrogate.density.split, design.points[rows] - emulator.centre
-    rest = np.array(
-        [Emulated(split, emulator)(design.position(split, x)).logp for x in design.points[rows]]
-    )
-    dense = are_dense(values + rest, d)
+    values, gradients, rest = misses(design, surrogate, emulator, rows)
+    offsets, dense = design.points[rows] - emulator.centre, are_dense(values + rest, d)
     rates = fit_rates(offsets[dense], gradients[dense], root) if d else emulator.rates
     bent, stretch = warped(np.ascontiguousarray(offsets), rates)
     points, gradients = bent @ whitening.T, gradients / stretch @ root

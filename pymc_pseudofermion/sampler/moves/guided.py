@@ -20,6 +20,8 @@ from .base import MoveInfo, surrogate_here
 
 #: The share of tries on the widened emulator, so that a tail which the fit missed is explored.
 WIDE_SHARE = 0.08
+# Where a draw has several tries, a rejection costs less, and a long stay in such a tail more.
+_WIDE_SHARE_OF_SEVERAL = 0.25
 
 
 def _on_surrogate(context: Context, state: ChainState, start: Evaluation) -> Transition:
@@ -35,7 +37,8 @@ def _propose(context: Context, state: ChainState, start: Evaluation) -> tuple[Tr
     tuning, rng = state.tuning, context.rng
     if not tuning.is_emulated or rng.random() < tuning.surrogate_share:
         return _on_surrogate(context, state, start), 0.0
-    is_wide, split = bool(rng.random() < WIDE_SHARE), context.density.split
+    share = WIDE_SHARE if tuning.n_tries == 1 else _WIDE_SHARE_OF_SEVERAL
+    is_wide, split = bool(rng.random() < share), context.density.split
     densities: Sequence[Density] = [
         Emulated(split, x.emulator, is_wide) for x in tuning.modes if x.emulator
     ]

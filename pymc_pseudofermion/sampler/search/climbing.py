@@ -10,6 +10,7 @@ import numpy as np
 from scipy.linalg import solve_triangular
 from scipy.optimize import minimize
 
+from ...gp.cells import whitening_of
 from ...gp.density import Density, Evaluation, marginal_scale
 from ...gp.surrogate import Surrogate, whitened_action
 from .priors import Spread
@@ -38,7 +39,7 @@ class Peak:
 
     @cached_property
     def _whitening(self) -> np.ndarray:
-        return solve_triangular(self.scale, np.eye(len(self.scale)), lower=True)
+        return whitening_of(self.scale)
 
     def covers(self, other: "Evaluation | Peak", distance: float = SAME_PEAK) -> bool:
         offset = self._whitening @ (other.position - self.position)

@@ -9,10 +9,11 @@ import numpy as np
 from scipy.special import softmax
 
 from ...errors import SolveError
+from ...gp.cells import Cell
 from ...gp.surrogate import Guide
 from ...runtime.memory import require_memory
 from ..context import Context
-from ..modes import Cell, Mode
+from ..modes import Mode
 from ..options import FIRST_SIZE, Vecchia
 from ..route import begins_with_cholesky, cholesky_bytes, may_use_cholesky
 from . import findings

@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from ...geometry.pattern import FactorSize
+from ...gp.cells import Cell
 from ...gp.density import marginal_scale
 from ...gp.remainder import draw_fields, evaluate_remainder, surrogate_error
 from ...gp.surrogate import Guide, Surrogate
@@ -46,8 +47,9 @@ def _tilt_of(
     chosen, accuracy = evenly(draws, count), context.options.accuracy.rough
     points = np.tile(mode.centre, (len(chosen), 1))
     points[:, indices] = chosen[:, indices]
+    cell = Cell.around(mode.centre[indices], marginal_scale(mode.scale, indices), mode.mass)
     whitening = np.zeros((len(indices), len(mode.centre)))
-    whitening[:, indices] = np.linalg.inv(marginal_scale(mode.scale, indices))
+    whitening[:, indices] = cell.whitening
     if len(points) < 3:
         return None
     with context.density.work.counting_failures():
@@ -58,8 +60,7 @@ def _tilt_of(
         tilt, misfit = fit_tilt(points, deltas.mean(axis=1), whitening)
         if needs_level:
             error = surrogate_error(plain, accuracy, central, context.rng)
-            height = math.log(mode.mass) + float(np.linalg.slogdet(whitening[:, indices])[1])
-            tilt = tilt._replace(level=error - tilt(central)[0], log_height=height)
+            tilt = tilt._replace(level=error - tilt(central)[0], log_height=cell.log_height)
         noise = (deltas - deltas.mean(axis=0)).var(axis=1, ddof=1).mean()
         return tilt, costs.acceptance_for_spread(2 * (misfit + noise))
     return None

@@ -1,18 +1,17 @@
 """The phases that learn the surrogate's shape: by an emulator, or else by NUTS on it."""
 
-import math
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
-from ...backends import CALL_COST
 from ...errors import SolveError
+from ...gp.surrogate import Surrogate
 from .. import costs
 from ..context import Context
 from ..emulator.density import Emulated
-from ..emulator.design import extended, fit_emulator, misses, new_design
+from ..emulator.design import Design, extended, fit_emulator, misses, new_design
 from ..modes import Mode
 from ..state import ChainState
 from ..warmup_state import Study
@@ -29,40 +28,47 @@ _RECHECKS = 3
 _EXPLORED_AT_ONCE, _SHORTEST_EXPLORATION, _LONGEST_EXPLORATION = 50, 150, 500
 
 
+def first_design(context: Context, surrogate: Surrogate, mode: Mode, study: Study) -> Design:
+    """Evaluate a study's outposts and some of its draws. May raise `SolveError`."""
+    indices, accuracy = context.density.split.roles.covariance, context.options.accuracy.rough
+    size = policy.round_size(len(indices), 0, 0.0, mode.mass)
+    points = np.vstack([evenly(study.draws, size), evenly(study.outposts, size)])
+    design = new_design(surrogate, mode.centre, mode.scale, accuracy, context.rng)
+    design, _ = extended(design, surrogate, points[:, indices])
+    if len(design.values) < max(1, min(len(indices), 2)):
+        raise SolveError("Too few points of the first round had a density.")
+    return design
+
+
 def _fitted(context: Context, state: ChainState, cell: int) -> tuple[Mode, Study]:
     """Add one round to a mode's design, if it needs one. May raise `SolveError`."""
-    surrogate, split, modes = context.surrogate(state), context.density.split, state.tuning.modes
-    mode, study, indices = modes[cell], progress(state).studies[cell], split.roles.covariance
-    accuracy = context.options.accuracy.rough
-    design = study.design or new_design(surrogate, mode.centre, mode.scale, accuracy, context.rng)
-    d, count, draws, emulator = len(indices), len(design.values), study.draws, mode.emulator
-    # A new tilt has discarded the emulator, and the next must be tested.
-    size = policy.round_size(d, count, study.acceptance if emulator else 0.0, mode.mass)
-    if count and emulator is None:
-        emulator = fit_emulator(design, surrogate, mode.centre, mode.scale)
+    surrogate, split = context.surrogate(state), context.density.split
+    mode, study = state.tuning.modes[cell], progress(state).studies[cell]
+    indices, design = (
+        split.roles.covariance,
+        study.design or first_design(context, surrogate, mode, study),
+    )
+    d, count = len(indices), len(design.values)
+    # An emulator that is fitted here, as after a new tilt, has yet to be tested.
+    size = policy.round_size(d, count, study.acceptance if mode.emulator else 0.0, mode.mass)
+    emulator = mode.emulator or fit_emulator(design, surrogate, mode.centre, mode.scale)
     if not size:
-        return replace(mode, emulator=emulator), study
-    if emulator is not None:
-        length = max(policy.pilot_length(len(mode.centre), d) // 2, _ITERATIONS_PER_POINT * size)
-        wide = Emulated(split, emulator, is_wide=True)
-        # This emulator may have a false well, so the run's end and its tuning are not kept.
-        draws = run_pilot(context, wide, state, cell, length).draws
-    points = np.vstack([evenly(draws, size), *([] if count else evenly(study.outposts, size))])[
-        :, indices
-    ]
+        acceptance = study.acceptance if d else 1.0
+        return replace(mode, emulator=emulator), replace(
+            study, design=design, acceptance=acceptance
+        )
+    length = max(policy.pilot_length(len(mode.centre), d) // 2, _ITERATIONS_PER_POINT * size)
+    # This emulator may have a false well, so the run's end and its tuning are not kept.
+    draws = run_pilot(context, Emulated(split, emulator, is_wide=True), state, cell, length).draws
+    points = evenly(draws, size)[:, indices]
     design, is_finite = extended(design, surrogate, points)
-    if len(design.values) < max(count + 1, min(d, 2)):
+    if not is_finite.any():
         raise SolveError("No point of a round had a density.")
-    acceptance = 0.0 if d else 1.0
-    if emulator is not None:
-        gaps = np.full(len(is_finite), -np.inf)
-        gaps[is_finite] = misses(design, surrogate, emulator, np.arange(count, len(design.values)))[
-            0
-        ]
-        bonuses = np.array([emulator.widening(point - emulator.centre)[0] for point in points])
-        acceptance = policy.expected_acceptance(gaps, -bonuses)
-    emulator = fit_emulator(design, surrogate, mode.centre, mode.scale)
-    return replace(mode, emulator=emulator), Study(draws, study.outposts, design, acceptance)
+    gaps, new = np.full(len(points), -np.inf), np.arange(count, len(design.values))
+    gaps[is_finite] = misses(design, surrogate, emulator, new).values
+    bonuses = np.array([emulator.widening(point - emulator.centre)[0] for point in points])
+    study = Study(draws, study.outposts, design, policy.expected_acceptance(gaps, -bonuses))
+    return replace(mode, emulator=fit_emulator(design, surrogate, mode.centre, mode.scale)), study
 
 
 def _judged(
@@ -108,6 +114,29 @@ def _rechecked(context: Context, state: ChainState, pilot: Pilot, study: Study) 
     return replace(study, acceptance=0.0) if policy.has_false_well(np.array(excesses)) else study
 
 
+def _budgeted(context: Context, state: ChainState, chief: Pilot) -> ChainState:
+    """Choose a draw's cheap work. Its transitions are shared out once its tries are known."""
+    known, plans, guide = progress(state), context.density.plans, state.tuning.guide
+    is_fixed = not len(context.density.split.roles.covariance)
+    factor = 0.0 if is_fixed else costs.factor_cost(plans, guide)
+    exact, gradient = costs.try_cost(plans, guide, factor), costs.GRADIENT * factor
+    means = chief.mode.emulator.means if chief.mode.emulator else ()
+    step = costs.emulator_cost(
+        len(state.position), [2 * x.space.basis.size + x.roots.size for x in means]
+    )
+    transitions = policy.n_transitions(
+        worst_correlation(chief.draws),
+        max(known.evidence.emulator_acceptance * known.evidence.tilt_acceptance, 0.5),
+        chief.n_steps * step / exact,
+    )
+    share = 0.0 if is_fixed else policy.surrogate_share(exact, chief.n_steps * gradient)
+    n_points = sum(len(study.design.values) for study in known.studies if study.design)
+    # The search takes about as many gradients as the designs.
+    spent = 2 * n_points * gradient + policy.USUAL_DRAWS * transitions * chief.n_steps * step
+    state = knowing(state, spent=spent / exact)
+    return state.retuned(n_transitions=transitions, surrogate_share=share)
+
+
 def settle(context: Context, state: ChainState) -> ChainState:
     known, modes, density = progress(state), state.tuning.modes, context.density
     n, d, pilots = len(state.position), len(density.split.roles.covariance), []
@@ -129,31 +158,7 @@ def settle(context: Context, state: ChainState) -> ChainState:
             for x, study in zip(pilots, known.studies, strict=True)
         ],
     )
-    guide, chief = state.tuning.guide, pilots[0]
-    factor = costs.factor_cost(density.plans, guide) if d else 0.0
-    # Python's own work in one try is that of several calls.
-    exact = (
-        factor + costs.solve_cost(density.plans, [x.size for x in guide.patterns]) + 4 * CALL_COST
-    )
-    means = chief.mode.emulator.means if chief.mode.emulator else ()
-    step = CALL_COST * (1 + len(means)) + 8 * (
-        n * n + sum(2 * x.space.basis.size + x.roots.size for x in means)
-    )
-    acceptance = max(known.evidence.emulator_acceptance * known.evidence.tilt_acceptance, 0.5)
-    n_points = sum(len(study.design.values) for study in known.studies if study.design)
-    # The search takes about as many gradients as the designs.
-    spent = 2 * n_points * costs.GRADIENT * factor / exact
-    transitions = policy.n_transitions(
-        worst_correlation(chief.draws), acceptance, chief.n_steps * step / exact
-    )
-    transitions = math.ceil(transitions / policy.n_tries(acceptance, spent))
-    share = policy.surrogate_share(
-        exact + transitions * chief.n_steps * step, chief.n_steps * (step + costs.GRADIENT * factor)
-    )
-    state = knowing(state, spent=spent).retuned(
-        n_transitions=transitions, surrogate_share=share if d else 0.0
-    )
-    return _placed(context, state)
+    return _placed(context, _budgeted(context, state, pilots[0]))
 
 
 def _exploration_length(state: ChainState, d: int) -> int:

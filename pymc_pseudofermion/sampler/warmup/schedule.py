@@ -6,10 +6,14 @@ iterations: `finish` then does what is left.
 
 import math
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
+from ...errors import SolveError
+from ...gp.surrogate import Surrogate
 from ..context import Context
 from ..modes import Mode, cell_of
 from ..moves import PROPOSALS, sweep
@@ -48,9 +52,38 @@ def _laplace_draws(context: Context, mode: Mode) -> np.ndarray:
     return np.vstack([draws, mode.centre])
 
 
-def start(context: Context, state: ChainState, survey: Survey, length: int) -> ChainState:
+class Outset(NamedTuple):
+    """What all chains set out from: the search's result, and a study of each of its modes."""
+
+    survey: Survey
+    studies: tuple[Study, ...]
+
+
+def outset(context: Context, survey: Survey) -> Outset:
+    """Measure around each mode, as no emulator can do without. It depends on no chain's seed."""
+    context = replace(context.counted_apart(), rng=np.random.default_rng(0))
+    density, studies = context.density, []
+    surrogate = Surrogate(density, survey.guide)
+    cells = np.array([cell_of(survey.modes, position) for position in survey.outposts])
+    for cell, mode in enumerate(survey.modes):
+        study = Study(_laplace_draws(context, mode), survey.outposts[cells == cell])
+        if can_emulate(context.options, density.plans, density.split.roles):
+            with suppress(SolveError, np.linalg.LinAlgError):
+                study = replace(
+                    study, design=learning.first_design(context, surrogate, mode, study)
+                )
+        studies.append(study)
+    return Outset(survey, tuple(studies))
+
+
+def start(context: Context, state: ChainState, shared: Outset, length: int) -> ChainState:
     """Set out from what the search has found, with `length` iterations of tuning ahead."""
-    options, density, modes = context.options, context.density, survey.modes
+    options, density, survey, modes = (
+        context.options,
+        context.density,
+        shared.survey,
+        shared.survey.modes,
+    )
     proposal = options.first_proposal
     if proposal != "guided":
         masses = np.array([mode.mass for mode in modes])
@@ -64,10 +97,10 @@ def start(context: Context, state: ChainState, survey: Survey, length: int) -> C
         can_enlarge=guide.can_enlarge(options, survey.guide),
         can_fall_back=guide.can_fall_back(context, survey.guide),
     )
-    cells = np.array([cell_of(modes, position) for position in survey.outposts])
+    # Each chain has draws of its own, for its tilt.
     studies = tuple(
-        Study(_laplace_draws(context, mode), survey.outposts[cells == cell])
-        for cell, mode in enumerate(modes)
+        replace(study, draws=_laplace_draws(context, mode))
+        for study, mode in zip(shared.studies, modes, strict=False)
     )
     context.messages.extend(survey.messages)
     warmup = WarmupState(
@@ -107,6 +140,14 @@ def _verify(context: Context, state: ChainState) -> tuple[ChainState, MoveInfo]:
     return knowing(state, acceptances=(*progress(state).evidence.acceptances, acceptance)), info
 
 
+def _with_tries(state: ChainState) -> ChainState:
+    if not state.tuning.is_emulated:
+        return state
+    evidence = progress(state).evidence
+    tries = policy.n_tries(float(np.mean(evidence.acceptances)), evidence.spent)
+    return state.retuned(n_tries=tries, n_transitions=math.ceil(state.tuning.n_transitions / tries))
+
+
 def advance(context: Context, state: ChainState) -> tuple[ChainState, MoveInfo]:
     """Make one tuning iteration."""
     phase, context = progress(state).phase, context.at(state)
@@ -124,12 +165,7 @@ def advance(context: Context, state: ChainState) -> tuple[ChainState, MoveInfo]:
     if following is Phase.ADAPT and known.adapter is None:
         state = _begin_adapting(context, state)
     if following is Phase.IDLE:
-        tries = (
-            policy.n_tries(float(np.mean(known.evidence.acceptances)), known.evidence.spent)
-            if state.tuning.is_emulated
-            else 1
-        )
-        state = progressed(state.retuned(n_tries=tries), studies=())
+        state = progressed(_with_tries(state), studies=())
     return state, info
 
 
