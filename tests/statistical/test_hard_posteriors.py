@@ -51,7 +51,7 @@ def test_a_mode_without_mass_is_left(problem, determinant, caplog):
     model, grid = problem()
     idata = sample(model, 400, 0, chains=1, determinant=determinant)
     assert_matches(idata, grid.moments, detects=0.55)
-    assert "modes" not in caplog.text
+    assert "The posterior has" not in caplog.text
 
 
 @pytest.mark.slow
