@@ -69,7 +69,8 @@ def peer_in_full(build, tune, draws, seed):
     import nutpie
 
     model = build(peer=True)
-    compiled = nutpie.compile_pymc_model(model)
+    # From a jittered start, a chain on Mauna Loa can take a thousand steps for each draw.
+    compiled = nutpie.compile_pymc_model(model, jitter_rvs=set())
     settings = {"chains": 2, "cores": 2, "seed": seed, "progress_bar": False}
     start = time.perf_counter()
     idata = nutpie.sample(compiled, tune=tune, draws=draws, adaptation="low_rank", **settings)

@@ -5,6 +5,7 @@ import numpy as np
 from ..gp.surrogate import Guide
 from ..linalg.work import Work
 from .moves.base import MoveInfo
+from .search.findings import NOTABLE_MASS
 from .state import ChainState, Totals, Tuning
 from .warmup.policy import LOW_ACCEPTANCE
 
@@ -118,9 +119,12 @@ def summary(state: ChainState) -> list[str]:
     messages = [_failure_report(totals)] if totals.failed_solves or totals.failed_in_tuning else []
     # Independent draws would change their mode about this often.
     possible = totals.corrections * (1 - sum(mass**2 for mass in masses)) if masses else 0
-    if totals.jumps < min(_FEW_JUMPS, possible / 10 - 1):
+    if totals.jumps < min(_FEW_JUMPS, possible / 10 - 2):
+        shares = ", ".join(f"{mass:.0%}" for mass in masses if mass >= NOTABLE_MASS)
+        route = "" if state.tuning.guide.is_exact else ", or pass determinant='exact'"
         messages.append(
-            f"The chain changed its mode only {totals.jumps} times, so the modes' shares of the "
-            "draws are unreliable. Draw more, or pass determinant='exact'."
+            f"The chain changed its mode only {totals.jumps} times in {totals.corrections} draws, "
+            f"so the modes' shares of the draws are unreliable. The search put them at very "
+            f"roughly {shares}. Draw more{route}."
         )
     return messages + _mixing_report(state)

@@ -87,7 +87,7 @@ class Evidence:
     emulator_acceptance: float = 1.0
     #: The squared distance of the last draws from where the tilt was fitted, for each dimension.
     drift: float = 0.0
-    #: About what warm-up and a usual run's moves on the emulator cost, in exact accept steps.
+    #: About what the search and the emulators have cost, in exact accept steps.
     spent: float = 0.0
     #: Whether the last round of fitting or exploring asks for another.
     is_unfinished: bool = False

@@ -11,6 +11,7 @@ from scipy.optimize import approx_fprime
 from pymc_pseudofermion import GPHyperPrior
 from pymc_pseudofermion.sampler.emulator.density import Emulated
 from pymc_pseudofermion.sampler.emulator.interpolant import fit_interpolant, interpolate
+from pymc_pseudofermion.sampler.emulator.means import MeanModel, MeanSpace, MeanTerm
 from tests.support.densities import sampler_of
 from tests.support.problems import simulate
 
@@ -107,3 +108,19 @@ def test_many_points_on_a_wall_do_not_spoil_the_fit_elsewhere():
     wall = np.exp(2 * points[:, 0] - 6) * (points[:, 0] > 4)
     values, gradients = -0.5 * (points**2).sum(axis=1) - wall, -points - np.outer(wall, [2, 0, 0])
     assert_allclose(fit_interpolant(points, values, gradients, 8.0).bowl, np.eye(3), atol=0.01)
+
+
+@given(d=st.integers(1, 4), count=st.integers(6, 40))
+def test_a_means_model_is_right_at_its_data_and_has_their_slope(d, count):
+    rng = np.random.default_rng(count)
+    space = MeanSpace(rng.standard_normal(9), np.linalg.qr(rng.standard_normal((9, 2)))[0].T, 1.0)
+    points, c = 3 * rng.standard_normal((count, d)), rng.standard_normal(2)
+    # No polynomial follows a plateau.
+    roots = np.array([[[2 + x, 0.3, 3 * x], [0, 1, x * x]] for x in np.tanh(points.sum(axis=1))])
+    model, residual = MeanModel.fit(space, points, roots), space.origin + c @ space.basis
+    found = [MeanTerm(model, v)(residual)[0] for v in points]
+    assert_allclose(found, 0.5 * ((roots @ np.append(c, 1)) ** 2).sum(axis=1), rtol=0.02, atol=0.02)
+    v, steps = rng.standard_normal(d), 1e-4 * np.eye(d)
+    (term := MeanTerm(model, v))(residual)
+    sides = [[MeanTerm(model, v + x)(residual)[0] for x in (step, -step)] for step in steps]
+    assert_allclose(term.slope, np.dot(sides, [5e3, -5e3]), rtol=1e-3, atol=1e-3)

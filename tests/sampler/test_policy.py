@@ -8,7 +8,12 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from pymc_pseudofermion.gp.density import Place
+from pymc_pseudofermion.gp.surrogate import Guide
+from pymc_pseudofermion.sampler.modes import Mode
+from pymc_pseudofermion.sampler.reports import summary
 from pymc_pseudofermion.sampler.search.peaks import subset_sizes
+from pymc_pseudofermion.sampler.state import ChainState, Totals, Tuning
 from pymc_pseudofermion.sampler.warmup import policy
 from pymc_pseudofermion.sampler.warmup_state import Evidence, Phase
 
@@ -130,3 +135,15 @@ def test_more_work_goes_where_it_is_cheap_or_needed():
 def test_subsets_at_least_double_up_to_all_points(n_points, n_coefficients):
     sizes = subset_sizes(n_points, n_coefficients)
     assert sizes[-1] == n_points and np.all(np.divide(sizes[1:], sizes[:-1]) >= 2)
+
+
+@pytest.mark.parametrize(
+    ("mass", "draws", "jumps", "is_told"),
+    [(0.02, 300, 0, False), (0.02, 1000, 0, True), (0.4, 500, 5, True), (0.4, 500, 60, False)],
+)
+def test_rare_jumps_are_reported_with_a_cure_that_suits_the_route(mass, draws, jumps, is_told):
+    modes = tuple(Mode(np.zeros(1), np.eye(1), 1.0, x) for x in (1 - mass, mass))
+    place, tuning = Place(np.zeros(1)), Tuning("guided", Guide(), np.eye(1), 1.0, modes)
+    totals = Totals(corrections=draws, acceptance_sum=draws, jumps=jumps)
+    text = "".join(summary(ChainState(place, place, tuning, totals=totals)))
+    assert (f"{mass:.0%}. Draw more." in text) == bool(text) == is_told

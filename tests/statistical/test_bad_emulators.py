@@ -91,4 +91,4 @@ def test_warmup_goes_back_to_the_surrogate_if_it_sees_one(monkeypatch, caplog, d
     idata = sample(matern_model(X, y), 500, 0, chains=1, determinant=determinant)
     assert not idata.sample_stats["emulated"].any() and idata.sample_stats["guided"].all()
     assert_matches(idata, reference(), detects=0.5)
-    assert "mixes badly" not in caplog.text
+    assert "mixes badly" not in caplog.text and caplog.text.count("No emulator fits") == 1

@@ -2,6 +2,7 @@
 
 import logging
 from functools import cache
+from itertools import pairwise
 
 import arviz as az
 import numpy as np
@@ -130,6 +131,15 @@ def test_the_arm_in_which_the_gp_explains_noise_gets_its_mass(seed, determinant)
     misses, error = misses_of_mass(idata, grid, lambda ls, eta, sigma: sigma < eta - 0.5)
     assert misses < THRESHOLD and error < 0.025
     assert_matches(idata, grid.moments, detects=0.4)
+
+
+@pytest.mark.slow
+def test_the_narrow_aliases_of_a_period_get_their_mass():
+    model, grid = hard.aliases()
+    idata = sample(model, 3000, 0, chains=1, determinant="auto")
+    for low, high in pairwise(np.log([0.5, 2 / 3, 1, 2, 4])):
+        misses, error = misses_of_mass(idata, grid, lambda x, *_, a=low, b=high: (a < x) & (x < b))
+        assert misses < THRESHOLD and error < 0.015
 
 
 @pytest.fixture

@@ -109,3 +109,21 @@ def in_units(offset, size, mean_sd):
             norm.logpdf(ls + 1) + of_log(halfnorm(scale=2))(eta) + of_log(halfnorm)(axes[2])
         )
     return model, {"ls": grid_moments(logp, axes)[0]}
+
+
+def aliases():
+    """Nightly observations of a cycle. Its short aliases are narrow, and have 1% of the mass."""
+    rng = np.random.default_rng(3)
+    x = np.sort(rng.choice(90, 60, replace=False)) + rng.normal(0, 0.025, 60)
+    y = np.sin(2 * np.pi * x / 2.7) + rng.normal(0, 0.6, 60)
+    with pm.Model() as model:
+        cycle = cov.ExpQuad(1, 15.0) * cov.Cosine(1, pm.LogNormal("period", np.log(2), 0.7))
+        kernel = cycle * pm.HalfNormal("eta", 2) ** 2
+        GPHyperPrior("y", x, kernel, pm.HalfNormal("sigma", 1), observed=y)
+
+    def correlation(length):
+        return _exp_quad(x)(15) * np.cos(2 * np.pi * (x[:, None] - x) / length)
+
+    priors = norm(np.log(2), 0.7).logpdf, of_log(halfnorm(scale=2)), of_log(halfnorm)
+    axes = (-1.2, 1.5, 1001), (-2.5, 1.8, 36), (-1.3, 0.5, 31)
+    return model, Grid("period", correlation, y, axes, priors)

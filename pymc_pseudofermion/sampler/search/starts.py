@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from ...gp.density import Evaluation
 from ...gp.inputs import covariance_of, is_valid
 from ...gp.subsets import SubsetSurrogate
 from .climbing import Peak
@@ -14,6 +15,8 @@ _SCREENED, _SCANNED = 128, 384
 # A period's peak spans about a fiftieth of a usual prior.
 _MOST_ON_A_LINE = 96
 _LINE_ENDS = 3.0
+# A line with so many rises, as among a period's aliases, has narrower ones between its places.
+_RUGGED, _ON_A_RUGGED_LINE = 3, 384
 
 
 def _scores(surrogate: SubsetSurrogate, position: np.ndarray) -> tuple[float, float]:
@@ -43,15 +46,25 @@ def across_the_priors(
     return [draws[index] for index in dict.fromkeys(turns.ravel())]
 
 
+def _rises(
+    surrogate: SubsetSurrogate, peak: Peak, spread: Spread, index: int, count: int
+) -> list[Evaluation]:
+    """Vary one entry at `count` places, and return the local tops other than the peak."""
+    values = spread.at(np.full(count, index), np.linspace(-_LINE_ENDS, _LINE_ENDS, count))
+    line = np.tile(peak.position, (count + 1, 1))
+    line[:, index] = np.sort(np.append(values, peak.position[index]))
+    logps = np.array([surrogate.logp(position) for position in line])
+    tops = 1 + np.flatnonzero((logps[1:-1] > logps[:-2]) & (logps[1:-1] > logps[2:]))
+    return [Evaluation(line[i], logps[i]) for i in tops if line[i, index] != peak.position[index]]
+
+
 def along_the_axes(surrogate: SubsetSurrogate, peak: Peak, spread: Spread) -> list[np.ndarray]:
     """Vary one hyperparameter at a time, and return the other rises, the highest first."""
     indices, rises = surrogate.density.split.roles.covariance, []
     count = min(_MOST_ON_A_LINE, _SCANNED // len(indices))
     for index in indices if count > 2 else []:
-        values = spread.at(np.full(count, index), np.linspace(-_LINE_ENDS, _LINE_ENDS, count))
-        line = np.tile(peak.position, (count + 1, 1))
-        line[:, index] = np.sort(np.append(values, peak.position[index]))
-        logps = np.array([surrogate.logp(position) for position in line])
-        tops = 1 + np.flatnonzero((logps[1:-1] > logps[:-2]) & (logps[1:-1] > logps[2:]))
-        rises += [(logps[i], line[i]) for i in tops if line[i, index] != peak.position[index]]
-    return [position for _, position in sorted(rises, key=lambda rise: -rise[0])]
+        found = _rises(surrogate, peak, spread, index, count)
+        if len(found) >= _RUGGED:
+            found = _rises(surrogate, peak, spread, index, _ON_A_RUGGED_LINE)
+        rises += found
+    return [rise.position for rise in sorted(rises, key=lambda rise: -rise.logp)]

@@ -132,8 +132,7 @@ def _budgeted(context: Context, state: ChainState, chief: Pilot) -> ChainState:
     share = 0.0 if is_fixed else policy.surrogate_share(exact, chief.n_steps * gradient)
     n_points = sum(len(study.design.values) for study in known.studies if study.design)
     # The search takes about as many gradients as the designs.
-    spent = 2 * n_points * gradient + policy.USUAL_DRAWS * transitions * chief.n_steps * step
-    state = knowing(state, spent=spent / exact)
+    state = knowing(state, spent=2 * n_points * gradient / exact)
     return state.retuned(n_transitions=transitions, surrogate_share=share)
 
 
@@ -170,6 +169,11 @@ def _exploration_length(state: ChainState, d: int) -> int:
 
 
 def explore(context: Context, state: ChainState) -> ChainState:
+    if progress(state).evidence.can_emulate:
+        context.messages.append(
+            "No emulator fits this posterior, so this chain does without. Its draws are about ten "
+            "times as slow; it samples the same posterior."
+        )
     surrogate, modes = (
         context.counted_apart().surrogate(state),
         [replace(x, emulator=None) for x in state.tuning.modes],

@@ -30,8 +30,8 @@ _USUAL_POINTS, _MOST_POINTS = 12, 30
 _MOST_TRIES, _MOST_TRANSITIONS = 6, 6
 # A draw makes as many tries as leave it this chance of not moving.
 _CHANCE_TO_STAY = 0.3
-#: PyMC's default. A second try is made if that gives so long a run more for its whole cost.
-USUAL_DRAWS = 1000
+# PyMC's default. A second try is made if that gives so long a run more for its whole cost.
+_USUAL_DRAWS = 1000
 # Moves on the surrogate guard against a poor emulator, for this share of the work at most.
 _INSURANCE = 0.04
 
@@ -153,11 +153,11 @@ def expected_acceptance(misses: np.ndarray, log_shares: np.ndarray) -> float:
 
 
 def n_tries(acceptance: float, spent: float = 0.0) -> int:
-    """Return the exact accept steps in one draw, if the rest of a run costs `spent` of them."""
+    """Return the exact accept steps in one draw, after a warm-up that cost `spent` of them."""
 
     def cost(count: int) -> float:
         # Rejections cluster where the emulator is too low, as if the rate were squared.
-        return (spent + count * USUAL_DRAWS) / effective_share(1 - (1 - acceptance**2) ** count)
+        return (spent + count * _USUAL_DRAWS) / effective_share(1 - (1 - acceptance**2) ** count)
 
     moving = (k for k in range(1, _MOST_TRIES) if (1 - acceptance) ** k <= _CHANCE_TO_STAY)
     fewest = next(moving, _MOST_TRIES)

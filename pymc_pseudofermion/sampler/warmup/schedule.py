@@ -144,7 +144,9 @@ def _with_tries(state: ChainState) -> ChainState:
     if not state.tuning.is_emulated:
         return state
     evidence = progress(state).evidence
-    tries = policy.n_tries(float(np.mean(evidence.acceptances)), evidence.spent)
+    # A few exact moves can be lucky, and rarely visit the tails in which an emulator was tested.
+    acceptance = min(float(np.mean(evidence.acceptances)), evidence.emulator_acceptance)
+    tries = policy.n_tries(acceptance, evidence.spent)
     return state.retuned(n_tries=tries, n_transitions=math.ceil(state.tuning.n_transitions / tries))
 
 
