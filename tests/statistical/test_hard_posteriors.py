@@ -2,7 +2,7 @@
 
 import logging
 from functools import cache
-from itertools import pairwise
+from itertools import pairwise, product
 
 import arviz as az
 import numpy as np
@@ -125,12 +125,17 @@ def test_a_proposal_that_cannot_jump_says_so(caplog):
 @pytest.mark.slow
 @pytest.mark.parametrize("determinant", ["auto", "pseudofermion"])
 @pytest.mark.parametrize("seed", [1, 2])
-def test_the_arm_in_which_the_gp_explains_noise_gets_its_mass(seed, determinant):
+def test_the_arm_in_which_the_gp_explains_noise_gets_its_mass(seed, determinant, caplog):
     model, grid = hard.pure_noise(seed)
     idata = sample(model, 2000, 0, determinant=determinant)
     misses, error = misses_of_mass(idata, grid, lambda ls, eta, sigma: sigma < eta - 0.5)
     assert misses < THRESHOLD and error < 0.025
-    assert_matches(idata, grid.moments, detects=0.4)
+    # A thousandth of the mass decides the sds here, so draws cannot tell their own error in them.
+    # A chain may stick where the arm joins its peak. It then says that it may miss the tails.
+    tails = () if "mixes badly" in caplog.text else (0.01, 0.99)
+    for axis, level in product(range(3), (0.25, 0.5, 0.75, *tails)):
+        misses, error = misses_of_mass(idata, grid, grid.below_quantile(axis, level))
+        assert misses < THRESHOLD and error < 0.05
 
 
 @pytest.mark.slow

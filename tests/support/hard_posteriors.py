@@ -32,6 +32,13 @@ class Grid:
         weights = np.exp(self.logp - self.logp.max())
         return weights[region(*self.logs)].sum() / weights.sum()
 
+    def below_quantile(self, axis, level):
+        """Return the region below a quantile of one log, with its edge halfway between nodes."""
+        weights, nodes = np.exp(self.logp - self.logp.max()), self.axes[axis]
+        shares = np.moveaxis(weights, axis, 0).sum(axis=(1, 2)).cumsum() / weights.sum()
+        edge = nodes[np.abs(shares - level).argmin()] + (nodes[1] - nodes[0]) / 2
+        return lambda *logs: logs[axis] < edge
+
 
 def of_log(distribution):
     return lambda x: distribution.logpdf(np.exp(x)) + x
