@@ -63,17 +63,21 @@ def marked(names):
     return [pytest.param(x, marks=[pytest.mark.keops] if x == "keops" else []) for x in names]
 
 
-@pytest.fixture(params=marked(name for name in BACKENDS if name != "grid"))
+@pytest.fixture(params=marked(name for name in BACKENDS if name not in ("grid", "hierarchical")))
 def backend_name(request):
-    """Each registered backend that takes any kernel on any points."""
+    """Each registered backend that takes any kernel, and has code of its own for a few points."""
     return request.param
 
 
-@pytest.fixture(params=marked([*BACKENDS, "dask"]))
+@pytest.fixture(params=marked([*BACKENDS, "dask", "compressed"]))
 def backend(request):
     """Every backend."""
     if request.param == "dask":
         return DaskBackend(request.getfixturevalue("client"))
+    if request.param == "compressed":
+        from tests.support.backends import COMPRESSED_TO_ROUNDING
+
+        return COMPRESSED_TO_ROUNDING
     return BACKENDS[request.param]()
 
 

@@ -5,6 +5,7 @@ import logging
 from .base import Backend, Plan, Problem
 from .dense import DenseBackend
 from .grid import GridBackend
+from .hierarchical.backend import HierarchicalBackend
 from .keops.backend import KeOpsBackend
 from .simd.backend import NumbaBackend
 
@@ -15,6 +16,7 @@ BACKENDS: dict[str, type[Backend]] = {
     "numba": NumbaBackend,
     "keops": KeOpsBackend,
     "grid": GridBackend,
+    "hierarchical": HierarchicalBackend,
     "dense": DenseBackend,
 }
 

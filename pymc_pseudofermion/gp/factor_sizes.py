@@ -8,6 +8,8 @@ _LANDMARKS = (0, 32, 64, 128, 192, 256, 384, 512, 768)
 _NEIGHBORS = (3, 7, 11, 15, 23, 31, 47, 63)
 # A gradient holds about four arrays of N × k numbers, and a chain one more.
 _MOST_LOW_RANK_ENTRIES = 2.6e7
+# At any N there may be so many, which take about as much memory as the rest of a chain.
+_ALWAYS_AFFORDABLE = 64
 
 
 class Ladders(NamedTuple):
@@ -21,7 +23,8 @@ class Ladders(NamedTuple):
         cls, n: int, n_landmarks: int | None = None, n_neighbors: int | None = None
     ) -> "Ladders":
         """List them for n points. A number that is given is the only one, if it is possible."""
-        landmarks = [k for k in _LANDMARKS if 2 * k <= n and k * n <= _MOST_LOW_RANK_ENTRIES]
+        most = min(n / 2, max(_ALWAYS_AFFORDABLE, _MOST_LOW_RANK_ENTRIES / n))
+        landmarks = [k for k in _LANDMARKS if k <= most]
         neighbors = sorted({min(m, n - 1) for m in _NEIGHBORS})
         return cls(
             landmarks if n_landmarks is None else [min(n_landmarks, n)],

@@ -7,11 +7,17 @@ from typing import TYPE_CHECKING, Protocol, TypeAlias, Union
 import numpy as np
 from scipy.sparse import csr_array
 
+from ..runtime.threads import parallel_map, split
+from .work import Work
+
 if TYPE_CHECKING:
     import torch
 
 #: C vectors, shape (C, N), or a single one, in the array type of a `Device`.
 Block: TypeAlias = Union[np.ndarray, "torch.Tensor"]
+
+# So many entries repay a thread, and still stay in cache from one vector to the next.
+_SMALLEST_PIECE = 2**19
 
 
 class Device:
@@ -28,7 +34,13 @@ class Device:
 
     def sparse(self, matrix: csr_array) -> Callable[[Block], Block]:
         """Return the function that multiplies each row of a block by `matrix`."""
-        return lambda block: np.stack([matrix @ vector for vector in block])
+        if matrix.nnz < _SMALLEST_PIECE:
+            return lambda block: np.stack([matrix @ vector for vector in block])
+        return lambda block: np.stack(parallel_map(matrix.__matmul__, list(block)))
+
+    def pieces(self, n_rows: int, n_columns: int) -> list[slice]:
+        """Cut a tall matrix's rows into pieces for threads."""
+        return split(n_rows, _SMALLEST_PIECE // max(n_columns, 1), n_rows)
 
 
 class SymmetricOperator(ABC):
@@ -50,6 +62,9 @@ class SymmetricOperator(ABC):
     def precise(self) -> "SymmetricOperator":
         """The same matrix in float64, if `product` rounds more coarsely; otherwise this one."""
         return self
+
+    def count_in(self, work: Work) -> None:  # noqa: B027
+        """Record anything unusual about how this matrix was made."""
 
 
 class Whitener(Protocol):

@@ -61,6 +61,7 @@ class Solver(ABC):
         self.device = operator.device
         self.size = len(operator.noise)
         self._is_coarse = operator.precise is not operator
+        operator.count_in(work)
 
     def counting_in(self, work: Work) -> Self:
         """Return this solver, for a later iteration that has its own counts."""

@@ -9,12 +9,18 @@ from ..errors import SolveError
 
 @dataclass
 class Work:
-    """Running counts: iterations summed over vectors, passes over the matrix, and failures."""
+    """Running counts: iterations summed over vectors, passes over the matrix, and failures.
+
+    `tightened` and `uncompressed` count the hierarchical matrices that needed a second fit, and
+    those that were left to the direct product.
+    """
 
     cg_iterations: int = 0
     products: int = 0
     failed_solves: int = 0
     last_failure: str = ""
+    tightened: int = 0
+    uncompressed: int = 0
 
     @contextmanager
     def counting_failures(self) -> Iterator[None]:

@@ -140,9 +140,9 @@ class GPHyperPrior(Continuous):
         ``pm.Data`` or random.
     jitter : float, default 0
         A variance to add to the diagonal. ``pm.gp.Marginal`` adds 1e-6 by default.
-    backend : {"auto", "numba", "keops", "grid", "dense"} or a backend object
+    backend : {"auto", "numba", "keops", "grid", "hierarchical", "dense"} or a backend object
         What multiplies by the matrix. ``"auto"`` stores it if it is tiny, and otherwise takes the
-        cheapest of Numba, FFTs on a regular grid, and KeOps on a GPU that works.
+        cheapest of Numba, FFTs on a regular grid, skeletons, and KeOps on a GPU that works.
     observed : array_like or tensor, shape (N,), optional
         Rows whose value is missing are dropped, with a warning.
     dims : str, optional

@@ -141,8 +141,8 @@ def sample_conditional(
         new += np.vstack([prior.mean_and_noise(*terms) for terms in here.at_new_points])
         inverse.move_to(covariance_of(here.training))
         weights = inverse.solve(here.training.residual - observed)
-        signal_plan = signal_plan or NewPoints.plan(gp, here.signal, tol)
-        queries = NewPoints(here.signal, signal_plan)
+        signal_plan = signal_plan or NewPoints.plan(gp, here.signal, here.training.noise, tol)
+        queries = NewPoints(here.signal, here.training.noise, signal_plan)
         with thread_limit(allowed_threads()):
             result[places] = new + queries.dot(weights, np.arange(queries.count))
 

@@ -103,7 +103,9 @@ class LocalForms:
         """Return one independent estimate for each probe, shape (probes, count)."""
         estimates = np.empty((len(self._vectors) - self._k, queries.count))
         order = np.argsort(cells.of_query, kind="stable")
-        for chosen in np.split(order, np.arange(_QUERIES_AT_ONCE, len(order), _QUERIES_AT_ONCE)):
+        # Each batch costs a pass over the training points, so there are few batches.
+        batch = max(_QUERIES_AT_ONCE, self._vectors.shape[1])
+        for chosen in np.split(order, np.arange(batch, len(order), batch)):
             products, cell = queries.dot(self._vectors, chosen), cells.of_query[chosen]
             starts = np.union1d(np.flatnonzero(np.diff(cell)) + 1, np.arange(0, len(cell), 2048))
             jobs = [

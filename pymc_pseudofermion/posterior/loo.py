@@ -16,7 +16,7 @@ from ..linalg.solvers import Accuracy, check_accuracy
 from ..model.advice import NOT_FOR_LOO
 from ..model.graph import InputsFunction, chosen_gps, current_model, present_gp
 from ..runtime.memory import require_memory
-from .inverse import Inverse, check_method
+from .inverse import Inverse, check_method, choose_method
 from .matrix import Matrix
 from .queries import UnitVectors
 from .traces import checked_posterior, distinct_draws, thinned
@@ -53,9 +53,8 @@ def _left_out(
     task = f"A result of {len(groups) * total:,} × {n:,} values"
     require_memory(8.0 * len(groups) * total * n, task, "Lower `draws`.")
     gp = present_gp(model, rv)
+    method = choose_method(method, gp, accuracy.tol, n, total)
     inverse = Inverse(gp, accuracy, method)
-    if method == "exact":
-        inverse.warn_if_costly(n * total)
     # All draws share the probes, whose noise would otherwise pass for the posterior's spread.
     normals = None if method == "exact" else rng.standard_normal((probes, n))
     results = {name: np.empty((total, n)) for name in groups}
@@ -140,7 +139,7 @@ def compute_loo_log_likelihood(
     *,
     var_name: str | None = None,
     draws: int | None = None,
-    method: str = "exact",
+    method: str = "auto",
     probes: int = 8,
     tol: float = 1e-6,
     max_cg_iterations: int = 5000,
@@ -160,11 +159,11 @@ def compute_loo_log_likelihood(
     draws : int, optional
         The number of posterior draws to use, evenly thinned, and rounded up to the same number
         from each chain. The default is all.
-    method : {"exact", "stochastic"}
+    method : {"auto", "exact", "stochastic"}
         ``"exact"`` costs a solve for each observation and draw. ``"stochastic"`` costs a few for
         each draw, and is unbiased for the precision of each observation given the others. It
         reports standard errors in the variable's attributes: ``total_error`` for the sum over
-        observations, and ``largest_error`` for a single one.
+        observations, and ``largest_error`` for a single one. ``"auto"`` chooses as in `predict`.
     probes, tol, max_cg_iterations, progressbar, model, random_seed
         As in `predict`.
 
@@ -183,7 +182,7 @@ def compute_loo_predictive(
     *,
     var_name: str | None = None,
     draws: int | None = None,
-    method: str = "exact",
+    method: str = "auto",
     probes: int = 8,
     tol: float = 1e-6,
     max_cg_iterations: int = 5000,

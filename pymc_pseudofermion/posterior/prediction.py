@@ -13,7 +13,7 @@ from ..model.graph import current_model
 from ..runtime.checks import check_count
 from ..runtime.threads import allowed_threads, thread_limit
 from .extension import Extension
-from .inverse import Inverse, check_method
+from .inverse import Inverse, check_method, choose_method
 from .queries import NewPoints
 from .traces import checked_posterior, distinct_draws
 
@@ -60,7 +60,7 @@ def predict(
     mean: PerPoint | None = None,
     component: BaseCovariance | None = None,
     draws: int | None = 100,
-    method: str = "exact",
+    method: str = "auto",
     probes: int = 8,
     tol: float = 1e-6,
     max_cg_iterations: int = 5000,
@@ -90,10 +90,11 @@ def predict(
         mean is zero.
     draws : int or None, default 100
         The number of posterior draws to use, evenly thinned. None uses all.
-    method : {"exact", "stochastic"}
+    method : {"auto", "exact", "stochastic"}
         How variances are computed; means are always exact. ``"exact"`` costs a solve for each
         new point and draw. ``"stochastic"`` costs a few for each draw. It is unbiased for
-        `var_gp`, and reports its error.
+        `var_gp`, and reports its error. ``"auto"`` is exact unless that would take over about ten
+        minutes on two cores; then it is stochastic, and says so.
     probes : int, default 8
         The random vectors for each draw of the stochastic method. Its error falls as one over the
         root of their number.
@@ -122,12 +123,11 @@ def predict(
     extension = Extension(model, list(posterior.data_vars), rng, X_new, *options)
     gp, signal_plan = extension.gp, None
     n, m = gp.n_points, len(extension.inputs.values)
-    inverse, mixture = Inverse(gp, accuracy, method), _Mixture(m)
     available = posterior.sizes["chain"] * posterior.sizes["draw"]
     used = min(available, draws or available)
     repeats = -(-_FRESH_DRAWS // used) if extension.is_random else 1
-    if method == "exact":
-        inverse.warn_if_costly(m * used)
+    method = choose_method(method, gp, tol, m, used)
+    inverse, mixture = Inverse(gp, accuracy, method), _Mixture(m)
 
     for draw, places in distinct_draws(
         posterior, extension.names, draws, "Predicting", progressbar
@@ -135,8 +135,9 @@ def predict(
         weight = repeats * len(places)
         here = extension(draw, weight)
         inverse.move_to(covariance_of(here.training))
-        signal_plan = signal_plan or NewPoints.plan(gp, here.signal, tol)
-        queries, prior = NewPoints(here.signal, signal_plan), here.signal.variances()[n:]
+        signal_plan = signal_plan or NewPoints.plan(gp, here.signal, here.training.noise, tol)
+        queries = NewPoints(here.signal, here.training.noise, signal_plan)
+        prior = here.signal.variances()[n:]
         with thread_limit(allowed_threads()):
             [shift] = queries.dot(inverse.solve(here.training.residual[None]), np.arange(m))
         if method == "exact":

@@ -24,19 +24,22 @@ class Queries(Protocol):
 
 
 class NewPoints:
-    """The new points' covariances with the first points of `signal`, which `plan` is for."""
+    """The new points' covariances with the first points of `signal`, which `plan` is for.
 
-    def __init__(self, signal: Matrix, plan: Plan) -> None:
+    Those points' `noise` tells a backend how small an error in these covariances must be.
+    """
+
+    def __init__(self, signal: Matrix, noise: np.ndarray, plan: Plan) -> None:
         self._formula, n = signal.formula, plan.n_points
-        covariance = signal.at(np.arange(n)).covariance
+        covariance = signal.at(np.arange(n)).covariance._replace(noise=noise)
         self._old, self._new = covariance.features, signal.covariance.features[:, n:]
         self._scalars, self.count = covariance.scalars, self._new.shape[1]
         self._operator = plan.operator(covariance)
 
     @staticmethod
-    def plan(gp: ObservedGP, signal: Matrix, tolerance: float) -> Plan:
+    def plan(gp: ObservedGP, signal: Matrix, noise: np.ndarray, tolerance: float) -> Plan:
         """Choose the backend for what is predicted, which may be only a part of the GP's kernel."""
-        covariance = signal.at(np.arange(gp.n_points)).covariance
+        covariance = signal.at(np.arange(gp.n_points)).covariance._replace(noise=noise)
         return replace(gp, formula=signal.formula).plan(covariance, tolerance, Use.FEW_SOLVES)
 
     def entries(self, chosen: np.ndarray, among: np.ndarray) -> np.ndarray:

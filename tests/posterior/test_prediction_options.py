@@ -14,9 +14,17 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import pymc_pseudofermion as pf
 from pymc_pseudofermion import GPHyperPrior, predict, sample_conditional
+from pymc_pseudofermion.gp.observed import ObservedGP
 from pymc_pseudofermion.posterior import inverse
 from tests.support.paths import ROOT
-from tests.support.problems import matern32, matern_model, sample, simulate, trace_of
+from tests.support.problems import (
+    matern32,
+    matern_model,
+    matern_problem,
+    sample,
+    simulate,
+    trace_of,
+)
 from tests.support.statistics import (
     assert_normal,
 )
@@ -185,11 +193,31 @@ def test_a_solve_that_fails_is_never_used():
         predict(trace, NEW, max_cg_iterations=1, model=model, **QUIET)
 
 
-def test_a_costly_exact_prediction_names_the_other_method(monkeypatch):
-    monkeypatch.setattr(inverse, "_COSTLY_FLOPS", 1e3)
+def test_a_costly_prediction_is_stochastic_unless_exact_is_asked_for(monkeypatch, caplog):
+    for name in ("_COSTLY_FLOPS", "_FEW_QUERIES", "_FEW_POINTS"):
+        monkeypatch.setattr(inverse, name, 0)
+    model = build(backend="numba")[0]
     with pytest.warns(UserWarning, match="method='stochastic'"):
-        result = predict(TRACE, NEW, model=build(backend="numba")[0], **QUIET)
-    assert result.attrs["method"] == "exact"
+        exact = predict(TRACE, NEW, method="exact", model=model, **QUIET)
+    result = predict(TRACE, NEW, model=model, random_seed=1, **QUIET)
+    assert (exact.attrs["method"], result.attrs["method"]) == ("exact", "stochastic")
+    assert "come from method='stochastic'" in caplog.text
+    assert np.all(np.abs(result["sd"] - exact["sd"]) <= 5 * result["sd_error"] + 1e-5)
+
+
+@pytest.mark.parametrize(
+    ("n", "m", "method"),
+    [
+        (1000, 10**6, "exact"),
+        (4000, 5000, "exact"),
+        (4000, 10**6, "stochastic"),
+        (10**5, 1000, "stochastic"),
+        (10**6, 5, "exact"),
+    ],
+)
+def test_the_default_method_suits_the_size(n, m, method):
+    gp = ObservedGP(matern_problem(np.zeros((1, 2)), 1.0)[0], None, n)
+    assert inverse.choose_method("auto", gp, 1e-6, m, n_draws=100) == method
 
 
 def test_draws_are_thinned_evenly(fitted):

@@ -1,8 +1,21 @@
 """Plans and operators without a model."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from pymc_pseudofermion.backends import Problem, Use, check_backend, select
+from pymc_pseudofermion.backends.hierarchical.backend import HierarchicalBackend
+
+
+class _ToRounding(HierarchicalBackend):
+    def plan(self, problem):
+        return super().plan(replace(problem, tolerance=1e-20, use=Use.FEW_SOLVES))
+
+
+#: The hierarchical backend, made to compress even where that does not pay.
+COMPRESSED = HierarchicalBackend(leaf_size=12, most_cost=np.inf)
+COMPRESSED_TO_ROUNDING = _ToRounding(leaf_size=12, most_cost=np.inf)
 
 
 def plan_of(backend, formula, covariance, points=None, use=Use.CHAIN):

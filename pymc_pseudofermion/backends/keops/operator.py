@@ -41,6 +41,9 @@ class TorchDevice(Device):
     def stack(self, vectors: list["Tensor"]) -> "Tensor":
         return self.torch.stack(vectors)
 
+    def pieces(self, n_rows: int, n_columns: int) -> list[slice]:
+        return [slice(n_rows)]
+
     def sparse(self, matrix: csr_array) -> Callable[["Tensor"], "Tensor"]:
         canonical = csr_array(matrix, copy=True)
         canonical.sum_duplicates()

@@ -9,7 +9,7 @@ import sys
 from contextlib import suppress
 from functools import cache
 from pathlib import Path
-from types import ModuleType
+from types import FunctionType, ModuleType
 
 import numba
 import numpy as np
@@ -75,12 +75,16 @@ def shared_loops(name: str) -> ModuleType:
     return load_cached((_HERE / f"{name}.py").read_text(encoding="utf-8"))
 
 
-@cache
-def callback(formula: Formula, name: str) -> CFunc:
-    """Compile a function of `template` for `call_compiled`, which takes its ``address``."""
-    function = getattr(loops(formula), name)
+def as_callback(function: FunctionType) -> CFunc:
+    """Compile a function of a size and pointers for `call_compiled`, which takes its address."""
     pointers = [numba.types.CPointer(numba.float64)] * (function.__code__.co_argcount - 1)
     return cached_cfunc(function, (numba.intp, *pointers))
+
+
+@cache
+def callback(formula: Formula, name: str) -> CFunc:
+    """Return a function of `template` as a callback."""
+    return as_callback(getattr(loops(formula), name))
 
 
 def aligned(rows: int, columns: int) -> np.ndarray:

@@ -185,10 +185,18 @@ class _Whitener:
     ) -> None:
         self._w, self._w_transposed = device.sparse(sparse), device.sparse(sparse.T)
         self._v, self._middle = device.put(v), device.put(middle)
+        self._pieces = device.pieces(*v.shape)
 
     def _less_low_rank(self, block: Block, middle: Block) -> Block:
         rows = block[:, None] if len(block) <= _MOST_ROWS_APART else block
-        return block - (rows @ self._v @ middle @ self._v.T).reshape(block.shape)
+        shares = parallel_map(lambda piece: rows[..., piece] @ self._v[piece], self._pieces)
+        inner, result = sum(shares) @ middle, 1.0 * block
+
+        def subtract(piece: slice) -> None:
+            result[:, piece] -= (inner @ self._v[piece].T).reshape(len(block), -1)
+
+        parallel_map(subtract, self._pieces)
+        return result
 
     def forward(self, block: Block) -> Block:
         return self._less_low_rank(self._w(block), self._middle.T)

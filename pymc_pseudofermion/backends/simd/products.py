@@ -12,8 +12,8 @@ from .compiler import aligned, loops, padded
 from .shelf import own_shelf
 from .tiles import entries, every_tile, share_of, significant_tiles
 
-# The fused loop keeps this many vectors' sums in registers. Wider blocks go through BLAS.
-_MOST_FUSED = 4
+#: The fused loop keeps this many vectors' sums in registers. Wider blocks go through BLAS.
+MOST_FUSED = 4
 _RECTANGLE = (128, 512)
 
 
@@ -72,11 +72,11 @@ class SimdOperator(Operator):
 
     def product(self, block: Block) -> Block:
         features, _, noise = self.covariance
-        if len(block) > 2 * _MOST_FUSED:
+        if len(block) > 2 * MOST_FUSED:
             return self.cross_product(features, block) + noise * block
         result = noise * block
-        for start in range(0, len(block), _MOST_FUSED):
-            rows = slice(start, start + _MOST_FUSED)
+        for start in range(0, len(block), MOST_FUSED):
+            rows = slice(start, start + MOST_FUSED)
             result[rows] += self._fused_product(block[rows])
         return result
 

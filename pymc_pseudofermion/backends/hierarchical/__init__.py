@@ -1,0 +1,1 @@
+"""Products in linear time, from nested skeletons that are fitted and checked at each θ."""

@@ -1,0 +1,149 @@
+"""The matrix at one θ: compressed if that passes a check against exact rows, and else direct."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from ...formula import Formula
+from ...linalg.operators import Block
+from ...linalg.work import Work
+from ..operator import KernelValues
+from ..simd.products import SimdOperator
+from . import costs
+from .matrix import CompressedMatrix
+from .partition import Partition, partition
+from .skeletons import Precision, fit_skeletons
+
+# Exact rows, spread evenly through the tree. They cost about half as much as a product.
+_CHECKED_ROWS = 256
+# A product of this length rounds at about such a share of the matrix's norm, however it is made.
+_ROUNDING = 3e-14
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """How to compress, at any θ.
+
+    Attributes
+    ----------
+    geometry : tuple of int
+        The features on which the tree is built.
+    error : float
+        The most that ``|D^-½ E D^-½|`` may be in Frobenius's norm, for an error E and the noise D.
+    forgives_rounding : bool
+        Whether an error above that passes if the direct product would round as badly.
+    attempts : tuple of Precision
+        The fits to try in turn.
+    leaf_size : int
+    most_cost : float
+        The share of the direct product's cost beyond which that is used.
+    """
+
+    geometry: tuple[int, ...]
+    error: float
+    forgives_rounding: bool
+    attempts: tuple[Precision, ...]
+    leaf_size: int
+    most_cost: float
+
+
+class Compression(NamedTuple):
+    """A matrix that passed the check after so many fits that did not, and its measured error."""
+
+    matrix: CompressedMatrix
+    parts: Partition
+    failures: int
+    error: float
+
+
+class _ExactRows:
+    """Estimates a matrix's error from some entries of its product with two random vectors."""
+
+    def __init__(self, direct: SimdOperator, order: np.ndarray) -> None:
+        (features, _, noise), n = direct.covariance, len(order)
+        rng, count = np.random.default_rng(0), min(n, _CHECKED_ROWS)
+        self._rows = order[((np.arange(count) + rng.random(count)) * (n / count)).astype(int)]
+        self._probes = (2.0 * rng.integers(2, size=(2, n), dtype=np.int8) - 1) / np.sqrt(noise)
+        self._weights = np.sqrt(n / count / 2 / noise[self._rows])
+        self._exact = SimdOperator.cross_product(direct, features[:, self._rows], self._probes)
+        self.norm = float(np.linalg.norm(self._exact * self._weights))
+
+    def error_of(self, matrix: CompressedMatrix) -> float:
+        difference = matrix.product(self._probes)[:, self._rows] - self._exact
+        return float(np.linalg.norm(difference * self._weights))
+
+
+class HierarchicalOperator(SimdOperator):
+    """Depends on nothing but the formula, its numbers and the recipe."""
+
+    def __init__(
+        self, formula: Formula, covariance: KernelValues, recipe: Recipe, keep_bytes: int
+    ) -> None:
+        super().__init__(formula, covariance, keep_bytes)
+        self._recipe = recipe
+
+    @cached_property
+    def compression(self) -> Compression | None:
+        """None where the direct product is cheaper, or no fit passes the check."""
+        recipe, formula, covariance = self._recipe, self.formula, self.covariance
+        n = len(self.noise)
+        budget = recipe.most_cost * n**2 / 2 * (formula.cost + 4)
+        if costs.least_cost(formula, n) > budget:
+            return None
+        parts = partition(covariance.features[list(recipe.geometry)], recipe.leaf_size)
+        if parts is None:
+            return None
+        exact = _ExactRows(self, parts.tree.order)
+        if not math.isfinite(exact.norm):
+            return None
+        limit = max(recipe.error, recipe.forgives_rounding * _ROUNDING * exact.norm)
+        for failures, precision in enumerate(recipe.attempts):
+            skeletons = fit_skeletons(formula, covariance, parts, limit, precision, budget)
+            if skeletons is None:
+                break
+            matrix = CompressedMatrix(formula, covariance, parts.pairs, skeletons)
+            if (error := exact.error_of(matrix)) <= limit:
+                return Compression(matrix, parts, failures, error)
+        return None
+
+    def count_in(self, work: Work) -> None:
+        if self.compression is None:
+            work.uncompressed += 1
+        else:
+            work.tightened += self.compression.failures > 0
+
+    def product(self, block: Block) -> Block:
+        if self.compression is None:
+            return super().product(block)
+        return self.compression.matrix.product(block) + self.noise * block
+
+    def cross_product(self, features: np.ndarray, block: Block) -> Block:
+        own, scalars, noise = self.covariance
+        n, m = len(noise), features.shape[1]
+        # With K's own points as the new ones, this is the direct product of a wide block.
+        if features is not own and costs.union_wins(self.formula, n, m, len(block)):
+            noises = np.append(noise, np.full(m, np.median(noise)))
+            union = KernelValues(np.hstack([own, features]), scalars, noises)
+            found = HierarchicalOperator(self.formula, union, self._recipe, 0).compression
+            if found is not None:
+                rows = np.array_split(block, math.ceil(len(block) / 16))
+                padded = (np.pad(some, ((0, 0), (0, m))) for some in rows)
+                return np.vstack([found.matrix.product(some)[:, n:] for some in padded])
+        return super().cross_product(features, block)
+
+    def kernel_form(
+        self, vectors: np.ndarray, weights: np.ndarray
+    ) -> tuple[float, np.ndarray, np.ndarray]:
+        if self.compression is None:
+            return super().kernel_form(vectors, weights)
+        matrix, parts, failures, _ = self.compression
+        # Skeletons for K alone cannot say how it changes as one point moves.
+        settings = parts, self._recipe.error, self._recipe.attempts[failures], math.inf
+        skeletons = fit_skeletons(self.formula, self.covariance, *settings, with_slopes=True)
+        assert skeletons is not None
+        slopes = CompressedMatrix(self.formula, self.covariance, parts.pairs, skeletons)
+        value = float(weights @ (vectors * matrix.product(vectors)).sum(axis=1))
+        return value, *slopes.form_gradient(vectors, weights)
