@@ -13,6 +13,7 @@ from pymc_pseudofermion import GPHyperPrior
 FILES = {
     "argo": ("argo2016.csv.gz", ["lon", "lat"], "temp100"),
     "oco2": ("oco2_california_2014_2020.csv", ["lon", "lat"], "xco2"),
+    "airs": ("airs_co2_may2003.csv.gz", ["lon", "lat"], "co2avgret"),
     "modis": ("heaton_modis_train.csv.gz", ["lon", "lat"], "temp"),
     "kin40k": ("uci_kin40k.csv.gz", [f"x{i}" for i in range(1, 9)], "y"),
 }

@@ -46,7 +46,8 @@ def choose_method(method: str, gp: ObservedGP, tol: float, n_queries: int, n_dra
     need = f"method='exact' needs {n_forms:,} solves with {n:,} points, one for each point and draw"
     if method == "auto":
         _log.warning(
-            f"Variances come from method='stochastic', and the result has its error: {need}."
+            f"Variances come from method='stochastic', and the result has its error: {need}. "
+            "Fewer `draws` take less time still."
         )
         return "stochastic"
     warnings.warn(

@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose
 import pymc_pseudofermion as pf
 from pymc_pseudofermion import DaskBackend, NumbaBackend
 from pymc_pseudofermion.backends import cluster
+from pymc_pseudofermion.backends.hierarchical.backend import HierarchicalBackend
 from pymc_pseudofermion.runs import workers
 from tests.support.backends import operator_of
 from tests.support.problems import NAMES, matern_model, random_problem, simulate
@@ -92,6 +93,18 @@ def test_a_worker_killed_in_mid_run_loses_nothing(client, tmp_path, monkeypatch)
     assert_same(remote, run(None, None, model, 100, tune=60))
     assert_same(remote, pf.read_checkpoint(tmp_path, model=model))
     assert_allclose(operator.product(block), block @ matrix, atol=1e-11)
+
+
+@pytest.mark.slow
+def test_chains_on_workers_use_the_hierarchical_backend(client):
+    backend, traces = HierarchicalBackend(leaf_size=12, most_cost=np.inf), []
+    for where in (client, None):
+        model = matern_model(*simulate(200), backend=backend)
+        options = {"adapt": False, "step_size": 0.05, "determinant": "pseudofermion"}
+        step = pf.PseudofermionGibbsHMC(model=model, **options)
+        traces.append(run(None, step, model, 8, tune=0, client=where))
+    assert_same(*traces)
+    assert not traces[0].sample_stats["uncompressed"].any()
 
 
 def test_only_a_client_is_accepted():

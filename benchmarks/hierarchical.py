@@ -1,0 +1,235 @@
+"""The hierarchical backend beside the direct product, which is the Numba backend's."""
+
+import argparse
+import time
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+import pytensor.tensor as pt
+from harness import best_time, isolated, peak_gb, report
+from problems import load, model
+from pymc.gp import cov
+from speed import measure
+
+import pymc_pseudofermion as pf
+from pymc_pseudofermion.backends import BACKENDS, KernelValues, Problem, Use
+from pymc_pseudofermion.gp.landmarks import KernelOrdering
+from pymc_pseudofermion.gp.solvers import all_purpose_pattern, vecchia_solver
+from pymc_pseudofermion.kernels import translate
+from pymc_pseudofermion.linalg.solvers import Accuracy
+from pymc_pseudofermion.linalg.work import Work
+from pymc_pseudofermion.runtime.threads import thread_limit, usable_cores
+
+QUIET = {"progressbar": False, "random_seed": 1}
+#: Posterior means of `problems.model` on 100,000 points.
+CENTRES = {
+    "airs": {"ls": 0.1, "eta": 0.5, "sigma": 0.75},
+    "modis": {"ls": 0.0157, "eta": 0.773, "sigma": 0.084},
+}
+
+
+def chordal_matern(x, y, ls):
+    def on_sphere(point):
+        lon, lat = pt.deg2rad(point[0]), pt.deg2rad(point[1])
+        return pt.stack([pt.cos(lat) * pt.cos(lon), pt.cos(lat) * pt.sin(lon), pt.sin(lat)])
+
+    r = 3**0.5 * pt.linalg.norm((on_sphere(x) - on_sphere(y)) / ls)
+    return (1 + r) * pt.exp(-r)
+
+
+def cases(folder, n):
+    """Yield a name, the points, a kernel and the noise's sd."""
+    rng = np.random.default_rng(0)
+    years = rng.uniform(0, 100, (n, 1))
+    yield "series", years, cov.Periodic(1, 1.0, 1.0) * cov.Matern52(1, 10.0), 0.3
+    for name, at in CENTRES.items():
+        yield (
+            name,
+            load(name, n, folder)[0],
+            at["eta"] ** 2 * cov.Matern32(2, at["ls"]),
+            at["sigma"],
+        )
+    table = pd.read_csv(Path(folder) / "airs_co2_may2003.csv.gz").sample(n, random_state=0)
+    X, (ls, eta, sigma) = table[["lon", "lat", "day"]].to_numpy(float), CENTRES["airs"].values()
+    yield "airs with time", X, eta**2 * cov.Matern32(3, [180 * ls, 180 * ls, 5.0]), sigma
+    yield (
+        "airs on the sphere",
+        X[:, :2],
+        eta**2 * pf.PairKernel(2, chordal_matern, np.pi * ls),
+        sigma,
+    )
+
+
+def problem_of(X, kernel, sigma):
+    formula, *tensors = translate(kernel, pt.as_tensor(X))[:3]
+    numbers = [tensor.eval(mode="FAST_COMPILE") for tensor in tensors]
+    covariance = KernelValues(*numbers, np.full(len(X), sigma**2))
+    return Problem(formula, len(X), X, covariance, Accuracy().tol, Use.CHAIN)
+
+
+def direct_seconds(problem):
+    operator = BACKENDS["numba"]().plan(problem).operator(problem.covariance)
+    block = np.random.default_rng(0).standard_normal((2, problem.n_points))
+    return best_time(lambda: operator.product(block), 2)
+
+
+def direct_seconds_at_centre(name, X):
+    ls, eta, sigma = CENTRES[name].values()
+    return direct_seconds(problem_of(X, eta**2 * cov.Matern32(2, ls), sigma))
+
+
+def compress(problem):
+    """Return a plan, its operator, and what became of that."""
+    plan = BACKENDS["hierarchical"]().plan(problem)
+    operator = plan.operator(problem.covariance)
+    found = operator.compression
+    return plan, operator, {"fits": found.failures + 1, "checked": found.error} if found else {}
+
+
+def products(folder, n):
+    """Time two vectors' product, and the fit with its check."""
+    for name, *case in cases(folder, n):
+        problem = problem_of(*case)
+        (plan, operator, row), direct = compress(problem), direct_seconds(problem)
+        block = np.random.default_rng(0).standard_normal((2, n))
+        product = best_time(lambda: operator.product(block), 5)  # noqa: B023
+        fit = best_time(lambda: plan.operator(problem.covariance).compression, 2)  # noqa: B023
+        counted = BACKENDS["numba"]().plan(problem).product_cost / plan.product_cost
+        yield (
+            {"case": name, "direct": direct, "product": product, "fit": fit}
+            | row
+            | {
+                "ahead": direct / product,
+                "ahead_with_a_seventh_of_the_fit": direct / (product + fit / 7),
+                "counted": counted,
+            }
+        )
+
+
+def energy_error(problem, y):
+    """Return the error of ``½ yᵀA⁻¹y + ½ φᵀAφ``, to first order in the matrix's."""
+    (plan, operator, row), covariance = compress(problem), problem.covariance
+    if not row:
+        return {"fits": 0}
+    pattern = all_purpose_pattern(problem.formula, covariance)
+    solver = vecchia_solver(plan, pattern, Accuracy().rough, Work(), covariance)
+    normals = np.random.default_rng(0).standard_normal(len(y))
+    block = np.array([solver.solve_block(y[None])[0], solver.draw_field(normals)])
+    direct = BACKENDS["numba"]().plan(problem).operator(covariance)
+    of_data, of_field = (block * (operator.product(block) - direct.product(block))).sum(axis=1) / 2
+    return row | {"energy_error": float(abs(of_field - of_data))}
+
+
+def errors(folder, n):
+    """Measure the energy's error around the posterior's centre, and with very little noise."""
+    for name, kind in (("airs", cov.Matern32), ("airs", cov.ExpQuad), ("modis", cov.Matern32)):
+        (X, y), (ls, eta, sigma) = load(name, n, folder), CENTRES[name].values()
+        settings = [(stretch * ls, sigma) for stretch in (1, 2, 0.5)]
+        for length, noise in [*settings, *[(ls, 1e-3 * eta)] * (name == "modis")]:
+            row = {"data": name, "kernel": kind.__name__, "ls": length, "sigma": noise}
+            yield row | energy_error(problem_of(X, eta**2 * kind(2, length), noise), y)
+
+
+def _whole_run(folder, n, data, draws):
+    X, y = load(data, n, folder)
+    with model(X, y) as built:
+        start = time.perf_counter()
+        idata = pm.sample(draws, chains=2, cores=1, step=pf.PseudofermionGibbsHMC(), **QUIET)
+    row, stats = measure(idata, built, time.perf_counter() - start), idata.sample_stats
+    names = "correction_acceptance", "products", "n_landmarks", "n_neighbors", "uncompressed"
+    row |= {name: float(stats[name].mean()) for name in (*names, "tightened")}
+    row |= {name: float(idata.posterior[name].mean()) for name in CENTRES[data]}
+    row |= {"draw": float(stats["perf_counter_diff"].mean()), "peak_gb": peak_gb()}
+    direct = direct_seconds_at_centre(data, X)
+    return row | {
+        "direct": direct,
+        "draw_over": row["draw"] / direct,
+        "over": row["seconds"] / direct,
+    }
+
+
+def _growth(n):
+    # The field is like MODIS's, over an area that grows with n.
+    (ls, eta, sigma), rng = CENTRES["modis"].values(), np.random.default_rng(0)
+    X = rng.uniform(-1, 1, (n, 2)) * (n / 100_000) ** 0.5
+    problem = problem_of(X, eta**2 * cov.Matern32(2, ls), sigma)
+    plan, covariance = BACKENDS["hierarchical"]().plan(problem), problem.covariance
+    pattern, work = KernelOrdering(problem.formula, covariance).pattern(0, 47), Work()
+    solver = vecchia_solver(plan, pattern, Accuracy(), Work(), covariance)
+    y = solver.product(solver.draw_field(rng.standard_normal(n))[None])[0]
+    del solver
+
+    def draw():
+        solver, (psi, normals) = (
+            vecchia_solver(plan, pattern, Accuracy(), work, covariance),
+            rng.standard_normal((2, n)),
+        )
+        solver.run([solver.data_remainder(y), solver.quadratic(psi), solver.inverse_root(normals)])
+
+    with thread_limit(usable_cores()):
+        row = {"seconds": best_time(draw, 2), "peak_gb": peak_gb()}
+        work = Work()
+        draw()
+    return row | {name: getattr(work, name) for name in ("products", "tightened", "uncompressed")}
+
+
+def growth(_, n):
+    """Time the part of a draw that depends on n: the factor, the skeletons and the solves."""
+    yield isolated(_growth, n)
+
+
+def decisions(folder, n):
+    """Compare two chains that differ in their backend alone. Adaptation would count their costs."""
+    (X, y), moves = load("modis", n, folder), []
+    start = {"ls": 0.0215, "eta": 0.82, "sigma": 0.12}
+    for backend in ("hierarchical", "numba"):
+        with model(X, y, backend=backend):
+            options = {"proposal": "guided", "preconditioner": pf.Vecchia(0, 15)}
+            step = pf.PseudofermionGibbsHMC(
+                adapt=False, step_size=0.004, max_treedepth=2, **options
+            )
+            idata = pm.sample(100, tune=0, chains=1, step=step, initvals=start, **QUIET)
+        moves.append(
+            (np.diff(idata.posterior["ls"][0]) != 0, idata.sample_stats["correction_delta"])
+        )
+    (ours, our_delta), (theirs, their_delta) = moves
+    largest = float(np.nanmax(np.abs(our_delta - their_delta)))
+    yield {"moved": ours.mean(), "same": (ours == theirs).mean(), "largest_gap_in_delta": largest}
+
+
+def prediction(folder, n):
+    """Time a further draw of the means and sds at n new points."""
+    X, y = load("airs", 2 * n, folder)
+    seconds = []
+    for draws in (1, 1, 3):
+        posterior = {name: np.linspace(1, 1.01, draws) * x for name, x in CENTRES["airs"].items()}
+        trace = pd.DataFrame(posterior).rename_axis("draw").to_xarray().expand_dims(chain=[0])
+        start = time.perf_counter()
+        field = pf.predict(trace, X[n:], model=model(X[:n], y[:n]), **QUIET)
+        seconds.append(time.perf_counter() - start)
+    draw, direct = (seconds[2] - seconds[1]) / 2, direct_seconds_at_centre("airs", X[:n])
+    error = float((field["sd_error"] / field["sd"]).max())
+    yield {"first": seconds[1], "draw": draw, "over_direct": draw / direct, "sd_error": error}
+
+
+TASKS = {task.__name__: task for task in (products, errors, growth, decisions, prediction)}
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("data", help="the folder of data files")
+    parser.add_argument("task", choices=[*TASKS, "run"])
+    parser.add_argument("--set", choices=CENTRES, default="modis", help="the data of a run")
+    parser.add_argument("--draws", type=int, default=300, help="for each of a run's two chains")
+    parser.add_argument("--sizes", nargs="+", type=int, default=[100_000])
+    parser.add_argument("--out", help="a file to append the results to")
+    args = parser.parse_args()
+    with thread_limit(usable_cores()):
+        for n in args.sizes:
+            if args.task == "run":
+                rows = [isolated(_whole_run, args.data, n, args.set, args.draws)]
+            else:
+                rows = TASKS[args.task](args.data, n)
+            for row in rows:
+                report({"task": args.task, "n": n, **row}, args.out)
