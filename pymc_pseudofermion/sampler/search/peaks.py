@@ -140,7 +140,9 @@ def _with_neighbours(level: _Level) -> list[np.ndarray]:
             break
         walked.append(peak := heavy[0])
         surrogate = level.surrogate(peak.position)
-        ridges = walk_ridges(surrogate, peak, level.spread)
+        # The peak was climbed with another pattern. On many rows that shifts it by many nats.
+        top = replace(peak, logp=surrogate.logp(peak.position))
+        ridges = walk_ridges(surrogate, top, level.spread)
         outposts += ridges.outposts
         for position in ridges.passes:
             if not any(known.covers(Evaluation(position, -math.inf)) for known in level.peaks):
