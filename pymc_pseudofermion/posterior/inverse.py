@@ -1,8 +1,5 @@
 """A⁻¹ at one draw after another: by Cholesky while A is small, and otherwise by CG."""
 
-import logging
-import warnings
-
 import numpy as np
 from scipy.linalg import cho_solve, solve_triangular
 
@@ -13,49 +10,13 @@ from ..gp.observed import ObservedGP
 from ..gp.solvers import all_purpose_pattern, vecchia_solver
 from ..linalg.solvers import Accuracy
 from ..linalg.work import Work
-from ..runtime.checks import check_count
 from ..runtime.threads import allowed_threads, thread_limit
 from .local_forms import Cells, LocalForms
 from .matrix import Matrix
 from .queries import Queries
 
-_log = logging.getLogger("pymc")
-
 # The entries of a block of right-hand sides.
 _BLOCK_ENTRIES = 2**21
-# About ten minutes on two cores.
-_COSTLY_FLOPS = 2e13
-# Up to so many queries, or so many points, the stochastic method costs as much as the exact one.
-_FEW_QUERIES, _FEW_POINTS = 32, 2048
-
-
-def check_method(method: str, probes: int) -> None:
-    if method not in ("auto", "exact", "stochastic"):
-        raise ValueError(f"Unknown method {method!r}. Use 'auto', 'exact' or 'stochastic'.")
-    check_count("probes", probes, 2)
-
-
-def choose_method(method: str, gp: ObservedGP, tol: float, n_queries: int, n_draws: int) -> str:
-    """Resolve ``"auto"``, and tell the user where exact variances would take long."""
-    n, n_forms = gp.n_points, n_queries * n_draws
-    if method == "stochastic":
-        return method
-    flops = (1.0 if gp.plan(None, tol, Use.MANY_SOLVES).stores_matrix else 20.0) * n_forms * n**2
-    if flops <= _COSTLY_FLOPS or n_queries <= _FEW_QUERIES or n <= _FEW_POINTS:
-        return "exact"
-    need = f"method='exact' needs {n_forms:,} solves with {n:,} points, one for each point and draw"
-    if method == "auto":
-        _log.warning(
-            f"Variances come from method='stochastic', and the result has its error: {need}. "
-            "Fewer `draws` take less time still."
-        )
-        return "stochastic"
-    warnings.warn(
-        f"{need}, which may take hours. method='stochastic' needs a few for each draw, and "
-        "reports its error.",
-        stacklevel=3,
-    )
-    return method
 
 
 class Inverse:

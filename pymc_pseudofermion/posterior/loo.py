@@ -16,7 +16,8 @@ from ..linalg.solvers import Accuracy, check_accuracy
 from ..model.advice import NOT_FOR_LOO
 from ..model.graph import InputsFunction, chosen_gps, current_model, present_gp
 from ..runtime.memory import require_memory
-from .inverse import Inverse, check_method, choose_method
+from .effort import check_method, choose_method
+from .inverse import Inverse
 from .matrix import Matrix
 from .queries import UnitVectors
 from .traces import checked_posterior, distinct_draws, thinned

@@ -5,6 +5,7 @@ import pymc as pm
 import xarray as xr
 from pymc.gp.cov import BaseCovariance
 
+from ..backends import KernelValues
 from ..bridge.aliases import Noise, Numbers, PerPoint, Posterior, Seed
 from ..errors import not_positive_definite
 from ..gp.inputs import covariance_of
@@ -12,8 +13,9 @@ from ..linalg.solvers import check_accuracy
 from ..model.graph import current_model
 from ..runtime.checks import check_count
 from ..runtime.threads import allowed_threads, thread_limit
+from .effort import affordable_draws, check_method, choose_method
 from .extension import Extension
-from .inverse import Inverse, check_method, choose_method
+from .inverse import Inverse
 from .queries import NewPoints
 from .traces import checked_posterior, distinct_draws
 
@@ -94,7 +96,8 @@ def predict(
         How variances are computed; means are always exact. ``"exact"`` costs a solve for each
         new point and draw. ``"stochastic"`` costs a few for each draw. It is unbiased for
         `var_gp`, and reports its error. ``"auto"`` is exact unless that would take over about ten
-        minutes on two cores; then it is stochastic, and says so.
+        minutes on two cores; then it is stochastic, and says so. From 10,000 training points it
+        may also lower `draws` to keep to that time, but not below 10, and not if `draws` is None.
     probes : int, default 8
         The random vectors for each draw of the stochastic method. Its error falls as one over the
         root of their number.
@@ -125,13 +128,18 @@ def predict(
     n, m = gp.n_points, len(extension.inputs.values)
     available = posterior.sizes["chain"] * posterior.sizes["draw"]
     used = min(available, draws or available)
+
+    def at_one_draw() -> KernelValues:
+        [(draw, _)] = distinct_draws(posterior, extension.names, 1, "", show=False)
+        return covariance_of(extension(draw, 1).training)
+
+    if method == "auto" and draws is not None:
+        used = affordable_draws(gp, at_one_draw, tol, m, used)
     repeats = -(-_FRESH_DRAWS // used) if extension.is_random else 1
     method = choose_method(method, gp, tol, m, used)
     inverse, mixture = Inverse(gp, accuracy, method), _Mixture(m)
 
-    for draw, places in distinct_draws(
-        posterior, extension.names, draws, "Predicting", progressbar
-    ):
+    for draw, places in distinct_draws(posterior, extension.names, used, "Predicting", progressbar):
         weight = repeats * len(places)
         here = extension(draw, weight)
         inverse.move_to(covariance_of(here.training))

@@ -15,7 +15,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import pymc_pseudofermion as pf
 from pymc_pseudofermion import GPHyperPrior, predict, sample_conditional
 from pymc_pseudofermion.gp.observed import ObservedGP
-from pymc_pseudofermion.posterior import inverse
+from pymc_pseudofermion.posterior import effort
 from tests.support.paths import ROOT
 from tests.support.problems import (
     matern32,
@@ -195,7 +195,7 @@ def test_a_solve_that_fails_is_never_used():
 
 def test_a_costly_prediction_is_stochastic_unless_exact_is_asked_for(monkeypatch, caplog):
     for name in ("_COSTLY_FLOPS", "_FEW_QUERIES", "_FEW_POINTS"):
-        monkeypatch.setattr(inverse, name, 0)
+        monkeypatch.setattr(effort, name, 0)
     model = build(backend="numba")[0]
     with pytest.warns(UserWarning, match="method='stochastic'"):
         exact = predict(TRACE, NEW, method="exact", model=model, **QUIET)
@@ -217,7 +217,19 @@ def test_a_costly_prediction_is_stochastic_unless_exact_is_asked_for(monkeypatch
 )
 def test_the_default_method_suits_the_size(n, m, method):
     gp = ObservedGP(matern_problem(np.zeros((1, 2)), 1.0)[0], None, n)
-    assert inverse.choose_method("auto", gp, 1e-6, m, n_draws=100) == method
+    assert effort.choose_method("auto", gp, 1e-6, m, n_draws=100) == method
+
+
+def test_only_the_default_method_lowers_the_draws_and_it_says_so(fitted, monkeypatch, caplog):
+    model, idata = fitted
+    for name in ("_COSTLY_WORK", "_MANY_POINTS"):
+        monkeypatch.setattr(effort, name, 1)
+    few = idata.posterior.isel(chain=[0], draw=slice(14))
+    result = predict(few, NEW, model=model, **QUIET)
+    assert "from 10 posterior draws" in caplog.text
+    xr.testing.assert_identical(result, predict(few, NEW, draws=10, model=model, **QUIET))
+    for options in ({"method": "exact"}, {"draws": None}):
+        assert predict(few, NEW, model=model, **options, **QUIET).attrs["draws"] == 14
 
 
 def test_draws_are_thinned_evenly(fitted):
