@@ -23,9 +23,9 @@ from pymc_pseudofermion.linalg.work import Work
 from pymc_pseudofermion.runtime.threads import thread_limit, usable_cores
 
 QUIET = {"progressbar": False, "random_seed": 1}
-#: Posterior means of `problems.model` on 100,000 points.
+#: The posterior's modes for `problems.model` on 100,000 points.
 CENTRES = {
-    "airs": {"ls": 0.1, "eta": 0.5, "sigma": 0.75},
+    "airs": {"ls": 0.123, "eta": 0.541, "sigma": 0.855},
     "modis": {"ls": 0.0157, "eta": 0.773, "sigma": 0.084},
 }
 
