@@ -3,6 +3,7 @@
 import logging
 import os
 import time
+from dataclasses import replace
 
 import numpy as np
 import pymc as pm
@@ -15,6 +16,7 @@ from pymc_pseudofermion.gp.surrogate import Guide, Surrogate
 from pymc_pseudofermion.linalg.solvers import Accuracy
 from pymc_pseudofermion.runtime import heartbeat
 from pymc_pseudofermion.sampler import chain, route
+from pymc_pseudofermion.sampler.search.peaks import final_peaks, find_peaks
 from pymc_pseudofermion.sampler.search.priors import prior_spread
 from tests.support.densities import prepare, sampler_of
 from tests.support.problems import matern_model, sample, simulate
@@ -50,6 +52,19 @@ def test_the_priors_reach_is_read_in_any_units():
         < spread.draws(place.position, 200, np.random.default_rng(0))[:, names == "ls"].std()
         < 4
     )
+
+
+def test_a_peak_whose_height_is_from_another_factor_grows_no_false_arms():
+    sampler, place = sampler_of(matern_model(*simulate(300)))
+    context = sampler.context(place, np.random.default_rng(0))
+    spread = prior_spread(sampler.density, place.position)
+    top = find_peaks(context, spread, place.position, is_exact=True)[0]
+    lowered = replace(top, logp=top.logp - 100)
+    (_, expected), (peaks, outposts) = (
+        final_peaks(context, spread, [x], is_exact=True, is_climbed=True) for x in (top, lowered)
+    )
+    assert len(peaks) == 1
+    assert_array_equal(outposts, expected)
 
 
 def test_the_estimate_of_a_surrogates_error():

@@ -78,16 +78,12 @@ def outset(context: Context, survey: Survey) -> Outset:
 
 def start(context: Context, state: ChainState, shared: Outset, length: int) -> ChainState:
     """Set out from what the search has found, with `length` iterations of tuning ahead."""
-    options, density, survey, modes = (
-        context.options,
-        context.density,
-        shared.survey,
-        shared.survey.modes,
-    )
-    proposal = options.first_proposal
+    options, density, (survey, studies) = context.options, context.density, shared
+    proposal, modes = options.first_proposal, survey.modes
     if proposal != "guided":
         masses = np.array([mode.mass for mode in modes])
-        modes = (modes[context.rng.choice(len(modes), p=masses / masses.sum())],)
+        chosen = context.rng.choice(len(modes), p=masses / masses.sum())
+        modes, studies = (modes[chosen],), (studies[chosen],)
     modes = tuple(replace(mode, step_size=options.step_size or mode.step_size) for mode in modes)
     tuning = Tuning(proposal, survey.guide, modes[0].scale, modes[0].step_size, modes)
     evidence = Evidence(
@@ -100,7 +96,7 @@ def start(context: Context, state: ChainState, shared: Outset, length: int) -> C
     # Each chain has draws of its own, for its tilt.
     studies = tuple(
         replace(study, draws=_laplace_draws(context, mode))
-        for study, mode in zip(shared.studies, modes, strict=False)
+        for study, mode in zip(studies, modes, strict=True)
     )
     context.messages.extend(survey.messages)
     warmup = WarmupState(
