@@ -30,7 +30,7 @@ class Peak:
     position: np.ndarray
     logp: float
     scale: np.ndarray
-    #: Whether it is no top, but the far end of another peak's arm.
+    #: Whether it is no top, but a part of another peak's arm.
     is_arm: bool = False
 
     @cached_property

@@ -129,10 +129,18 @@ def _truly_weighed(level: _Level, peak: Peak) -> Peak:
     return peak
 
 
+def _add_arm(level: _Level, surrogate: Surrogate, peak: Peak, place: Evaluation) -> None:
+    if not any(known.covers(place) for known in level.peaks):
+        with suppress(SolveError):
+            arm = peak_at(surrogate, place, level.spread, cross_sections(peak.scale))
+            level.peaks.append(replace(arm, is_arm=True))
+
+
 def _with_neighbours(level: _Level) -> list[np.ndarray]:
     """Add the peaks that ridges lead to from the heavy ones. Return the ridges' outposts."""
     outposts: list[np.ndarray] = []
     walked: list[Peak] = []
+    necks: list[tuple[Surrogate, Peak, Evaluation]] = []
     for _ in range(_MOST_WALKS):
         best = level.best()
         heavy = [x for x in best if x.log_mass > best[0].log_mass - _LIGHT and x not in walked]
@@ -148,10 +156,11 @@ def _with_neighbours(level: _Level) -> list[np.ndarray]:
             if not any(known.covers(Evaluation(position, -math.inf)) for known in level.peaks):
                 level.climb(position, peak.scale, surrogate)
         for end in ridges.ends:
-            if not any(known.covers(end) for known in level.peaks):
-                with suppress(SolveError):
-                    arm = peak_at(surrogate, end, level.spread, cross_sections(peak.scale))
-                    level.peaks.append(replace(arm, is_arm=True))
+            _add_arm(level, surrogate, peak, end)
+        necks += [(surrogate, peak, neck) for neck in ridges.necks]
+    # These come last, or one might cover the way to a true peak.
+    for neck in necks:
+        _add_arm(level, *neck)
     return outposts
 
 

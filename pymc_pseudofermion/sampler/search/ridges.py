@@ -19,17 +19,21 @@ _STOPS = (3.5, 5.0, 7.0, 10.0, 14.0)
 _DEEPEST = 6.0
 # An arm of this length is too unlike its peak to share a scale and an emulator with it.
 _LONG = 7.0
+# If such an arm is still within so many nats of the top at this stop, its neck has mass too. Where
+# it bends, the emulators of both the peak and the far end would be much too low there.
+_NECK, _HIGH_NECK = 5.0, 3.0
 # A climb back onto the ridge goes on while Newton's step promises this gain. All climbs at one
 # distance share so many gradients, but each gets a few.
 _LEAST_GAIN, _GRADIENTS, _FEWEST_GRADIENTS = 0.5, 72, 3
 
 
 class Ridges(NamedTuple):
-    """Positions far out that have some density; those before a rise; and long arms' ends."""
+    """Positions far out that have some density; those before a rise; long arms' ends and necks."""
 
     outposts: list[np.ndarray]
     passes: list[np.ndarray]
     ends: list[Evaluation]
+    necks: list[Evaluation]
 
 
 def _onto_ridge(
@@ -51,6 +55,7 @@ def _walk(
     surrogate: Surrogate, peak: Peak, heading: np.ndarray, across: np.ndarray, ridges: Ridges
 ) -> None:
     last, covered, floor = Evaluation(peak.position, peak.logp), 0.0, peak.logp - _DEEPEST
+    necks = []
     for stop in _STOPS:
         here = _onto_ridge(surrogate, last.position + (stop - covered) * heading, across, floor)
         if covered or here.logp > floor:
@@ -60,14 +65,17 @@ def _walk(
         heading = (here.position - last.position) / (stop - covered)
         if here.logp > last.logp or here.gradient @ heading > 0:
             ridges.passes.append(here.position)
+        if stop == _NECK and here.logp > peak.logp - _HIGH_NECK:
+            necks.append(here)
         last, covered = here, stop
     if covered >= _LONG:
         ridges.ends.append(last)
+        ridges.necks.extend(necks)
 
 
 def walk_ridges(surrogate: Surrogate, peak: Peak, spread: Spread) -> Ridges:
     """Move each hyperparameter down and up, with the others at their best."""
-    scale, ridges = peak.scale[:, ~spread.is_held], Ridges([], [], [])
+    scale, ridges = peak.scale[:, ~spread.is_held], Ridges([], [], [], [])
     for index in surrogate.density.split.roles.covariance:
         unit = scale[index] / np.linalg.norm(scale[index])
         across = scale - np.outer(scale @ unit, unit)
