@@ -210,8 +210,9 @@ def prediction(folder, n):
         field = pf.predict(trace, X[n:], model=model(X[:n], y[:n]), **QUIET)
         seconds.append(time.perf_counter() - start)
     draw, direct = (seconds[2] - seconds[1]) / 2, direct_seconds_at_centre("airs", X[:n])
-    error = float((field["sd_error"] / field["sd"]).max())
-    yield {"first": seconds[1], "draw": draw, "over_direct": draw / direct, "sd_error": error}
+    median, largest = np.quantile(field["sd_error"] / field["sd"], [0.5, 1])
+    row = {"first": seconds[1], "draw": draw, "over_direct": draw / direct}
+    yield row | {"median_sd_error": median, "largest_sd_error": largest}
 
 
 TASKS = {task.__name__: task for task in (products, errors, growth, decisions, prediction)}

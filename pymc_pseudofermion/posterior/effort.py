@@ -4,6 +4,8 @@ import logging
 import warnings
 from collections.abc import Callable
 
+import numpy as np
+
 from ..backends import KernelValues, Use
 from ..gp.observed import ObservedGP
 from ..runtime.checks import check_count
@@ -20,6 +22,8 @@ _COSTLY_WORK = 3.6e13
 _PRODUCTS_PER_DRAW, _WORK_PER_POINT = 30, 1.5e6
 # From so many points the posterior is narrow, and this many draws do nearly as well as all.
 _MANY_POINTS, _FEWEST_DRAWS = 10_000, 10
+# With a larger relative error, an estimated variance may well be negative, which gives an sd of 0.
+_ROUGH_SD = 0.2
 
 
 def check_method(method: str, probes: int) -> None:
@@ -67,3 +71,13 @@ def affordable_draws(
             f"Monte Carlo error of sqrt(var_hyper / {count}). To use them all, name a `method`."
         )
     return count
+
+
+def warn_of_rough_sds(sd: np.ndarray, error: np.ndarray) -> None:
+    if count := np.count_nonzero(error > _ROUGH_SD * sd):
+        warnings.warn(
+            f"At {count:,} of {len(sd):,} points, `sd_error` is over {_ROUGH_SD:.0%} of `sd`, so "
+            "`sd` may be much too small there. Raise `probes` or `draws`, or predict those points "
+            "with method='exact'.",
+            stacklevel=3,
+        )

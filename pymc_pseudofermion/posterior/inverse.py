@@ -11,7 +11,8 @@ from ..gp.solvers import all_purpose_pattern, vecchia_solver
 from ..linalg.solvers import Accuracy
 from ..linalg.work import Work
 from ..runtime.threads import allowed_threads, thread_limit
-from .local_forms import Cells, LocalForms
+from .cells import Cells
+from .local_forms import LocalForms
 from .matrix import Matrix
 from .queries import Queries
 
@@ -78,7 +79,7 @@ class Inverse:
         """Return an unbiased estimate of `forms` for each row of `normals`, shape (probes, N)."""
         assert self._pattern is not None
         matrix = Matrix(self._gp.formula, self._covariance)
-        self._cells = self._cells or Cells.around(queries)
+        self._cells = self._cells or Cells.around(queries, matrix)
         with thread_limit(allowed_threads()):
             forms = LocalForms(matrix, self._solver, self._pattern.landmarks, normals)
             return forms(queries, self._cells)

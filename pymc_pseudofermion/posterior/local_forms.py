@@ -1,57 +1,26 @@
 """Unbiased estimates of ``bᵀA⁻¹b`` for very many b, from a few solves.
 
 For any u, ``bᵀA⁻¹b = 2 bᵀu - uᵀAu + E[((b - Au)ᵀφ)²]`` with ``φ ~ N(0, A⁻¹)``. Here u is the best
-vector among some smooth ones and the unit vectors of nearby points. The last term is then small,
-and a few draws of φ, shared by all b, estimate it.
+vector among some smooth ones and those of nearby points, or of their groups. The last term is then
+small, and a few draws of φ, shared by all b, estimate it.
 """
 
 from functools import partial
-from typing import NamedTuple
+from itertools import combinations_with_replacement
 
 import numpy as np
 from scipy.linalg import LinAlgError, cholesky, solve_triangular
-from scipy.spatial import cKDTree
 
 from ..backends import rectangle
 from ..errors import not_positive_definite
-from ..geometry.tree import spatial_order
 from ..linalg.solvers import VecchiaSolver
 from ..runtime.threads import parallel_map
+from .cells import Cells, averages
 from .matrix import Matrix
 from .queries import Queries
 
-_CELL = 32
-# Each cell takes this many of its nearest points, from all of them and from ever sparser subsets.
-_NEAREST_OF_EVERY = {1: 128, 4: 48, 16: 48, 64: 32}
 _SMOOTH_VECTORS = 64
 _QUERIES_AT_ONCE = 2**16
-
-
-class Cells(NamedTuple):
-    """Each cell's nearby training points, and each query's cell.
-
-    A query's neighbours do not depend on which other queries there are.
-    """
-
-    nearby: list[np.ndarray]
-    of_query: np.ndarray
-
-    @classmethod
-    def around(cls, queries: Queries) -> "Cells":
-        points, places = queries.places()
-        order = spatial_order(points, _CELL)
-        members = np.split(order, np.arange(_CELL, len(order), _CELL))
-        centres = np.array([points[:, cell].mean(axis=1) for cell in members])
-        found = []
-        for stride, count in _NEAREST_OF_EVERY.items():
-            subset = order[::stride]
-            ranks = np.arange(min(count, len(subset))) + 1
-            found.append(subset[cKDTree(points.T[subset]).query(centres, ranks)[1]])
-        nearby = [np.union1d(*pair) for pair in zip(members, np.hstack(found), strict=True)]
-        own_cell = np.argsort(order) // _CELL
-        if places is points:
-            return cls(nearby, own_cell)
-        return cls(nearby, own_cell[cKDTree(points.T).query(places.T)[1]])
 
 
 class LocalForms:
@@ -85,16 +54,28 @@ class LocalForms:
             block[k:] -= overlap @ block[:k]
         self._vectors, self._images = vectors, np.ascontiguousarray(images.T)
 
+    def _between(self, groups: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """Return the field's covariance between the groups' averages."""
+        features, scalars, _ = self._covariance
+        members = [features[:, column] for column in groups.T]
+        half = np.zeros((len(groups), len(groups)))
+        for i, j in combinations_with_replacement(range(len(members)), 2):
+            block = rectangle(self._formula, members[i], members[j], scalars)
+            block *= np.outer(weights[:, i], weights[:, j] / (2 if i == j else 1))
+            half += block
+        return half + half.T
+
     def _in_cell(self, queries: Queries, job: tuple[np.ndarray, ...]) -> np.ndarray:
-        nearby, chosen, products = job
-        (features, scalars, noise), k = self._covariance, self._k
-        near, images = features[:, nearby], self._images[nearby]
-        matrix = rectangle(self._formula, near, near, scalars)
+        (groups, chosen, products), k = job, self._k
+        precisions = 1 / self._covariance.noise[groups]
+        noise = 1 / precisions.sum(axis=1)
+        weights, nearby = precisions * noise[:, None], groups.ravel()
+        matrix, images = self._between(groups, weights), averages(self._images[nearby], weights)
         # Without the smooth vectors' part the matrix can be singular. Any u keeps the identity.
-        ridge = 1e-4 * noise[nearby] + 1e-12 * matrix.diagonal()
+        ridge = 1e-4 * noise + 1e-12 * matrix.diagonal()
         matrix -= images[:, :k] @ images[:, :k].T
-        matrix[np.diag_indices(len(nearby))] += noise[nearby] + ridge
-        rhs = queries.entries(chosen, nearby).T - images[:, :k] @ products[:k]
+        matrix[np.diag_indices(len(groups))] += noise + ridge
+        rhs = averages(queries.entries(chosen, nearby).T, weights) - images[:, :k] @ products[:k]
         u = np.linalg.solve(matrix, rhs)
         known = (products[:k] ** 2).sum(axis=0) + (u * (rhs + ridge[:, None] * u)).sum(axis=0)
         return known + (products[k:] - images[:, k:].T @ u) ** 2

@@ -13,7 +13,7 @@ from ..linalg.solvers import check_accuracy
 from ..model.graph import current_model
 from ..runtime.checks import check_count
 from ..runtime.threads import allowed_threads, thread_limit
-from .effort import affordable_draws, check_method, choose_method
+from .effort import affordable_draws, check_method, choose_method, warn_of_rough_sds
 from .extension import Extension
 from .inverse import Inverse
 from .queries import NewPoints
@@ -160,7 +160,10 @@ def predict(
             # These draws share one error, which the mixture would take for independent ones.
             mixture.add(count, prior_mean + shift, total, error * (weight / count) ** 0.5)
 
-    fields = mixture.fields() | ({} if method == "exact" else {"sd_error": mixture.sd_error()})
+    fields = mixture.fields()
+    if method == "stochastic":
+        fields["sd_error"] = mixture.sd_error()
+        warn_of_rough_sds(fields["sd"], fields["sd_error"])
     return xr.Dataset(
         {name: ("point", values) for name, values in fields.items()},
         coords=extension.inputs.coordinates(gp.name),

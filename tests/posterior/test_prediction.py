@@ -151,9 +151,48 @@ def test_the_stochastic_method_is_within_its_stated_error(name):
     assert np.all(result["sd_error"] < 0.005 * result["sd"])
 
 
-def test_the_stochastic_method_is_unbiased_even_with_poor_local_solutions(monkeypatch):
-    for name, value in {"_NEAREST_OF_EVERY": {1: 1}, "_CELL": 2, "_SMOOTH_VECTORS": 2}.items():
-        monkeypatch.setattr(f"pymc_pseudofermion.posterior.local_forms.{name}", value)
+@pytest.fixture
+def poor_local_solutions(monkeypatch):
+    settings = {
+        "cells._NEAREST_OF_EVERY": {1: 1},
+        "cells._CELL": 2,
+        "local_forms._SMOOTH_VECTORS": 2,
+    }
+    for name, value in settings.items():
+        monkeypatch.setattr(f"pymc_pseudofermion.posterior.{name}", value)
+
+
+def test_rough_sds_get_a_warning(poor_local_solutions):
+    gp, options = case("stationary"), {"method": "stochastic", "random_seed": 1, **QUIET}
+    with pytest.warns(UserWarning, match="of 20 points, `sd_error` is over 20%.*`probes`"):
+        predict({"ls": 0.3, "sigma": 0.1}, gp.new, probes=2, model=gp.model, **options)
+
+
+def test_sds_are_precise_where_noise_drowns_the_neighbours(monkeypatch):
+    rng = np.random.default_rng(0)
+    # The sparse half gets smaller groups, and the noise differs inside each.
+    X = np.r_[rng.uniform(0, 0.1, 2500), rng.uniform(0.1, 1, 503)][:, None]
+    new, noise = rng.uniform(0, 0.2, (60, 1)), rng.uniform(1, 3, len(X))
+    with pm.Model() as model:
+        kernel = pm.gp.cov.Matern32(1, pm.LogNormal("ls"))
+        GPHyperPrior("y", X, kernel, noise, observed=np.zeros(len(X)))
+    cross = matern32(X, 0.02, Z=new)
+    weights = np.linalg.solve(matern32(X, 0.02) + np.diag(noise**2), cross)
+    expected = np.sqrt(1 - (cross * weights).sum(axis=0))
+    monkeypatch.setattr("pymc_pseudofermion.posterior.local_forms._SMOOTH_VECTORS", 2)
+
+    def typical_error():
+        options = {"method": "stochastic", "probes": 32, "random_seed": 1, **QUIET}
+        result = predict({"ls": 0.02}, new, model=model, **options)
+        assert np.all(np.abs(result["sd"] - expected) <= 5 * result["sd_error"] + 1e-7)
+        return np.median(np.abs(result["sd"] / expected - 1))
+
+    with_groups = typical_error()
+    monkeypatch.setattr("pymc_pseudofermion.posterior.cells._LARGEST_GROUP", 1)
+    assert with_groups < 0.001 < typical_error()
+
+
+def test_the_stochastic_method_is_unbiased_even_with_poor_local_solutions(poor_local_solutions):
     gp = case("stationary")
     options = {"method": "stochastic", "probes": 150, "random_seed": 1, **QUIET}
     result = predict(trace_of(DRAWS), gp.new[:18], model=gp.model, **options)
