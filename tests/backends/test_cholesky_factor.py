@@ -16,6 +16,8 @@ from pymc_pseudofermion.linalg.operators import Device
 from pymc_pseudofermion.runtime.threads import thread_limit
 from tests.support.problems import matern_problem, random_problem
 
+pytestmark = pytest.mark.core
+
 
 @pytest.mark.parametrize("n", [1, 2, 9, 255, 256, 701])
 def test_value_gradient_and_whitening(n):

@@ -237,6 +237,7 @@ def test_effects_move_with_the_kernel_for_one_factor_in_each_draw(factors, n_eff
     assert_matches(idata, exact, detects=0.6)
 
 
+@pytest.mark.core
 @pytest.mark.interpreted
 def test_a_constant_y_is_named_as_the_cause(caplog):
     with pm.Model() as model:

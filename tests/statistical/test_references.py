@@ -122,14 +122,14 @@ def with_a_poor_factor(draws, n_neighbors=2, **options):
     return sample(model, draws, 200, chains=1, proposal="guided", preconditioner=poor, **options)
 
 
-@pytest.mark.core
+@pytest.mark.slow
 def test_the_correction_makes_up_for_a_poor_factor():
     idata = with_a_poor_factor(5000)
     assert idata.sample_stats["correction_spread"][0, -1] > 0.3
     assert_matches(idata, rough_field()[1], detects=0.15)
 
 
-@pytest.mark.core
+@pytest.mark.slow
 def test_a_slightly_wrong_field_in_the_correction_is_caught(monkeypatch):
     original = VecchiaSolver.inverse_root
     monkeypatch.setattr(VecchiaSolver, "inverse_root", lambda self, x: original(self, 1.15 * x))
