@@ -20,6 +20,9 @@ _MARGIN = 3.0
 # Coefficients and lists for two values of θ, and a product's vectors.
 _BYTES_PER_POINT = 2000
 _REGRESSION_ROWS = 1000
+# With little noise a first fit's error is up to 15 times its aim. Aiming three times lower costs a
+# tenth more, and a second fit over twice as much again.
+_ATTEMPTS = Precision(0.04, 8), Precision(0.02, 20)
 
 
 def _geometries(problem: Problem, covariance: KernelValues) -> list[tuple[int, ...]]:
@@ -89,7 +92,7 @@ class HierarchicalPlan(NumbaPlan):
 class HierarchicalBackend(Backend):
     """Multiplies in linear time. Only tests and benchmarks change its fields; see `Recipe`."""
 
-    attempts: tuple[Precision, ...] = (Precision(0.15, 8), Precision(0.02, 20))
+    attempts: tuple[Precision, ...] = _ATTEMPTS
     leaf_size: int = 112
     most_cost: float = 1.0
 
