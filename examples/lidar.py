@@ -77,7 +77,7 @@ def plot(X, z, new, errors, sd, path):
     figure, panels = plt.subplots(1, 3, figsize=(15, 4.8), sharey=True, layout="constrained")
     limit = np.quantile(np.abs(errors), 0.99)
     maps = {
-        "Training heights, m": (X, z, {"s": 0.05}),
+        "Training heights, m": (X, z, {"s": min(10, 30_000 / len(X))}),
         "Held-out height less its prediction, cm": (
             new,
             errors,
