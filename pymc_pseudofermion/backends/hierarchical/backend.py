@@ -20,8 +20,8 @@ _MARGIN = 3.0
 # Coefficients and lists for two values of θ, and a product's vectors.
 _BYTES_PER_POINT = 2000
 _REGRESSION_ROWS = 1000
-# With little noise a first fit's error is up to 15 times its aim. Aiming three times lower costs a
-# tenth more, and a second fit over twice as much again.
+# With little noise a first fit's error is up to 15 times its aim. An aim of 0.04 costs a tenth more
+# than one of 0.15, whereas a second fit more than triples the cost.
 _ATTEMPTS = Precision(0.04, 8), Precision(0.02, 20)
 
 
