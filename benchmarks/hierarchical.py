@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
+import xarray as xr
 from harness import best_time, isolated, peak_gb, report
 from problems import load, model
 from pymc.gp import cov
@@ -199,15 +200,18 @@ def decisions(folder, n):
     yield {"moved": ours.mean(), "same": (ours == theirs).mean(), "largest_gap_in_delta": largest}
 
 
+def _trace(draws):
+    posterior = {name: np.linspace(1, 1.01, draws) * x for name, x in CENTRES["airs"].items()}
+    return pd.DataFrame(posterior).rename_axis("draw").to_xarray().expand_dims(chain=[0])
+
+
 def prediction(folder, n):
     """Time a further draw of the means and sds at n new points."""
     X, y = load("airs", 2 * n, folder)
     seconds = []
     for draws in (1, 1, 3):
-        posterior = {name: np.linspace(1, 1.01, draws) * x for name, x in CENTRES["airs"].items()}
-        trace = pd.DataFrame(posterior).rename_axis("draw").to_xarray().expand_dims(chain=[0])
         start = time.perf_counter()
-        field = pf.predict(trace, X[n:], model=model(X[:n], y[:n]), **QUIET)
+        field = pf.predict(_trace(draws), X[n:], model=model(X[:n], y[:n]), **QUIET)
         seconds.append(time.perf_counter() - start)
     draw, direct = (seconds[2] - seconds[1]) / 2, direct_seconds_at_centre("airs", X[:n])
     median, largest = np.quantile(field["sd_error"] / field["sd"], [0.5, 1])
@@ -215,7 +219,27 @@ def prediction(folder, n):
     yield row | {"median_sd_error": median, "largest_sd_error": largest}
 
 
-TASKS = {task.__name__: task for task in (products, errors, growth, decisions, prediction)}
+def _use(folder, n, name):
+    X, y = load("airs", 2 * n, folder)
+    idata = xr.DataTree.from_dict({"posterior": _trace(1)})
+    uses = {
+        "joint draw": lambda: pf.sample_conditional(idata, X[n:], **QUIET),
+        "leave one out": lambda: pf.compute_loo_log_likelihood(idata, **QUIET),
+        "forward draw": lambda: pm.sample_posterior_predictive(idata, **QUIET),
+    }
+    with model(X[:n], y[:n]):
+        start = time.perf_counter()
+        uses[name]()
+    return {"use": name, "seconds": time.perf_counter() - start, "peak_gb": peak_gb()}
+
+
+def uses(folder, n):
+    """Time the other uses of one posterior draw, with all of their setting up. Needs PyMC 6."""
+    for name in ("joint draw", "leave one out", "forward draw"):
+        yield isolated(_use, folder, n, name)
+
+
+TASKS = {task.__name__: task for task in (products, errors, growth, decisions, prediction, uses)}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
