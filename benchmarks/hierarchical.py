@@ -16,6 +16,7 @@ from speed import measure
 
 import pymc_pseudofermion as pf
 from pymc_pseudofermion.backends import BACKENDS, KernelValues, Problem, Use
+from pymc_pseudofermion.backends.hierarchical.backend import HierarchicalBackend, HierarchicalPlan
 from pymc_pseudofermion.gp.landmarks import KernelOrdering
 from pymc_pseudofermion.gp.solvers import all_purpose_pattern, vecchia_solver
 from pymc_pseudofermion.kernels import translate
@@ -29,6 +30,8 @@ CENTRES = {
     "airs": {"ls": 0.123, "eta": 0.541, "sigma": 0.855},
     "modis": {"ls": 0.0157, "eta": 0.773, "sigma": 0.084},
 }
+#: The factors on a length scale for which skeletons are shared. The first is the centre.
+REGION = 1.0, 0.9, 0.93, 0.96, 0.99, 1.04, 1.07, 1.1
 
 
 def chordal_matern(x, y, ls):
@@ -41,26 +44,25 @@ def chordal_matern(x, y, ls):
 
 
 def cases(folder, n):
-    """Yield a name, the points, a kernel and the noise's sd."""
-    rng = np.random.default_rng(0)
-    years = rng.uniform(0, 100, (n, 1))
-    yield "series", years, cov.Periodic(1, 1.0, 1.0) * cov.Matern52(1, 10.0), 0.3
+    """Yield a name, the points, the kernel at any length scale, that scale and the noise's sd."""
+    years = np.random.default_rng(0).uniform(0, 100, (n, 1))
+    yield "series", years, lambda ls: cov.Periodic(1, 1.0, 1.0) * cov.Matern52(1, ls), 10.0, 0.3
     for name, at in CENTRES.items():
-        yield (
-            name,
-            load(name, n, folder)[0],
-            at["eta"] ** 2 * cov.Matern32(2, at["ls"]),
-            at["sigma"],
-        )
+        yield name, load(name, n, folder)[0], spatial(at["eta"]), at["ls"], at["sigma"]
     table = pd.read_csv(Path(folder) / "airs_co2_may2003.csv.gz").sample(n, random_state=0)
     X, (ls, eta, sigma) = table[["lon", "lat", "day"]].to_numpy(float), CENTRES["airs"].values()
-    yield "airs with time", X, eta**2 * cov.Matern32(3, [180 * ls, 180 * ls, 5.0]), sigma
+    yield "airs with time", X, lambda x: eta**2 * cov.Matern32(3, [x, x, 5.0]), 180 * ls, sigma
     yield (
         "airs on the sphere",
         X[:, :2],
-        eta**2 * pf.PairKernel(2, chordal_matern, np.pi * ls),
+        lambda x: eta**2 * pf.PairKernel(2, chordal_matern, x),
+        np.pi * ls,
         sigma,
     )
+
+
+def spatial(eta, kind=cov.Matern32):
+    return lambda ls: eta**2 * kind(2, ls)
 
 
 def problem_of(X, kernel, sigma):
@@ -81,39 +83,46 @@ def direct_seconds_at_centre(name, X):
     return direct_seconds(problem_of(X, eta**2 * cov.Matern32(2, ls), sigma))
 
 
-def compress(problem):
-    """Return a plan, its operator, and what became of that."""
-    plan = BACKENDS["hierarchical"]().plan(problem)
-    operator = plan.operator(problem.covariance)
+def shared_plan(X, kernel_at, ls, sigma):
+    """Return a plan with skeletons for the lengths around `ls`, as warm-up would make it."""
+    problems = [problem_of(X, kernel_at(stretch * ls), sigma) for stretch in REGION]
+    plan, start = BACKENDS["hierarchical"]().plan(problems[0]), time.perf_counter()
+    plan = plan.within("region", lambda: [problem.covariance for problem in problems])
+    return plan, time.perf_counter() - start
+
+
+def outcome(operator):
     found = operator.compression
-    return plan, operator, {"fits": found.failures + 1, "checked": found.error} if found else {}
+    return {"failed_checks": found.failures, "checked": found.error} if found else {}
 
 
 def products(folder, n):
-    """Time two vectors' product, and the fit with its check."""
-    for name, *case in cases(folder, n):
-        problem = problem_of(*case)
-        (plan, operator, row), direct = compress(problem), direct_seconds(problem)
-        block = np.random.default_rng(0).standard_normal((2, n))
-        product = best_time(lambda: operator.product(block), 5)  # noqa: B023
-        fit = best_time(lambda: plan.operator(problem.covariance).compression, 2)  # noqa: B023
-        counted = BACKENDS["numba"]().plan(problem).product_cost / plan.product_cost
-        yield (
-            {"case": name, "direct": direct, "product": product, "fit": fit}
-            | row
-            | {
-                "ahead": direct / product,
-                "ahead_with_a_seventh_of_the_fit": direct / (product + fit / 7),
-                "counted": counted,
-            }
+    """Time two vectors' product, the check at a new θ, and the fit that a run shares."""
+    for name, X, kernel_at, ls, sigma in cases(folder, n):
+        problem, block = (
+            problem_of(X, kernel_at(1.02 * ls), sigma),
+            np.cos(np.outer([1, 2], range(n))),
         )
+        (plan, fit), direct = shared_plan(X, kernel_at, ls, sigma), direct_seconds(problem)
+        operator = plan.operator(problem.covariance)
+        row = {"case": name, "direct": direct, "fit": fit} | outcome(operator)
+        product = best_time(lambda: operator.product(block), 5)  # noqa: B023
+        check = best_time(lambda: plan.operator(problem.covariance).compression, 2)  # noqa: B023
+        counted = BACKENDS["numba"]().plan(problem).product_cost / plan.product_cost
+        yield row | {
+            "product": product,
+            "check": check,
+            "ahead": direct / product,
+            "ahead_with_a_sixth_of_the_check": direct / (product + check / 6),
+            "counted": counted,
+        }
 
 
-def energy_error(problem, y):
+def energy_error(plan, problem, y):
     """Return the error of ``½ yᵀA⁻¹y + ½ φᵀAφ``, to first order in the matrix's."""
-    (plan, operator, row), covariance = compress(problem), problem.covariance
-    if not row:
-        return {"fits": 0}
+    covariance, operator = problem.covariance, plan.operator(problem.covariance)
+    if not (row := outcome(operator)):
+        return {"uncompressed": True}
     pattern = all_purpose_pattern(problem.formula, covariance)
     solver = vecchia_solver(plan, pattern, Accuracy().rough, Work(), covariance)
     normals = np.random.default_rng(0).standard_normal(len(y))
@@ -127,10 +136,11 @@ def errors(folder, n):
     """Measure the energy's error around the posterior's centre, and with very little noise."""
     for name, kind in (("airs", cov.Matern32), ("airs", cov.ExpQuad), ("modis", cov.Matern32)):
         (X, y), (ls, eta, sigma) = load(name, n, folder), CENTRES[name].values()
-        settings = [(stretch * ls, sigma) for stretch in (1, 2, 0.5)]
+        kernel_at, settings = spatial(eta, kind), [(stretch * ls, sigma) for stretch in (1, 2, 0.5)]
+        plan, _ = shared_plan(X, kernel_at, ls, sigma)
         for length, noise in [*settings, *[(ls, 1e-3 * eta)] * (name == "modis")]:
             row = {"data": name, "kernel": kind.__name__, "ls": length, "sigma": noise}
-            yield row | energy_error(problem_of(X, eta**2 * kind(2, length), noise), y)
+            yield row | energy_error(plan, problem_of(X, kernel_at(length), noise), y)
 
 
 def _whole_run(folder, n, data, draws):
@@ -155,8 +165,9 @@ def _growth(n):
     # The field is like MODIS's, over an area that grows with n.
     (ls, eta, sigma), rng = CENTRES["modis"].values(), np.random.default_rng(0)
     X = rng.uniform(-1, 1, (n, 2)) * (n / 100_000) ** 0.5
-    problem = problem_of(X, eta**2 * cov.Matern32(2, ls), sigma)
-    plan, covariance = BACKENDS["hierarchical"]().plan(problem), problem.covariance
+    problem = problem_of(X, spatial(eta)(1.02 * ls), sigma)
+    with thread_limit(usable_cores()):
+        (plan, fit), covariance = shared_plan(X, spatial(eta), ls, sigma), problem.covariance
     pattern, work = KernelOrdering(problem.formula, covariance).pattern(0, 47), Work()
     solver = vecchia_solver(plan, pattern, Accuracy(), Work(), covariance)
     y = solver.product(solver.draw_field(rng.standard_normal(n))[None])[0]
@@ -170,31 +181,38 @@ def _growth(n):
         solver.run([solver.data_remainder(y), solver.quadratic(psi), solver.inverse_root(normals)])
 
     with thread_limit(usable_cores()):
-        row = {"seconds": best_time(draw, 2), "peak_gb": peak_gb()}
+        row = {"fit": fit, "seconds": best_time(draw, 2), "peak_gb": peak_gb()}
         work = Work()
         draw()
     return row | {name: getattr(work, name) for name in ("products", "tightened", "uncompressed")}
 
 
 def growth(_, n):
-    """Time the part of a draw that depends on n: the factor, the skeletons and the solves."""
+    """Time the part of a draw that depends on n: the factor, the check and the solves."""
     yield isolated(_growth, n)
 
 
+class DirectPlan(HierarchicalPlan):
+    """Counts its work as the hierarchical plan does, so that warm-up makes the same choices."""
+
+    def operator(self, covariance):
+        return BACKENDS["numba"]().plan(self.problem).operator(covariance)
+
+
+class DirectBackend(HierarchicalBackend):
+    def plan(self, problem):
+        return DirectPlan(problem, self)
+
+
 def decisions(folder, n):
-    """Compare two chains that differ in their backend alone. Adaptation would count their costs."""
+    """Compare two chains that differ in their products alone."""
     (X, y), moves = load("modis", n, folder), []
-    start = {"ls": 0.0215, "eta": 0.82, "sigma": 0.12}
-    for backend in ("hierarchical", "numba"):
+    for backend in ("hierarchical", DirectBackend()):
         with model(X, y, backend=backend):
-            options = {"proposal": "guided", "preconditioner": pf.Vecchia(0, 15)}
-            step = pf.PseudofermionGibbsHMC(
-                adapt=False, step_size=0.004, max_treedepth=2, **options
-            )
-            idata = pm.sample(100, tune=0, chains=1, step=step, initvals=start, **QUIET)
-        moves.append(
-            (np.diff(idata.posterior["ls"][0]) != 0, idata.sample_stats["correction_delta"])
-        )
+            step = pf.PseudofermionGibbsHMC(preconditioner=pf.Vecchia(0, 23))
+            idata = pm.sample(100, chains=1, step=step, **QUIET)
+        stats = idata.sample_stats
+        moves.append((np.diff(idata.posterior["ls"][0]) != 0, stats["correction_delta"]))
     (ours, our_delta), (theirs, their_delta) = moves
     largest = float(np.nanmax(np.abs(our_delta - their_delta)))
     yield {"moved": ours.mean(), "same": (ours == theirs).mean(), "largest_gap_in_delta": largest}

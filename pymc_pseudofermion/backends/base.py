@@ -1,6 +1,7 @@
 """What a backend implements: a `Backend` makes a `Plan`, which makes an `Operator` for each θ."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from enum import Enum, auto
 from typing import Protocol
@@ -89,6 +90,14 @@ class Plan(ABC):
     @abstractmethod
     def operator(self, covariance: KernelValues) -> Operator:
         """Return the matrix with these numbers."""
+
+    def within(self, name: str, typical: Callable[[], Sequence[KernelValues]]) -> "Plan":
+        """Return a plan that is as accurate at any θ, and may be faster within one region.
+
+        `typical` gives the numbers at its centre, and then at some θ around that. They stay the
+        same for as long as its `name` does.
+        """
+        return self
 
     @property
     def product_cost(self) -> float:

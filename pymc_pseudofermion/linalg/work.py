@@ -11,7 +11,7 @@ from ..errors import SolveError
 class Work:
     """Running counts: iterations summed over vectors, passes over the matrix, and failures.
 
-    `tightened` and `uncompressed` count the hierarchical matrices that needed a second fit, and
+    `tightened` and `uncompressed` count the hierarchical matrices that failed a first check, and
     those that were left to the direct product.
     """
 

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..gp.density import PlannedDensity
+from ..gp.region import within
 from ..gp.surrogate import Surrogate
 from ..linalg.work import Work
 from ..runtime.heartbeat import Heartbeat
@@ -23,9 +24,11 @@ class Context:
     heartbeat: Heartbeat
 
     def at(self, state: ChainState) -> "Context":
-        """Return the context whose density has the state's values of the other variables."""
+        """Return the context with the state's values of the other variables, and its region."""
         split = self.density.split.given(state.place.others)
-        return replace(self, density=replace(self.density, split=split))
+        return replace(
+            self, density=within(replace(self.density, split=split), state.tuning.region)
+        )
 
     def counted_apart(self) -> "Context":
         """Return the context whose solves and failures count from zero, and not in this one."""

@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..gp.density import Evaluation, Place
+from ..gp.region import Region
 from ..gp.remainder import Anchor
 from ..gp.surrogate import Guide
 from ..linalg.nystrom import NystromSketch
@@ -37,6 +38,8 @@ class Tuning:
     n_transitions: int = 1
     #: The share of tries that move on the surrogate although there is an emulator.
     surrogate_share: float = 0.0
+    #: Where the search found the chief mode. It is the same for all chains that share a search.
+    region: Region | None = None
 
     @property
     def is_emulated(self) -> bool:

@@ -10,11 +10,20 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 from pymc.gp import cov
 
-from pymc_pseudofermion import ChebyshevScale, PairKernel, Vecchia, predict, sample_conditional
+from pymc_pseudofermion import (
+    ChebyshevScale,
+    PairKernel,
+    PseudofermionGibbsHMC,
+    Vecchia,
+    predict,
+    sample_conditional,
+)
 from pymc_pseudofermion.backends import KernelValues
 from pymc_pseudofermion.backends.hierarchical import costs, operator
 from pymc_pseudofermion.backends.hierarchical.backend import HierarchicalPlan
+from pymc_pseudofermion.backends.hierarchical.matrix import CompressedMatrix
 from pymc_pseudofermion.backends.hierarchical.partition import far_samples, partition
+from pymc_pseudofermion.backends.hierarchical.shared import SharedSkeletons
 from pymc_pseudofermion.backends.hierarchical.skeletons import Precision
 from pymc_pseudofermion.formula.arrays import kernel_matrix
 from pymc_pseudofermion.gp.factor_sizes import Ladders
@@ -34,6 +43,7 @@ from tests.support.problems import (
     translated,
 )
 from tests.support.recipes import TREES
+from tests.support.runs import assert_same, run
 from tests.support.statistics import assert_caught, assert_matches
 
 pytestmark = [pytest.mark.core, pytest.mark.interpreted]
@@ -261,6 +271,88 @@ def test_coarse_skeletons_are_caught_and_counted(attempts, counts):
     assert error_norm(ours.product(np.eye(900)), expected, covariance.noise) < ERROR
 
 
+def sharing(formula, covariances, backend=COMPRESSED):
+    plan = plan_of(backend, formula, covariances[0])
+    return plan.within("here", lambda: covariances)
+
+
+def stretched(covariance, stretch):
+    return covariance._replace(features=covariance.features / stretch)
+
+
+@pytest.mark.parametrize(("stretch", "failures"), [(1.0, 0), (1.03, 0), (0.94, 0), (8.0, 1)])
+def test_shared_skeletons_serve_their_region_and_no_more(stretch, failures):
+    X = CLOUDS["uniform"](np.random.default_rng(0), 900)
+    formula, covariance, _ = matern_problem(X, 0.01, 0.1)
+    plan = sharing(formula, [stretched(covariance, x) for x in (1, 0.9, 0.97, 1.1)])
+    _, covariance, expected = matern_problem(X, 0.01, 0.1 * stretch)
+    ours = plan.operator(covariance)
+    assert ours.compression.failures == failures
+    assert error_norm(ours.product(np.eye(900)), expected, covariance.noise) < ERROR
+
+
+@given(
+    cloud=st.sampled_from(list(CLOUDS)),
+    n=st.integers(1, 400),
+    log_stretches=st.lists(st.floats(-1, 1), min_size=2, max_size=5),
+    seed=st.integers(0),
+)
+def test_any_region_gives_a_matrix_near_the_dense_one(cloud, n, log_stretches, seed):
+    X = CLOUDS[cloud](np.random.default_rng(seed), n)
+    *typical, (formula, covariance, expected) = (
+        matern_problem(X, 0.01, 0.3 * np.exp(x)) for x in log_stretches
+    )
+    matrix = entries_of(sharing(formula, [x[1] for x in typical]).operator(covariance))
+    assert error_norm(matrix + np.diag(covariance.noise), expected, covariance.noise) < 2 * ERROR
+
+
+@pytest.mark.parametrize("change", ["place", "noise"])
+def test_the_nodes_show_a_change_at_one_point_that_exact_rows_miss(change, monkeypatch):
+    monkeypatch.setattr(operator, "_ROWS_BESIDE_NODES", 1)
+    X, noise = CLOUDS["uniform"](np.random.default_rng(0), 900), np.full(900, 0.01)
+    formula, covariance, _ = matern_problem(X, noise, 0.02)
+    plan = sharing(formula, [covariance])
+    X, noise = X.copy(), noise.copy()
+    X[7] += 0.15 * (change == "place")
+    noise[7] *= 1e-6 if change == "noise" else 1
+    _, covariance, expected = matern_problem(X, noise, 0.02)
+
+    def error():
+        return error_norm(entries_of(plan.operator(covariance)) + np.diag(noise), expected, noise)
+
+    assert error() < 2 * ERROR
+    monkeypatch.setattr(SharedSkeletons, "error_at", lambda *_: 0.0)
+    assert error() > 2 * ERROR
+
+
+def test_the_nodes_measure_the_true_error():
+    X = CLOUDS["uniform"](np.random.default_rng(0), 1500)
+    formula, covariance, _ = matern_problem(X, np.linspace(0.01, 1, 1500), 0.3)
+    shared = sharing(formula, [covariance])._shared
+    _, covariance, expected = matern_problem(X, covariance.noise, 0.2)
+    matrix = CompressedMatrix(formula, covariance, shared.parts.pairs, shared.skeletons)
+    entries = matrix.product(np.eye(1500)) + np.diag(covariance.noise)
+    true = error_norm(entries, expected, covariance.noise)
+    assert true / 3 < shared.error_at(covariance) < 3 * true
+
+
+def test_a_run_fits_skeletons_for_its_region_and_not_for_its_draws(monkeypatch, tmp_path):
+    fitted, fit = [], operator.fit_skeletons
+    monkeypatch.setattr(operator, "fit_skeletons", lambda *x, **y: fitted.append(1) or fit(*x, **y))
+    model = matern_model(*simulate(200), backend=COMPRESSED)
+
+    def draws(count, checkpoint=None):
+        options = {"determinant": "pseudofermion", "preconditioner": Vecchia(0, 15)}
+        return run(
+            checkpoint, PseudofermionGibbsHMC(model=model, **options), model, count, chains=1
+        )
+
+    whole = draws(20)
+    assert len(fitted) < 10 and whole.sample_stats["products"].sum() > 50
+    draws(8, tmp_path)
+    assert_same(draws(20, tmp_path), whole)
+
+
 def test_the_check_measures_the_true_error():
     X = CLOUDS["uniform"](np.random.default_rng(0), 1500)
     formula, covariance, expected = matern_problem(X, np.linspace(0.01, 1, 1500))
@@ -314,8 +406,9 @@ def test_the_check_keeps_the_posterior_right_with_skeletons_that_are_too_coarse(
 ):
     if not is_checked:
         monkeypatch.setattr(operator._ExactRows, "error_of", lambda *_: 0.0)
+        monkeypatch.setattr(SharedSkeletons, "error_at", lambda *_: 0.0)
     X, y = simulate(300)
-    backend = replace(COMPRESSED, attempts=(Precision(2e4, 5), FINE))
+    backend = replace(COMPRESSED, shared=Precision(2e4, 5))
     idata = sample(matern_model(X, y, backend=backend), 1500, 100)
     if is_checked:
         assert idata.sample_stats["tightened"].mean() > 0.9

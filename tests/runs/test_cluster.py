@@ -100,9 +100,8 @@ def test_chains_on_workers_use_the_hierarchical_backend(client):
     backend, traces = HierarchicalBackend(leaf_size=12, most_cost=np.inf), []
     for where in (client, None):
         model = matern_model(*simulate(200), backend=backend)
-        options = {"adapt": False, "step_size": 0.05, "determinant": "pseudofermion"}
-        step = pf.PseudofermionGibbsHMC(model=model, **options)
-        traces.append(run(None, step, model, 8, tune=0, client=where))
+        step = pf.PseudofermionGibbsHMC(model=model, determinant="pseudofermion")
+        traces.append(run(None, step, model, 8, client=where))
     assert_same(*traces)
     assert not traces[0].sample_stats["uncompressed"].any()
 

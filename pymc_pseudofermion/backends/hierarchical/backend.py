@@ -1,5 +1,7 @@
 """The hierarchical backend."""
 
+import copy
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -10,7 +12,9 @@ from ..rehearsal import rehearse
 from ..simd.backend import NumbaBackend, NumbaPlan
 from . import costs
 from .operator import HierarchicalOperator, Recipe
-from .skeletons import Precision
+from .partition import partition
+from .shared import SharedSkeletons
+from .skeletons import Precision, fit_skeletons
 
 # The sd of the energy's error is at most 0.71 of this, at the default `tol`, and falls with it.
 _ERROR, _DEFAULT_TOL = 3e-4, 1e-6
@@ -23,6 +27,11 @@ _REGRESSION_ROWS = 1000
 # With little noise a first fit's error is up to 15 times its aim. An aim of 0.04 costs a tenth more
 # than one of 0.15, whereas a second fit more than triples the cost.
 _ATTEMPTS = Precision(0.04, 8), Precision(0.02, 20)
+# A fit to several θ has as many times the samples, so its error is near its aim. Smaller leaves
+# make it dearer and products cheaper, which pays in a fit that a whole run shares.
+_SHARED, _SHARED_LEAF = Precision(0.15, 8), 0.5
+# The matrices of a short run.
+_MATRICES_IN_A_RUN = 300
 
 
 def _geometries(problem: Problem, covariance: KernelValues) -> list[tuple[int, ...]]:
@@ -44,7 +53,7 @@ def _geometries(problem: Problem, covariance: KernelValues) -> list[tuple[int, .
 
 
 class HierarchicalPlan(NumbaPlan):
-    """Keeps only the choice of features for the tree, and the cost at the first θ."""
+    """Keeps the choice of features for the tree, the cost at the first θ, and shared skeletons."""
 
     def __init__(self, problem: Problem, backend: "HierarchicalBackend") -> None:
         super().__init__(problem, NumbaBackend().keep_bytes)
@@ -56,7 +65,9 @@ class HierarchicalPlan(NumbaPlan):
             leaf_size=backend.leaf_size,
             most_cost=backend.most_cost,
         )
-        self._cost = costs.usual_cost(self.formula, self.n_points)
+        self._cost, self._backend = costs.usual_cost(self.formula, self.n_points), backend
+        self._shared: SharedSkeletons | None = None
+        self._last_shared: dict[str, SharedSkeletons | None] = {}
         if (covariance := problem.covariance) is not None:
             recipes = [replace(self._recipe, geometry=x) for x in _geometries(problem, covariance)]
             trials = [self._trial(recipe, covariance) for recipe in recipes]
@@ -71,7 +82,29 @@ class HierarchicalPlan(NumbaPlan):
         return costs.with_share_of_fit(skeletons.product_cost, fits)
 
     def operator(self, covariance: KernelValues) -> Operator:
-        return HierarchicalOperator(self.formula, covariance, self._recipe, self._keep_bytes)
+        settings = self._recipe, self._keep_bytes, self._shared
+        return HierarchicalOperator(self.formula, covariance, *settings)
+
+    def _share(self, covariances: Sequence[KernelValues], budget: float) -> SharedSkeletons | None:
+        """Return skeletons for all of these, unless their products would exceed the budget."""
+        recipe, leaf_size = self._recipe, int(_SHARED_LEAF * self._recipe.leaf_size)
+        if (parts := partition(covariances[0].features[list(recipe.geometry)], leaf_size)) is None:
+            return None
+        settings = parts, recipe.error, self._backend.shared, budget
+        found = fit_skeletons(self.formula, covariances, *settings, n_matrices=_MATRICES_IN_A_RUN)
+        return SharedSkeletons(self.formula, covariances, parts, found) if found else None
+
+    def within(self, name: str, typical: Callable[[], Sequence[KernelValues]]) -> Plan:
+        if name not in self._last_shared:
+            self._last_shared.clear()
+            covariances = typical()
+            # Shared skeletons must beat those of the centre alone, with their share of a fit.
+            cost = self._trial(self._recipe, covariances[0]) if covariances else np.inf
+            self._last_shared[name] = self._share(covariances, cost) if cost < np.inf else None
+        plan = copy.copy(self)
+        if shared := self._last_shared[name]:
+            plan._shared, plan._cost = shared, shared.skeletons.product_cost
+        return plan
 
     @property
     def product_cost(self) -> float:
@@ -85,6 +118,10 @@ class HierarchicalPlan(NumbaPlan):
         # Leaves of two points are far from each other, so every loop runs.
         tiny = replace(self._recipe, leaf_size=2, most_cost=np.inf)
         rehearse(lambda values: HierarchicalOperator(self.formula, values, tiny, 0), self.formula)
+        shape = self.formula.n_features, 8
+        ones = KernelValues(np.ones(shape), np.ones(self.formula.n_scalars), np.ones(8))
+        if shared := self._share([ones], np.inf):
+            shared.error_at(ones)
         super().prepare()
 
 
@@ -93,6 +130,7 @@ class HierarchicalBackend(Backend):
     """Multiplies in linear time. Only tests and benchmarks change its fields; see `Recipe`."""
 
     attempts: tuple[Precision, ...] = _ATTEMPTS
+    shared: Precision = _SHARED
     leaf_size: int = 112
     most_cost: float = 1.0
 

@@ -10,15 +10,20 @@ import numpy as np
 from ...formula import Formula
 from ...linalg.operators import Block
 from ...linalg.work import Work
+from ...runtime.threads import parallel_map
 from ..operator import KernelValues
-from ..simd.products import SimdOperator
+from ..simd.products import SimdOperator, rectangle
 from . import costs
 from .matrix import CompressedMatrix
 from .partition import Partition, partition
+from .shared import SharedSkeletons
 from .skeletons import Precision, fit_skeletons
 
-# Exact rows, spread evenly through the tree. They cost about half as much as a product.
-_CHECKED_ROWS = 256
+# Exact rows, spread evenly through the tree. They cost about half as much as a product. Fewer are
+# enough where every node is tested too.
+_CHECKED_ROWS, _ROWS_BESIDE_NODES = 256, 64
+# So many of their entries stay in the second-level cache.
+_ENTRIES_AT_ONCE = 2**16
 # A product of this length rounds at about such a share of the matrix's norm, however it is made.
 _ROUNDING = 3e-14
 
@@ -55,6 +60,7 @@ class Compression(NamedTuple):
 
     matrix: CompressedMatrix
     parts: Partition
+    precision: Precision
     failures: int
     error: float
 
@@ -62,13 +68,19 @@ class Compression(NamedTuple):
 class _ExactRows:
     """Estimates a matrix's error from some entries of its product with two random vectors."""
 
-    def __init__(self, direct: SimdOperator, order: np.ndarray) -> None:
-        (features, _, noise), n = direct.covariance, len(order)
-        rng, count = np.random.default_rng(0), min(n, _CHECKED_ROWS)
+    def __init__(self, direct: SimdOperator, order: np.ndarray, count: int) -> None:
+        (features, scalars, noise), n = direct.covariance, len(order)
+        rng, count = np.random.default_rng(0), min(n, count)
         self._rows = order[((np.arange(count) + rng.random(count)) * (n / count)).astype(int)]
         self._probes = (2.0 * rng.integers(2, size=(2, n), dtype=np.int8) - 1) / np.sqrt(noise)
         self._weights = np.sqrt(n / count / 2 / noise[self._rows])
-        self._exact = SimdOperator.cross_product(direct, features[:, self._rows], self._probes)
+        own, width = features[:, self._rows], _ENTRIES_AT_ONCE // count
+
+        def share(first: int) -> np.ndarray:
+            tile = rectangle(direct.formula, own, features[:, first : first + width], scalars)
+            return self._probes[:, first : first + width] @ tile.T
+
+        self._exact = np.sum(parallel_map(share, range(0, n, width)), axis=0)
         self.norm = float(np.linalg.norm(self._exact * self._weights))
 
     def error_of(self, matrix: CompressedMatrix) -> float:
@@ -77,17 +89,37 @@ class _ExactRows:
 
 
 class HierarchicalOperator(SimdOperator):
-    """Depends on nothing but the formula, its numbers and the recipe."""
+    """Depends on nothing but the formula, its numbers, the recipe and any shared skeletons."""
 
     def __init__(
-        self, formula: Formula, covariance: KernelValues, recipe: Recipe, keep_bytes: int
+        self,
+        formula: Formula,
+        covariance: KernelValues,
+        recipe: Recipe,
+        keep_bytes: int,
+        shared: SharedSkeletons | None = None,
     ) -> None:
         super().__init__(formula, covariance, keep_bytes)
-        self._recipe = recipe
+        self._recipe, self._shared = recipe, shared
 
     @cached_property
     def compression(self) -> Compression | None:
         """None where the direct product is cheaper, or no fit passes the check."""
+        if self._shared is None:
+            return self._on_own_skeletons(0)
+        return self._on_shared_skeletons(self._shared) or self._on_own_skeletons(1)
+
+    def _on_shared_skeletons(self, shared: SharedSkeletons) -> Compression | None:
+        if not shared.error_at(self.covariance) <= self._recipe.error:
+            return None
+        parts = shared.parts
+        matrix = CompressedMatrix(self.formula, self.covariance, parts.pairs, shared.skeletons)
+        exact = _ExactRows(self, parts.tree.order, _ROWS_BESIDE_NODES)
+        if not (error := exact.error_of(matrix)) <= self._recipe.error:
+            return None
+        return Compression(matrix, parts, self._recipe.attempts[0], 0, error)
+
+    def _on_own_skeletons(self, failures_so_far: int) -> Compression | None:
         recipe, formula, covariance = self._recipe, self.formula, self.covariance
         n = len(self.noise)
         budget = recipe.most_cost * n**2 / 2 * (formula.cost + 4)
@@ -96,17 +128,17 @@ class HierarchicalOperator(SimdOperator):
         parts = partition(covariance.features[list(recipe.geometry)], recipe.leaf_size)
         if parts is None:
             return None
-        exact = _ExactRows(self, parts.tree.order)
+        exact = _ExactRows(self, parts.tree.order, _CHECKED_ROWS)
         if not math.isfinite(exact.norm):
             return None
         limit = max(recipe.error, recipe.forgives_rounding * _ROUNDING * exact.norm)
-        for failures, precision in enumerate(recipe.attempts):
-            skeletons = fit_skeletons(formula, covariance, parts, limit, precision, budget)
+        for failures, precision in enumerate(recipe.attempts, failures_so_far):
+            skeletons = fit_skeletons(formula, [covariance], parts, limit, precision, budget)
             if skeletons is None:
                 break
             matrix = CompressedMatrix(formula, covariance, parts.pairs, skeletons)
             if (error := exact.error_of(matrix)) <= limit:
-                return Compression(matrix, parts, failures, error)
+                return Compression(matrix, parts, precision, failures, error)
         return None
 
     def count_in(self, work: Work) -> None:
@@ -139,10 +171,10 @@ class HierarchicalOperator(SimdOperator):
     ) -> tuple[float, np.ndarray, np.ndarray]:
         if self.compression is None:
             return super().kernel_form(vectors, weights)
-        matrix, parts, failures, _ = self.compression
+        matrix, parts, precision = self.compression[:3]
         # Skeletons for K alone cannot say how it changes as one point moves.
-        settings = parts, self._recipe.error, self._recipe.attempts[failures], math.inf
-        skeletons = fit_skeletons(self.formula, self.covariance, *settings, with_slopes=True)
+        settings = parts, self._recipe.error, precision, math.inf
+        skeletons = fit_skeletons(self.formula, [self.covariance], *settings, with_slopes=True)
         assert skeletons is not None
         slopes = CompressedMatrix(self.formula, self.covariance, parts.pairs, skeletons)
         value = float(weights @ (vectors * matrix.product(vectors)).sum(axis=1))

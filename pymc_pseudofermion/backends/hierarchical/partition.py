@@ -51,6 +51,21 @@ class Partition(NamedTuple):
     partners: csr_array
     has_far_field: np.ndarray
 
+    def masses(self, weights: np.ndarray) -> np.ndarray:
+        """Sum the points' weights, shape (N,), over each node."""
+        tree, sums = self.tree, np.zeros(len(self.tree.starts))
+        leaves = np.flatnonzero(tree.heights == 0)
+        sums[leaves] = np.add.reduceat(weights[tree.order], tree.starts[leaves])
+        for height in range(1, tree.heights[0] + 1):
+            nodes = np.flatnonzero(tree.heights == height)
+            sums[nodes] = sums[nodes + 1] + sums[tree.seconds[nodes]]
+        return sums
+
+    def samples(self, masses: np.ndarray, nodes: np.ndarray, quotas: np.ndarray) -> tuple:
+        """Return `far_samples` of these nodes."""
+        links = self.partners.indptr, self.partners.indices
+        return far_samples(self.tree, links, masses, nodes, quotas)
+
 
 @compiled
 def _halve(points: np.ndarray, order: np.ndarray, start: int, stop: int) -> int:

@@ -24,6 +24,8 @@ from pymc_pseudofermion.runtime.machine_code import cached_jit
 
 # What is left of a sketch below this share of its norm is rounding.
 ROUNDING = 2e-15
+# A test must tell a gross error from none, for which two random sums of the samples are enough.
+TEST_ROWS = 2
 
 compiled = cached_jit(error_model="numpy", fastmath={"contract"})
 
@@ -118,6 +120,43 @@ def interpolate(triangle: ndarray, n: int, rank: int, weights: ndarray, out: nda
 
 
 @compiled
+def sketch_room(inputs: tuple, first_sample: ndarray, height: int, width: int) -> tuple:
+    """Return the spaces in which `draw_sketch` works. The first is the sketch."""
+    n_features, n_parts, most = inputs[0].shape[1], len(inputs[2]), np.diff(first_sample).max()
+    own, far = room(n_features * width), room(n_features * most)
+    return room(height * width), own, far, room(n_parts * most), np.zeros(3)
+
+
+@compiled
+def draw_sketch(
+    address: int,
+    inputs: tuple,
+    samples: tuple,
+    index: int,
+    slots: ndarray,
+    height: int,
+    spaces: tuple,
+) -> None:
+    """Sketch the far field of one node's candidates, at all of the θ in `inputs` together."""
+    (features, scalars, mixing, point_of), (sketch, own, far, far_weights, sizes) = inputs, spaces
+    first, last_sign = samples[0][index], mixing.shape[1] - 1
+    n, width, count = len(slots), whole(len(slots)), samples[0][index + 1] - first
+    sketch[: height * width], sizes[0], sizes[1] = 0.0, height, width
+    for t in range(len(features)):
+        for f in range(features.shape[1]):
+            for j in range(width):
+                own[f * width + j] = features[t, f, point_of[slots[min(j, n - 1)]]]
+            for s in range(count):
+                far[f * count + s] = features[t, f, samples[1][first + s]]
+        for part in range(len(mixing)):
+            for s in range(count):
+                sign = mixing[part, (t * count + s) & last_sign]
+                far_weights[part * count + s] = samples[2][first + s] * sign
+        sizes[2] = t * count % height
+        call_compiled(address, count, (sizes, far, far_weights, own, scalars[t], sketch))
+
+
+@compiled
 def fit(
     address: int, inputs: tuple, samples: tuple, candidates: tuple, tolerance: float
 ) -> tuple[ndarray, ndarray]:
@@ -125,48 +164,57 @@ def fit(
 
     Each node's candidates are reordered in place, with its skeleton first.
     """
-    features, scalars, mixing, point_of = inputs
-    first_sample, sample_points, sample_weights = samples
     firsts, slots, weights = candidates
-    counts, n_features, n_parts = np.diff(firsts), len(features), len(mixing)
-    widest, most_samples = whole(counts.max()), np.diff(first_sample).max()
-    sketch, own, own_weights = room((widest + 8) * widest), room(n_features * widest), room(widest)
-    far, far_weights = room(n_features * most_samples), room(n_parts * most_samples)
+    counts, ranks = np.diff(firsts), np.zeros(len(firsts) - 1, np.int64)
+    widest = whole(counts.max())
+    sketching, own_weights = sketch_room(inputs, samples[0], widest + 8, widest), room(widest)
     spaces = room(widest * widest), room(widest), np.zeros((widest + 8, 1))
-    ranks, sizes = np.zeros(len(counts), np.int64), np.zeros(2)
     coefficients, used = room(((counts + 8) ** 2 // 4).sum()), 0
     for index in range(len(counts)):
-        n, start, first = counts[index], firsts[index], first_sample[index]
-        n_samples, width, height = first_sample[index + 1] - first, whole(n), (n + 11) & -4
-        if not n or not n_samples:
+        n, start = counts[index], firsts[index]
+        if not n or samples[0][index] == samples[0][index + 1]:
             continue
-        for f in range(n_features):
-            for j in range(width):
-                own[f * width + j] = features[f, point_of[slots[start + min(j, n - 1)]]]
-            for s in range(n_samples):
-                far[f * n_samples + s] = features[f, sample_points[first + s]]
-        last = mixing.shape[1] - 1
-        for part in range(n_parts):
-            for s in range(n_samples):
-                weight = sample_weights[first + s] * mixing[part, s & last]
-                far_weights[part * n_samples + s] = weight
+        chosen, height = slots[start : start + n], (n + 11) & -4
+        draw_sketch(address, inputs, samples, index, chosen, height, sketching)
         for j in range(n + 8):
             own_weights[j] = weights[start + j] if j < n else 1.0
-        sketch[: height * width], sizes[0], sizes[1] = 0.0, height, width
-        call_compiled(address, n_samples, (sizes, far, far_weights, own, scalars, sketch))
-        chosen = slots[start : start + n]
-        ranks[index] = rank = pivot_columns(sketch, height, chosen, own_weights, tolerance, spaces)
+        rank = pivot_columns(sketching[0], height, chosen, own_weights, tolerance, spaces)
         interpolate(spaces[0], n, rank, own_weights, coefficients[used:])
-        used += rank * whole(n - rank)
+        ranks[index], used = rank, used + rank * whole(n - rank)
         for j in range(n):
             weights[start + j] = own_weights[j]
     return ranks, coefficients[:used]
 
 
 @compiled
+def misfit(address: int, inputs: tuple, samples: tuple, batch: tuple, weights: ndarray) -> float:
+    """Estimate the sum of squares of what these skeletons miss in their far fields."""
+    firsts, slots, ranks, _, _, coefficients = batch
+    widest, total, used = whole(np.diff(firsts).max()), 0.0, 0
+    sketching, missed = sketch_room(inputs, samples[0], TEST_ROWS, widest), room(widest)
+    for index in range(len(ranks)):
+        chosen, rank = slots[firsts[index] : firsts[index + 1]], ranks[index]
+        count, sketch = len(chosen) - rank, sketching[0]
+        if not count:
+            continue
+        draw_sketch(address, inputs, samples, index, chosen, TEST_ROWS, sketching)
+        for row in range(TEST_ROWS):
+            for j in range(count):
+                missed[j] = sketch[((rank + j) & -8) * TEST_ROWS + 8 * row + ((rank + j) & 7)]
+            for i in range(rank):
+                value = -sketch[(i & -8) * TEST_ROWS + 8 * row + (i & 7)]
+                for j in range(0, count, 8):
+                    add_to(missed, j, load(coefficients, used + i * whole(count) + j, 1) * value)
+            for j in range(count):
+                total += (missed[j] * weights[chosen[rank + j]]) ** 2
+        used += rank * whole(count)
+    return total
+
+
+@compiled
 def sweep_up(batch: tuple, vectors: ndarray) -> None:
     """Give each skeleton the values that stand for its candidates'; `vectors` is (C, slots)."""
-    firsts, slots, ranks, targets, coefficients = batch
+    firsts, slots, ranks, _, targets, coefficients = batch
     rest_of, used = room(whole(np.diff(firsts).max())), 0
     for index in range(len(ranks)):
         start, rank, target = firsts[index], ranks[index], targets[index]
@@ -187,7 +235,7 @@ def sweep_up(batch: tuple, vectors: ndarray) -> None:
 @compiled
 def sweep_down(batch: tuple, vectors: ndarray) -> None:
     """Add each skeleton's values to its candidates': the transpose of `sweep_up`."""
-    firsts, slots, ranks, targets, coefficients = batch
+    firsts, slots, ranks, _, targets, coefficients = batch
     rest_of, used = room(whole(np.diff(firsts).max())), 0
     for index in range(len(ranks)):
         start, rank, target = firsts[index], ranks[index], targets[index]

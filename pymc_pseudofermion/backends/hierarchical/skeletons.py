@@ -5,6 +5,7 @@ a run of *slots*, padded to whole vectors, in one long list whose first eight sl
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
@@ -19,7 +20,7 @@ from ..simd.compiler import aligned
 from ..simd.vector_math import LANES
 from . import costs
 from .compiler import skeleton_loops, sketcher
-from .partition import Partition, far_samples
+from .partition import Partition
 
 # A power of two. The rows of a sketch take these random signs in turn.
 _SIGNS = 2**13
@@ -35,7 +36,7 @@ class Precision(NamedTuple):
 
 
 class Batch(NamedTuple):
-    """Nodes of one height, whose candidates are ``slots[firsts[i]:firsts[i + 1]]``.
+    """`nodes` of one height, whose candidates are ``slots[firsts[i]:firsts[i + 1]]``.
 
     The first ``ranks[i]`` of those are the skeleton, whose own slots start at ``targets[i]``. Its
     `coefficients` have a row for each, and a column for each other candidate.
@@ -44,6 +45,7 @@ class Batch(NamedTuple):
     firsts: np.ndarray
     slots: np.ndarray
     ranks: np.ndarray
+    nodes: np.ndarray
     targets: np.ndarray
     coefficients: np.ndarray
 
@@ -56,6 +58,8 @@ class Skeletons:
     counts: np.ndarray
     point_of: np.ndarray
     slot_of: np.ndarray
+    #: For each slot, the norm of what it stands for, with each point weighted by its precision.
+    weights: np.ndarray
     levels: list[list[Batch]]
     #: The counted work of the fit, and of one product.
     fit_cost: float
@@ -109,32 +113,40 @@ def _mixing(formula: Formula, covariance: KernelValues, order: np.ndarray | None
     return scales[:, None] * np.random.default_rng(0).choice([-1.0, 1.0], (len(scales), _SIGNS))
 
 
-class _Fit:
-    """The skeletons as they grow, height by height.
+def sketch_inputs(
+    formula: Formula, covariances: Sequence[KernelValues], order: np.ndarray | None = None
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return the features, scalars and signs of a sketch whose squares average those at each θ."""
+    features, scalars, _ = zip(*covariances, strict=True)
+    mixing = _mixing(formula, covariances[0], order) / math.sqrt(len(covariances))
+    return np.array(features, order="C"), np.array(scalars, dtype=float), mixing
 
-    A slot's weight is the norm, with each point weighted by its precision, of what it stands for.
-    """
+
+def least_noise(covariances: Sequence[KernelValues]) -> np.ndarray:
+    return np.min([covariance.noise for covariance in covariances], axis=0)
+
+
+class _Fit:
+    """The skeletons as they grow, height by height."""
 
     def __init__(
-        self, formula: Formula, covariance: KernelValues, parts: Partition, with_slopes: bool
+        self,
+        formula: Formula,
+        covariances: Sequence[KernelValues],
+        parts: Partition,
+        with_slopes: bool,
     ) -> None:
-        tree, (features, scalars, noise) = parts.tree, covariance
-        self._parts = parts
-        self._address = sketcher(formula, with_slopes).address
-        mixing = _mixing(formula, covariance, tree.order if with_slopes else None)
-        self._inputs = np.array(features, order="C"), np.array(scalars, dtype=float), mixing
-        precisions = 1 / noise[tree.order]
+        self._parts, tree, precisions = parts, parts.tree, 1 / least_noise(covariances)
+        self._address, self._masses = (
+            sketcher(formula, with_slopes).address,
+            parts.masses(precisions),
+        )
+        self._inputs = sketch_inputs(formula, covariances, tree.order if with_slopes else None)
         self.firsts, self.counts = np.zeros((2, 2 * len(tree.starts)), np.int64)
-        self.point_of, self._weights = np.zeros(LANES, np.int64), np.zeros(LANES)
-        leaves = np.flatnonzero(tree.heights == 0)
-        self._masses = np.zeros(len(tree.starts))
-        self._masses[leaves] = np.add.reduceat(precisions, tree.starts[leaves])
-        for height in range(1, tree.heights[0] + 1):
-            nodes = np.flatnonzero(tree.heights == height)
-            self._masses[nodes] = self._masses[nodes + 1] + self._masses[tree.seconds[nodes]]
-        self.slot_of = np.empty_like(tree.order)
-        sizes = (tree.stops - tree.starts)[leaves]
-        self.slot_of[tree.order] = self._append(2 * leaves, sizes, tree.order, np.sqrt(precisions))
+        self.point_of, self.weights = np.zeros(LANES, np.int64), np.zeros(LANES)
+        self.slot_of, leaves = np.empty_like(tree.order), np.flatnonzero(tree.heights == 0)
+        sizes, weights = (tree.stops - tree.starts)[leaves], np.sqrt(precisions[tree.order])
+        self.slot_of[tree.order] = self._append(2 * leaves, sizes, tree.order, weights)
 
     def _append(
         self, units: np.ndarray, counts: np.ndarray, points: np.ndarray, weights: np.ndarray
@@ -143,7 +155,7 @@ class _Fit:
         starts = len(self.point_of) + offsets(whole_vectors(counts))
         self.firsts[units], self.counts[units] = starts[:-1], counts
         slots = _ranges(starts[:-1], counts)
-        for array, values in ((self.point_of, points), (self._weights, weights)):
+        for array, values in ((self.point_of, points), (self.weights, weights)):
             array.resize(starts[-1], refcheck=False)
             array[slots] = values
         return slots
@@ -157,20 +169,17 @@ class _Fit:
         self, tolerance: float, job: tuple[np.ndarray, np.ndarray]
     ) -> tuple[Batch, np.ndarray, np.ndarray]:
         """Also return the skeletons' points and weights. The batch's targets are left open."""
-        (nodes, quotas), (tree, _, partners, _) = job, self._parts
-        units, links = self.sources(nodes), (partners.indptr, partners.indices)
+        nodes, quotas = job
+        units = self.sources(nodes)
         firsts = offsets(self.counts[units].sum(axis=1))
         slots = _ranges(self.firsts[units].ravel(), self.counts[units].ravel())
-        weights, samples = (
-            self._weights[slots],
-            far_samples(tree, links, self._masses, nodes, quotas),
-        )
+        weights, samples = self.weights[slots], self._parts.samples(self._masses, nodes, quotas)
         inputs, candidates = (*self._inputs, self.point_of), (firsts, slots, weights)
         ranks, found = skeleton_loops().fit(self._address, inputs, samples, candidates, tolerance)
         coefficients = aligned(1, len(found))[0]
         coefficients[:] = found
         chosen = _ranges(firsts[:-1], ranks)
-        batch = Batch(firsts, slots, ranks, nodes, coefficients)
+        batch = Batch(firsts, slots, ranks, nodes, nodes, coefficients)
         return batch, self.point_of[slots[chosen]], weights[chosen]
 
     def level(
@@ -189,19 +198,20 @@ class _Fit:
 
 def fit_skeletons(
     formula: Formula,
-    covariance: KernelValues,
+    covariances: Sequence[KernelValues],
     parts: Partition,
     error: float,
     precision: Precision,
     budget: float,
     with_slopes: bool = False,
+    n_matrices: int = 1,
 ) -> Skeletons | None:
     """Fit skeletons that aim to keep ``|D^-½ E D^-½|``, in Frobenius's norm, below `error`.
 
-    E is the error of the matrix, and D the noise. Returns None as soon as it is clear that a
-    product, with its share of the fit, would cost more than `budget`.
+    E is the error of the matrix at any of these θ, and D the noise. Returns None as soon as it is
+    clear that a product would cost more than `budget`, with its share of a fit for `n_matrices`.
     """
-    fit, heights = _Fit(formula, covariance, parts, with_slopes), parts.tree.heights
+    fit, heights = _Fit(formula, covariances, parts, with_slopes), parts.tree.heights
     # Each node's error enters the matrix twice, and all nodes get equal shares.
     tolerance = error * precision.error_share / math.sqrt(2 * len(heights))
     levels: list[list[Batch]] = []
@@ -210,14 +220,16 @@ def fit_skeletons(
         nodes = np.flatnonzero(heights == height)
         sizes = fit.counts[fit.sources(nodes)].sum(axis=1)
         quotas = (precision.oversampling * sizes + _SPARE_SAMPLES) * (sizes > 0)
-        work = costs.fit_cost(formula, sizes, quotas) * parts.has_far_field[nodes]
+        work = (
+            costs.fit_cost(formula, sizes, quotas * len(covariances)) * parts.has_far_field[nodes]
+        )
         fit_cost += work.sum()
         product_cost = costs.product_cost(formula, parts.pairs, fit.counts, stored)
-        if costs.with_share_of_fit(product_cost, fit_cost) > budget:
+        if costs.with_share_of_fit(product_cost, fit_cost / n_matrices) > budget:
             return None
         levels.append(fit.level(nodes, quotas, work, tolerance))
         stored += sum(len(batch.coefficients) for batch in levels[-1])
-    used = [level for level in levels if any(batch.ranks.any() for batch in level)]
+    used = [level for level in levels if any(len(batch.slots) for batch in level)]
     return Skeletons(
-        fit.firsts, fit.counts, fit.point_of, fit.slot_of, used, fit_cost, product_cost
+        fit.firsts, fit.counts, fit.point_of, fit.slot_of, fit.weights, used, fit_cost, product_cost
     )

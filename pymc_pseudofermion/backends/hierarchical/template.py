@@ -136,15 +136,18 @@ def sketch_values(
     scalars_at: CPointer,
     out_at: CPointer,
 ) -> None:
-    """Add the weighted rows of K(samples, candidates) to a sketch's fewer rows, in turn."""
-    height, width = int(sizes_at[0]), int(sizes_at[1])
+    """Add the weighted rows of K(samples, candidates) to a sketch's fewer rows, in turn.
+
+    The sizes are the sketch's height and width, and the row whose turn is first.
+    """
+    height, width, turn = int(sizes_at[0]), int(sizes_at[1]), int(sizes_at[2])
     samples, weights = carray(samples_at, (F, count)), carray(weights_at, (1, count))
     candidates, out = carray(candidates_at, (F, width)), carray(out_at, height * width)
     p = splat(carray(scalars_at, (P, 1)), 0, P)
     for j in range(0, width, 8):
         u = load(candidates, j, F)
-        for first in range(0, count, height):
-            for s in range(first, min(first + height, count)):
+        for first in range(-turn, count, height):
+            for s in range(max(first, 0), min(first + height, count)):
                 value = kernel(u, splat(samples, s, F), p)[0] * splat(weights, s, 1)
                 add_to(out, j * height + 8 * (s - first), value)
 
@@ -164,7 +167,7 @@ def sketch_slopes(
     candidates, out = carray(candidates_at, (F, width)), carray(out_at, height * width)
     p, parts = join(splat(carray(scalars_at, (P, 1)), 0, P), zeros(1) + 1.0), np.empty(8 * PARTS)
     for j in range(0, width, 8):
-        u, row = load(candidates, j, F), 0
+        u, row = load(candidates, j, F), int(sizes_at[2])
         for s in range(count):
             value, left, right, by_scalars = kernel_slopes(u, splat(samples, s, F), p)
             store_run(parts, 0, join(join(value, left), join(right, by_scalars)))

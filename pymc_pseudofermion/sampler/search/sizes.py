@@ -14,6 +14,7 @@ from ...gp.density import marginal_scale
 from ...gp.factor_sizes import Ladders
 from ...gp.inputs import covariance_of, is_valid
 from ...gp.landmarks import KernelOrdering
+from ...gp.region import Region, within
 from ...gp.solvers import vecchia_solver
 from ...gp.surrogate import Guide
 from ...linalg.solvers import Accuracy
@@ -134,7 +135,8 @@ def best_guide(context: Context, mode: Mode, first: FactorSize, cholesky_handica
 
     Cholesky's cost counts `cholesky_handicap` times; infinity rules it out.
     """
-    density, rng, options = context.density, context.rng, context.options
+    density, rng = within(context.density, Region.around(mode.centre, mode.scale)), context.rng
+    options = context.options
     indices, is_guided = density.split.roles.covariance, options.first_proposal == "guided"
     d, around = len(indices), []
     for unit in np.linalg.qr(rng.standard_normal((d, min(d, 3) * is_guided)))[0].T:

@@ -13,6 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...errors import SolveError
+from ...gp.region import Region
 from ...gp.surrogate import Surrogate
 from ..context import Context
 from ..modes import Mode, cell_of
@@ -85,7 +86,8 @@ def start(context: Context, state: ChainState, shared: Outset, length: int) -> C
         chosen = context.rng.choice(len(modes), p=masses / masses.sum())
         modes, studies = (modes[chosen],), (studies[chosen],)
     modes = tuple(replace(mode, step_size=options.step_size or mode.step_size) for mode in modes)
-    tuning = Tuning(proposal, survey.guide, modes[0].scale, modes[0].step_size, modes)
+    scale, region = modes[0].scale, Region.around(survey.modes[0].centre, survey.modes[0].scale)
+    tuning = Tuning(proposal, survey.guide, scale, modes[0].step_size, modes, region=region)
     evidence = Evidence(
         is_guided=proposal == "guided",
         needs_tilt=not survey.guide.is_exact and len(density.split.roles.covariance) > 0,
