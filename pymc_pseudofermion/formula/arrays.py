@@ -7,7 +7,7 @@ import numpy as np
 from . import Formula, Program, interpret
 from .expression import Leaves
 
-_OPERATIONS: dict[str, Callable] = {
+OPERATIONS: dict[str, Callable] = {
     "const": np.float64,
     "add": np.add,
     "sub": np.subtract,
@@ -31,7 +31,7 @@ _BLOCK_ENTRIES = 2**13
 
 def evaluate(program: Program, left: Leaves, right: Leaves, scalars: Leaves) -> list[np.ndarray]:
     """Run `program` on features that broadcast against each other."""
-    return interpret(program, _OPERATIONS, left, right, scalars)
+    return interpret(program, OPERATIONS, left, right, scalars)
 
 
 def _row_blocks(n_rows: int, n_columns: int) -> Iterator[slice]:

@@ -19,7 +19,7 @@ from pymc_pseudofermion import (
     sample_conditional,
 )
 from pymc_pseudofermion.backends import KernelValues
-from pymc_pseudofermion.backends.hierarchical import costs, operator
+from pymc_pseudofermion.backends.hierarchical import checks, costs, operator
 from pymc_pseudofermion.backends.hierarchical.backend import HierarchicalPlan
 from pymc_pseudofermion.backends.hierarchical.matrix import CompressedMatrix
 from pymc_pseudofermion.backends.hierarchical.partition import far_samples, partition
@@ -239,7 +239,7 @@ def test_auto_takes_it_for_many_points_and_threads_change_no_bit(scattered):
 def test_a_large_cross_product_is_compressed_too(scattered, monkeypatch):
     X, formula, (features, scalars, noise) = scattered
     ours = operator_of("hierarchical", formula, KernelValues(features[:, ::2], scalars, noise[::2]))
-    monkeypatch.setattr(costs, "union_wins", lambda *sizes: True)
+    monkeypatch.setattr(costs, "union_wins", lambda *sizes, in_full: True)
     block = np.random.default_rng(0).standard_normal((18, len(X) // 2))
     errors = ours.cross_product(features[:, 1::2], block)[:, :50] - block @ matern32(
         X[::2], 0.3, 1.3, X[1:100:2]
@@ -383,7 +383,7 @@ def test_a_chain_makes_the_direct_chains_draws(proposal):
 
 
 def test_predictions_equal_those_of_the_direct_product(monkeypatch):
-    monkeypatch.setattr(costs, "union_wins", lambda *sizes: True)
+    monkeypatch.setattr(costs, "union_wins", lambda *sizes, in_full: True)
     (X, y), new = simulate(500), CLOUDS["tracks"](np.random.default_rng(0), 60)
     trace = trace_of({name: np.array([[0.3, 0.4]]) for name in NAMES})
     results = []
@@ -405,7 +405,7 @@ def test_the_check_keeps_the_posterior_right_with_skeletons_that_are_too_coarse(
     is_checked, monkeypatch
 ):
     if not is_checked:
-        monkeypatch.setattr(operator._ExactRows, "error_of", lambda *_: 0.0)
+        monkeypatch.setattr(checks.SampledRows, "error_of", lambda *_: 0.0)
         monkeypatch.setattr(SharedSkeletons, "error_at", lambda *_: 0.0)
     X, y = simulate(300)
     backend = replace(COMPRESSED, shared=Precision(2e4, 5))

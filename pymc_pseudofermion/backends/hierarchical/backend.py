@@ -11,6 +11,8 @@ from ..operator import KernelValues, Operator
 from ..rehearsal import rehearse
 from ..simd.backend import NumbaBackend, NumbaPlan
 from . import costs
+from .checks import AllRows, samples_suffice
+from .matrix import CompressedMatrix
 from .operator import HierarchicalOperator, Recipe
 from .partition import partition
 from .shared import SharedSkeletons
@@ -72,8 +74,21 @@ class HierarchicalPlan(NumbaPlan):
             recipes = [replace(self._recipe, geometry=x) for x in _geometries(problem, covariance)]
             trials = [self._trial(recipe, covariance) for recipe in recipes]
             self._cost, self._recipe = min(trials), recipes[int(np.argmin(trials))]
+            if self._cost < np.inf:
+                self._cost += self._cost_of_all_rows(covariance, problem.use)
+
+    def _cost_of_all_rows(self, covariance: KernelValues, use: Use) -> float:
+        """Return what that check adds to a product: infinity if the matrix fails it."""
+        if samples_suffice(self.formula, covariance, self._recipe.geometry):
+            return 0.0
+        if HierarchicalOperator(self.formula, covariance, self._recipe, 0).compression is None:
+            return np.inf
+        # A chain's draws share their skeletons, and so the check.
+        check = 0.0 if use is Use.CHAIN else costs.direct_cost(self.formula, self.n_points)
+        return costs.with_share_of_fit(0.0, check)
 
     def _trial(self, recipe: Recipe, covariance: KernelValues) -> float:
+        recipe = replace(recipe, is_for_pricing=True)
         found = HierarchicalOperator(self.formula, covariance, recipe, 0).compression
         if found is None:
             return np.inf
@@ -92,7 +107,15 @@ class HierarchicalPlan(NumbaPlan):
             return None
         settings = parts, recipe.error, self._backend.shared, budget
         found = fit_skeletons(self.formula, covariances, *settings, n_matrices=_MATRICES_IN_A_RUN)
-        return SharedSkeletons(self.formula, covariances, parts, found) if found else None
+        if found is None:
+            return None
+        # A term can vanish at the centre, as a squared coefficient does.
+        for covariance in covariances[:2]:
+            if not samples_suffice(self.formula, covariance, recipe.geometry):
+                matrix = CompressedMatrix(self.formula, covariance, parts.pairs, found)
+                if not AllRows(self.formula, covariance).error_of(matrix) <= recipe.error:
+                    return None
+        return SharedSkeletons(self.formula, covariances, parts, found)
 
     def within(self, name: str, typical: Callable[[], Sequence[KernelValues]]) -> Plan:
         if name not in self._last_shared:

@@ -42,6 +42,11 @@ def even_cuts(work: np.ndarray, smallest: float) -> np.ndarray:
     return cuts[cuts < len(work)]
 
 
+def direct_cost(formula: Formula, n: int) -> float:
+    """Return the cost of a product that computes half of all entries."""
+    return n**2 / 2 * (formula.cost + 4)
+
+
 def least_cost(formula: Formula, n: int) -> float:
     """Return the cost of a product, with its share of the fit, that few kernels stay below."""
     return n * (300 * (formula.cost + 10) + 15_000.0) + 2e7
@@ -52,7 +57,11 @@ def usual_cost(formula: Formula, n: int) -> float:
     return 2.5 * least_cost(formula, n)
 
 
-def union_wins(formula: Formula, n: int, m: int, n_vectors: int) -> bool:
-    """Say whether to compress the matrix of n points and m new ones, for one cross product."""
+def union_wins(formula: Formula, n: int, m: int, n_vectors: int, in_full: bool) -> bool:
+    """Say whether to compress the matrix of n points and m new ones, for one cross product.
+
+    With `in_full`, all of its rows must be checked.
+    """
     compressed = (_PRODUCTS_PER_FIT + n_vectors / 6) * usual_cost(formula, n + m)
+    compressed += in_full * direct_cost(formula, n + m)
     return compressed < n * m * (1.5 * formula.cost + 2 * n_vectors)

@@ -10,10 +10,10 @@ import numpy as np
 from ...formula import Formula
 from ...linalg.operators import Block
 from ...linalg.work import Work
-from ...runtime.threads import parallel_map
 from ..operator import KernelValues
-from ..simd.products import SimdOperator, rectangle
+from ..simd.products import SimdOperator
 from . import costs
+from .checks import AllRows, SampledRows, samples_suffice
 from .matrix import CompressedMatrix
 from .partition import Partition, partition
 from .shared import SharedSkeletons
@@ -22,8 +22,6 @@ from .skeletons import Precision, fit_skeletons
 # Exact rows, spread evenly through the tree. They cost about half as much as a product. Fewer are
 # enough where every node is tested too.
 _CHECKED_ROWS, _ROWS_BESIDE_NODES = 256, 64
-# So many of their entries stay in the second-level cache.
-_ENTRIES_AT_ONCE = 2**16
 # A product of this length rounds at about such a share of the matrix's norm, however it is made.
 _ROUNDING = 3e-14
 
@@ -45,6 +43,8 @@ class Recipe:
     leaf_size : int
     most_cost : float
         The share of the direct product's cost beyond which that is used.
+    is_for_pricing : bool
+        Whether the matrix is only counted, so that it needs no check of all rows.
     """
 
     geometry: tuple[int, ...]
@@ -53,6 +53,7 @@ class Recipe:
     attempts: tuple[Precision, ...]
     leaf_size: int
     most_cost: float
+    is_for_pricing: bool = False
 
 
 class Compression(NamedTuple):
@@ -63,29 +64,6 @@ class Compression(NamedTuple):
     precision: Precision
     failures: int
     error: float
-
-
-class _ExactRows:
-    """Estimates a matrix's error from some entries of its product with two random vectors."""
-
-    def __init__(self, direct: SimdOperator, order: np.ndarray, count: int) -> None:
-        (features, scalars, noise), n = direct.covariance, len(order)
-        rng, count = np.random.default_rng(0), min(n, count)
-        self._rows = order[((np.arange(count) + rng.random(count)) * (n / count)).astype(int)]
-        self._probes = (2.0 * rng.integers(2, size=(2, n), dtype=np.int8) - 1) / np.sqrt(noise)
-        self._weights = np.sqrt(n / count / 2 / noise[self._rows])
-        own, width = features[:, self._rows], _ENTRIES_AT_ONCE // count
-
-        def share(first: int) -> np.ndarray:
-            tile = rectangle(direct.formula, own, features[:, first : first + width], scalars)
-            return self._probes[:, first : first + width] @ tile.T
-
-        self._exact = np.sum(parallel_map(share, range(0, n, width)), axis=0)
-        self.norm = float(np.linalg.norm(self._exact * self._weights))
-
-    def error_of(self, matrix: CompressedMatrix) -> float:
-        difference = matrix.product(self._probes)[:, self._rows] - self._exact
-        return float(np.linalg.norm(difference * self._weights))
 
 
 class HierarchicalOperator(SimdOperator):
@@ -114,7 +92,7 @@ class HierarchicalOperator(SimdOperator):
             return None
         parts = shared.parts
         matrix = CompressedMatrix(self.formula, self.covariance, parts.pairs, shared.skeletons)
-        exact = _ExactRows(self, parts.tree.order, _ROWS_BESIDE_NODES)
+        exact = SampledRows(self.formula, self.covariance, parts.tree.order, _ROWS_BESIDE_NODES)
         if not (error := exact.error_of(matrix)) <= self._recipe.error:
             return None
         return Compression(matrix, parts, self._recipe.attempts[0], 0, error)
@@ -122,13 +100,13 @@ class HierarchicalOperator(SimdOperator):
     def _on_own_skeletons(self, failures_so_far: int) -> Compression | None:
         recipe, formula, covariance = self._recipe, self.formula, self.covariance
         n = len(self.noise)
-        budget = recipe.most_cost * n**2 / 2 * (formula.cost + 4)
+        budget = recipe.most_cost * costs.direct_cost(formula, n)
         if costs.least_cost(formula, n) > budget:
             return None
         parts = partition(covariance.features[list(recipe.geometry)], recipe.leaf_size)
         if parts is None:
             return None
-        exact = _ExactRows(self, parts.tree.order, _CHECKED_ROWS)
+        exact = SampledRows(formula, covariance, parts.tree.order, _CHECKED_ROWS)
         if not math.isfinite(exact.norm):
             return None
         limit = max(recipe.error, recipe.forgives_rounding * _ROUNDING * exact.norm)
@@ -137,9 +115,18 @@ class HierarchicalOperator(SimdOperator):
             if skeletons is None:
                 break
             matrix = CompressedMatrix(formula, covariance, parts.pairs, skeletons)
-            if (error := exact.error_of(matrix)) <= limit:
+            if (error := exact.error_of(matrix)) <= limit and self._all_rows:
+                error = self._all_rows.error_of(matrix)
+            if error <= limit:
                 return Compression(matrix, parts, precision, failures, error)
         return None
+
+    @cached_property
+    def _all_rows(self) -> AllRows | None:
+        recipe, formula, covariance = self._recipe, self.formula, self.covariance
+        if recipe.is_for_pricing or samples_suffice(formula, covariance, recipe.geometry):
+            return None
+        return AllRows(formula, covariance)
 
     def count_in(self, work: Work) -> None:
         if self.compression is None:
@@ -152,11 +139,18 @@ class HierarchicalOperator(SimdOperator):
             return super().product(block)
         return self.compression.matrix.product(block) + self.noise * block
 
+    def _union_wins(self, n_new: int, n_vectors: int) -> bool:
+        sizes = self.formula, len(self.noise), n_new, n_vectors
+        return costs.union_wins(*sizes, in_full=True) or (
+            costs.union_wins(*sizes, in_full=False)
+            and samples_suffice(self.formula, self.covariance, self._recipe.geometry)
+        )
+
     def cross_product(self, features: np.ndarray, block: Block) -> Block:
         own, scalars, noise = self.covariance
         n, m = len(noise), features.shape[1]
         # With K's own points as the new ones, this is the direct product of a wide block.
-        if features is not own and costs.union_wins(self.formula, n, m, len(block)):
+        if features is not own and self._union_wins(m, len(block)):
             noises = np.append(noise, np.full(m, np.median(noise)))
             union = KernelValues(np.hstack([own, features]), scalars, noises)
             found = HierarchicalOperator(self.formula, union, self._recipe, 0).compression
