@@ -11,13 +11,16 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import pymc_pseudofermion as pf
+from pymc_pseudofermion.geometry.pattern import FactorSize
 from pymc_pseudofermion.gp.remainder import surrogate_error
 from pymc_pseudofermion.gp.surrogate import Guide, Surrogate
 from pymc_pseudofermion.linalg.solvers import Accuracy
 from pymc_pseudofermion.runtime import heartbeat
 from pymc_pseudofermion.sampler import chain, route
+from pymc_pseudofermion.sampler.search import peaks as search
 from pymc_pseudofermion.sampler.search.peaks import final_peaks, find_peaks
 from pymc_pseudofermion.sampler.search.priors import prior_spread
+from pymc_pseudofermion.sampler.search.sizes import ordered_at
 from tests.support.densities import prepare, sampler_of
 from tests.support.problems import matern_model, sample, simulate
 
@@ -61,10 +64,32 @@ def test_a_peak_whose_height_is_from_another_factor_grows_no_false_arms():
     top = find_peaks(context, spread, place.position, is_exact=True)[0]
     lowered = replace(top, logp=top.logp - 100)
     (_, expected), (peaks, outposts) = (
-        final_peaks(context, spread, [x], is_exact=True, is_climbed=True) for x in (top, lowered)
+        final_peaks(context, spread, [x], Guide(), were_exact=True) for x in (top, lowered)
     )
     assert len(peaks) == 1
     assert_array_equal(outposts, expected)
+
+
+@pytest.mark.parametrize(
+    ("setting", "value", "is_found"),
+    [
+        ("_ASTRAY", 2.0, True),
+        ("_ASTRAY", np.inf, False),
+        ("_MOST_ROWS_AT_ONCE", 300, True),
+    ],
+)
+def test_the_mode_is_that_of_the_chains_finer_factor(setting, value, is_found, monkeypatch):
+    # On so few points, only a very poor factor goes astray.
+    monkeypatch.setattr(search, "SIZE_AT_MODE", FactorSize(0, 0))
+    monkeypatch.setattr(search, setting, value)
+    sampler, place = sampler_of(matern_model(*simulate(800)))
+    context = sampler.context(place, np.random.default_rng(0))
+    spread = prior_spread(sampler.density, place.position)
+    rough = find_peaks(context, spread, place.position, is_exact=False)
+    guide = ordered_at(context, rough[0].position, [FactorSize(0, 47)])
+    [peak, *_], _ = final_peaks(context, spread, rough, guide, were_exact=False)
+    exact_slope = Surrogate(context.density, Guide())(peak.position).gradient @ peak.scale
+    assert (np.linalg.norm(exact_slope) < 1) == is_found
 
 
 def test_the_estimate_of_a_surrogates_error():

@@ -28,6 +28,11 @@ _FIRST_ROWS, _MOST_EXACT_ROWS = 256, 700
 # With fewer rows for each of the mean's parameters, they would fit the noise.
 _ROWS_PER_COEFFICIENT = 4
 _GROWTH = 6
+# A factor's bias grows as N and the posterior narrows. Beyond this many rows the peak is thus
+# likely to move again with the chain's factor, and only a subset is climbed until that is chosen.
+_MOST_ROWS_AT_ONCE = 120_000
+# An emulator finds its own way to a top that lies up to so many sds from its first points.
+_ASTRAY = 8.0
 # Climbs from across the priors, and from along the axes of each best peak.
 _CLIMBS, _CLIMBS_FROM_AXES = 12, 4
 # Beyond this many hyperparameters each climb is dear, so there are fewer.
@@ -57,9 +62,13 @@ class _Level:
     rows: list[np.ndarray]
     is_exact: bool
     peaks: list[Peak]
+    #: If there is none, each climb orders the points for itself.
+    guide: Guide | None = None
 
     def surrogate(self, position: np.ndarray) -> SubsetSurrogate:
         density, patterns = self.context.density, []
+        if self.guide is not None:
+            return SubsetSurrogate(density, self.guide, self.rows)
         gps = zip(density.plans, density.covariances(position), self.rows, strict=True)
         for plan, covariance, rows in [] if self.is_exact else gps:
             size = self.context.options.ladders(len(rows)).nearest(SIZE_AT_MODE)
@@ -164,24 +173,37 @@ def _with_neighbours(level: _Level) -> list[np.ndarray]:
     return outposts
 
 
-def _refined(
-    context: Context, spread: Spread, peaks: Sequence[Peak], size: int, is_exact: bool
-) -> _Level:
-    level = _level(context, spread, peaks[0].position if peaks else spread.centre, size, is_exact)
+def _refined(level: _Level, peaks: Sequence[Peak]) -> _Level:
     for peak in peaks[:_MOST_FOLLOWED]:
         level.climb(peak.position, peak.scale)
     return level
 
 
-def final_peaks(
-    context: Context, spread: Spread, peaks: Sequence[Peak], is_exact: bool, is_climbed: bool
-) -> tuple[list[Peak], list[np.ndarray]]:
-    """Add any neighbours to peaks of all rows, and weigh them. Also return the ridges' outposts.
+def _is_finer(guide: Guide) -> bool:
+    return any(x.size.n_neighbors > SIZE_AT_MODE.n_neighbors for x in guide.patterns)
 
-    Unless they are `is_climbed` already, the peaks are those of another factor.
+
+def _is_astray(context: Context, spread: Spread, peak: Peak, guide: Guide) -> bool:
+    """Say whether this guide's surrogate has its top far from the peak."""
+    with suppress(SolveError):
+        slope = Surrogate(context.density, guide)(peak.position).gradient
+        return bool(np.linalg.norm(slope @ peak.scale[:, ~spread.is_held]) > _ASTRAY)
+    return False
+
+
+def final_peaks(
+    context: Context, spread: Spread, peaks: Sequence[Peak], guide: Guide, were_exact: bool
+) -> tuple[list[Peak], list[np.ndarray]]:
+    """Bring what `find_peaks` found to all rows and to the chain's `guide`, where that matters.
+
+    Adds any neighbours, and weighs them all. Also returns the ridges' outposts.
     """
     size = max(plan.n_points for plan in context.density.plans)
-    level = _refined(context, spread, [] if is_climbed else peaks, size, is_exact)
+    level = _level(context, spread, peaks[0].position, size, guide.is_exact)
+    is_climbed = guide.is_exact == were_exact and size <= _MOST_ROWS_AT_ONCE
+    if _is_finer(guide) and (not is_climbed or _is_astray(context, spread, peaks[0], guide)):
+        level, is_climbed = replace(level, guide=guide), False
+    level = _refined(level, [] if is_climbed else peaks)
     level.peaks.extend(sorted(peaks, key=lambda peak: -peak.logp) if is_climbed else [])
     outposts, found = _with_neighbours(level), level.best()
     if len(found) > 1 and not level.is_exact:
@@ -190,17 +212,22 @@ def final_peaks(
 
 
 def find_peaks(context: Context, spread: Spread, start: np.ndarray, is_exact: bool) -> list[Peak]:
-    """Return peaks of the posterior, by falling mass. With `is_exact`, all use Cholesky."""
+    """Return peaks of the posterior, by falling mass. With `is_exact`, all use Cholesky.
+
+    With very many rows, the peaks are a subset's, and their widths are a guess for all rows.
+    """
     n_points = max(plan.n_points for plan in context.density.plans)
     roles = context.density.split.roles
     sizes = subset_sizes(n_points, len(roles.mean)) if len(roles.covariance) else [n_points]
+    sizes = [sizes[0], *(size for size in sizes[1:] if size <= _MOST_ROWS_AT_ONCE)]
     first = _level(context, spread, start, sizes[0], is_exact)
     _explore(first, start)
     peaks = first.best()
     for size in sizes[1:]:
-        level = _refined(context, spread, peaks, size, is_exact)
+        position = peaks[0].position if peaks else spread.centre
+        level = _refined(_level(context, spread, position, size, is_exact), peaks)
         if size == sizes[1]:
             # A few rows can look like mere noise, which is a poor place to go on from.
             level.climb(start)
         peaks = level.best()
-    return peaks
+    return [replace(x, scale=x.scale * math.sqrt(sizes[-1] / n_points)) for x in peaks]

@@ -94,9 +94,7 @@ def survey(context: Context, start: np.ndarray) -> Survey:
     guide = _guide(context, with_mass(peaks, step_size))
     if guide.is_exact and not is_exact:
         require_cholesky_memory(context)
-    peaks, outposts = final_peaks(
-        context, spread, peaks, guide.is_exact, guide.is_exact == is_exact
-    )
+    peaks, outposts = final_peaks(context, spread, peaks, guide, is_exact)
     # Modes that were found at fixed values of other variables need not last.
     modes = with_mass(peaks[:1] if roles.has_outside_inputs else peaks, step_size)
     tops = with_mass([peak for peak in peaks if not peak.is_arm], step_size)[: len(modes)]
