@@ -73,6 +73,6 @@ def test_the_bound_on_a_matern_kernel_is_near_its_value():
 
 
 def test_every_table_of_operations_has_the_same_ones():
-    tables = [arrays._OPERATIONS, intervals._OPERATIONS, keops._SYNTAX, builder._ON_TENSORS]
+    tables = [arrays.OPERATIONS, intervals._OPERATIONS, keops._SYNTAX, builder._ON_TENSORS]
     for table in [*tables, vector_math.OPERATIONS]:
         assert set(table) - {"const"} == set(pair._PULLBACKS)
