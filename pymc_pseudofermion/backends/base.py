@@ -22,6 +22,11 @@ class Unsuitable(ValueError):
     """A backend cannot serve these points or this kernel."""
 
 
+def direct_cost(formula: Formula, n: int) -> float:
+    """Return the cost of a product that computes half of all entries."""
+    return n**2 / 2 * (formula.cost + 4)
+
+
 class Use(Enum):
     """What a plan is for. All but a chain get float64, as they do not check for coarser sums."""
 
@@ -102,7 +107,7 @@ class Plan(ABC):
     @property
     def product_cost(self) -> float:
         """The cost of one product within a solve."""
-        return self.n_points**2 / 2 * (self.formula.cost + 4)
+        return direct_cost(self.formula, self.n_points)
 
     @property
     def memory(self) -> float:

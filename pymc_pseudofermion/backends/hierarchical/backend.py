@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..base import Backend, Plan, Problem, Use
+from ..base import Backend, Plan, Problem, Use, direct_cost
 from ..operator import KernelValues, Operator
 from ..rehearsal import rehearse
 from ..simd.backend import NumbaBackend, NumbaPlan
@@ -84,7 +84,7 @@ class HierarchicalPlan(NumbaPlan):
         if HierarchicalOperator(self.formula, covariance, self._recipe, 0).compression is None:
             return np.inf
         # A chain's draws share their skeletons, and so the check.
-        check = 0.0 if use is Use.CHAIN else costs.direct_cost(self.formula, self.n_points)
+        check = 0.0 if use is Use.CHAIN else direct_cost(self.formula, self.n_points)
         return costs.with_share_of_fit(0.0, check)
 
     def _trial(self, recipe: Recipe, covariance: KernelValues) -> float:

@@ -4,6 +4,7 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from ...formula import Formula
+from ..base import direct_cost
 
 #: The tree, the pairs and the exact rows.
 FIT_PER_POINT = 40_000.0
@@ -40,11 +41,6 @@ def even_cuts(work: np.ndarray, smallest: float) -> np.ndarray:
     count = 2 ** int(np.log2(np.clip(work.sum() / smallest, 1, _MOST_PIECES)))
     cuts = np.unique(np.searchsorted(work.cumsum(), work.sum() * np.arange(1, count) / count) + 1)
     return cuts[cuts < len(work)]
-
-
-def direct_cost(formula: Formula, n: int) -> float:
-    """Return the cost of a product that computes half of all entries."""
-    return n**2 / 2 * (formula.cost + 4)
 
 
 def least_cost(formula: Formula, n: int) -> float:

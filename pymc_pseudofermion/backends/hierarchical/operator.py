@@ -10,6 +10,7 @@ import numpy as np
 from ...formula import Formula
 from ...linalg.operators import Block
 from ...linalg.work import Work
+from ..base import direct_cost
 from ..operator import KernelValues
 from ..simd.products import SimdOperator
 from . import costs
@@ -100,7 +101,7 @@ class HierarchicalOperator(SimdOperator):
     def _on_own_skeletons(self, failures_so_far: int) -> Compression | None:
         recipe, formula, covariance = self._recipe, self.formula, self.covariance
         n = len(self.noise)
-        budget = recipe.most_cost * costs.direct_cost(formula, n)
+        budget = recipe.most_cost * direct_cost(formula, n)
         if costs.least_cost(formula, n) > budget:
             return None
         parts = partition(covariance.features[list(recipe.geometry)], recipe.leaf_size)
