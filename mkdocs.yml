@@ -15,6 +15,7 @@ nav:
   - method.md
   - performance.md
   - case-study.md
+  - lidar.md
   - experiments.md
   - alternatives.md
   - api.md

@@ -36,6 +36,10 @@ def trend(X, z):
     return lambda points: z.mean() + (points - X.mean(axis=0)) @ slopes
 
 
+def peak_gb():
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9
+
+
 def ours(X, residual, new, args):
     start = time.perf_counter()
     with pm.Model():
@@ -55,21 +59,23 @@ def ours(X, residual, new, args):
         "prediction": (time.perf_counter() - sampled) / 60,
     }
     show("Minutes:", minutes)
-    show("Peak GB:", {"all": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9})
+    show("Peak GB:", {"all": peak_gb()})
     return prediction
 
 
-def gpboost(X, residual, new):
+def gpboost(X, residual, new, n_neighbors):
     """Fit the same kernel by maximum likelihood, with Vecchia's approximation."""
     from gpboost import GPModel
 
     start = time.perf_counter()
-    peer = GPModel(gp_coords=X, cov_function="matern", cov_fct_shape=1.5, gp_approx="vecchia")
+    kernel = {"cov_function": "matern", "cov_fct_shape": 1.5}
+    peer = GPModel(gp_coords=X, gp_approx="vecchia", num_neighbors=n_neighbors, **kernel)
     peer.fit(residual)
     noise, variance, ls = np.ravel(peer.get_cov_pars())[:3]
     print(f"GPBoost: ls {ls:.4f}, eta {variance**0.5:.4f}, sigma {noise**0.5:.6f}")
     show("Minutes:", {"fit": (time.perf_counter() - start) / 60})
     found = peer.predict(gp_coords_pred=new, predict_var=True)
+    show("Peak GB:", {"all": peak_gb()})
     return pd.DataFrame({"mean": found["mu"], "sd": np.sqrt(found["var"])})
 
 
@@ -97,6 +103,7 @@ if __name__ == "__main__":
     parser.add_argument("data", help="a CSV file with x, y and z, in metres")
     parser.add_argument("--points", type=int, help="train on so many, chosen at random")
     parser.add_argument("--gpboost", action="store_true", help="fit with GPBoost instead")
+    parser.add_argument("--neighbors", type=int, help="GPBoost's, in place of its default")
     parser.add_argument("--draws", type=int, default=200, help="for each of two chains")
     parser.add_argument("--checkpoint", help="a folder, from which the run resumes")
     parser.add_argument("--plot", default="lidar.png")
@@ -109,7 +116,10 @@ if __name__ == "__main__":
     print(f"{len(X):,} points to train on, and {len(new):,} held out", flush=True)
     plane = trend(X, z)
     residual, truth = z - plane(X), heights[is_hidden] - plane(new)
-    found = gpboost(X, residual, new) if args.gpboost else ours(X, residual, new, args)
+    if args.gpboost:
+        found = gpboost(X, residual, new, args.neighbors)
+    else:
+        found = ours(X, residual, new, args)
     in_cm = 100 * found[["mean", "sd"]]
     show("Held out, in cm:", scores(100 * truth, in_cm))
     plot(X, z, new, 100 * truth - in_cm["mean"].values, in_cm["sd"].values, args.plot)
