@@ -36,10 +36,6 @@ def trend(X, z):
     return lambda points: z.mean() + (points - X.mean(axis=0)) @ slopes
 
 
-def peak_gb():
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9
-
-
 def ours(X, residual, new, args):
     start = time.perf_counter()
     with pm.Model():
@@ -59,7 +55,6 @@ def ours(X, residual, new, args):
         "prediction": (time.perf_counter() - sampled) / 60,
     }
     show("Minutes:", minutes)
-    show("Peak GB:", {"all": peak_gb()})
     return prediction
 
 
@@ -75,7 +70,6 @@ def gpboost(X, residual, new, n_neighbors):
     print(f"GPBoost: ls {ls:.4f}, eta {variance**0.5:.4f}, sigma {noise**0.5:.6f}")
     show("Minutes:", {"fit": (time.perf_counter() - start) / 60})
     found = peer.predict(gp_coords_pred=new, predict_var=True)
-    show("Peak GB:", {"all": peak_gb()})
     return pd.DataFrame({"mean": found["mu"], "sd": np.sqrt(found["var"])})
 
 
@@ -120,6 +114,7 @@ if __name__ == "__main__":
         found = gpboost(X, residual, new, args.neighbors)
     else:
         found = ours(X, residual, new, args)
+    show("Peak GB:", {"all": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9})
     in_cm = 100 * found[["mean", "sd"]]
     show("Held out, in cm:", scores(100 * truth, in_cm))
     plot(X, z, new, 100 * truth - in_cm["mean"].values, in_cm["sd"].values, args.plot)
