@@ -9,14 +9,16 @@ from harness import best_time, isolated, report
 from products import bind, operator_of
 from pymc.gp import cov
 
-from pymc_pseudofermion import ChebyshevScale, KeOpsBackend, NumbaBackend
+from pymc_pseudofermion import ChebyshevScale, KeOpsBackend, Matern, NumbaBackend
 
 SMOOTH = cov.ExpQuad(3, 0.5, active_dims=[0, 1])
 PLANE, LINE = {"input_dim": 3, "active_dims": [0, 1]}, {"input_dim": 3, "active_dims": [0]}
-# ExpQuad and Matern32 are in products.py. WarpedInput, WhiteNoise and Kron add no work for a pair.
+# ExpQuad is in products.py. WarpedInput, WhiteNoise and Kron add no work for a pair.
 KERNELS = {
     "Matern12": cov.Matern12(ls=0.5, **PLANE),
     "Exponential": cov.Exponential(ls=0.5, **PLANE),
+    "Matern32": cov.Matern32(ls=0.5, **PLANE),
+    "Matern": Matern(ls=0.5, nu=1.3, **PLANE),
     "Matern52": cov.Matern52(ls=0.5, **PLANE),
     "RatQuad": cov.RatQuad(alpha=1.5, ls=0.5, **PLANE),
     "Cosine": cov.Cosine(ls=0.5, **LINE),

@@ -2,12 +2,13 @@
 
 from .backends import DaskBackend, KeOpsBackend, NumbaBackend
 from .errors import CheckpointError, SolveError
-from .kernels import ChebyshevScale, PairKernel
+from .kernels import ChebyshevScale, Matern, OnSphere, PairKernel
 from .model.distribution import GPHyperPrior
 from .model.step import PseudofermionGibbsHMC
 from .posterior import (
     compute_loo_log_likelihood,
     compute_loo_predictive,
+    cross_validate,
     plot_band,
     plot_health,
     plot_maps,
@@ -23,14 +24,17 @@ __all__ = [
     "DaskBackend",
     "GPHyperPrior",
     "KeOpsBackend",
+    "Matern",
     "NumbaBackend",
     "Nystrom",
+    "OnSphere",
     "PairKernel",
     "PseudofermionGibbsHMC",
     "SolveError",
     "Vecchia",
     "compute_loo_log_likelihood",
     "compute_loo_predictive",
+    "cross_validate",
     "plot_band",
     "plot_health",
     "plot_maps",

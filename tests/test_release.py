@@ -81,6 +81,8 @@ def test_arguments_keep_their_names_places_and_defaults(name):
     for place, old in enumerate(then.values()):
         # "auto" is the release's "exact" wherever that takes under about ten minutes.
         default = "auto" if (old.name, old.default) == ("method", "exact") else old.default
+        # None is 0.95 for a prediction without quantiles, as all of the release's are.
+        default = None if (name, old.name) == ("plot_band", "prob") else default
         assert (now[old.name].kind, now[old.name].default) == (old.kind, default)
         assert old.kind is old.KEYWORD_ONLY or list(now)[place] == old.name
     for added in (now[key] for key in now.keys() - then.keys()):

@@ -4,6 +4,7 @@ from .base import CALL_COST, Backend, Factor, Plan, Problem, Unsuitable, Use
 from .cluster import DaskBackend
 from .keops.backend import KeOpsBackend
 from .operator import KernelValues, Operator
+from .replicates import ReplicatedPlan
 from .selection import BACKENDS, check_backend, select
 from .simd.backend import NumbaBackend
 from .simd.cholesky_factor import CholeskyFactor, prepare_cholesky
@@ -23,6 +24,7 @@ __all__ = [
     "Operator",
     "Plan",
     "Problem",
+    "ReplicatedPlan",
     "Unsuitable",
     "Use",
     "VecchiaFactor",

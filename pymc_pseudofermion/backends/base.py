@@ -60,16 +60,22 @@ class Problem:
 
 
 class Factor(Protocol):
-    """A matrix G with ``G A Gᵀ ≈ I`` at one θ, and the Gaussian density that it implies."""
+    """A matrix G with ``G A Gᵀ ≈ I`` at one θ, and the Gaussian density that it implies.
+
+    A residual, or a row of a whitener's block, may hold R replicates one after the other.
+    """
 
     #: log |det G|
     log_det: float
 
     def action(self, residual: np.ndarray) -> float:
-        """Return ``½ |G r|² - log |det G|``, for r of shape (N,)."""
+        """Return ``½ |G r|² - R log |det G|``, for r of shape (R·N,)."""
 
     def action_gradient(self, residual: np.ndarray) -> tuple[KernelValues, np.ndarray]:
         """Return the gradients of `action` by the covariance's numbers and by r."""
+
+    def precision_among(self, rows: np.ndarray) -> np.ndarray:
+        """Return these rows and columns of GᵀG."""
 
     def on(self, device: Device) -> Whitener:
         """Return G as a map of blocks on `device`."""
@@ -88,9 +94,15 @@ class Plan(ABC):
     uses_gpu = False
     #: Whether products run on a cluster, which the chains must then take turns on.
     uses_cluster = False
+    n_replicates = 1
 
     def __init__(self, problem: Problem) -> None:
         self.problem, self.formula, self.n_points = problem, problem.formula, problem.n_points
+
+    @property
+    def single(self) -> "Plan":
+        """The plan for one replicate."""
+        return self
 
     @abstractmethod
     def operator(self, covariance: KernelValues) -> Operator:
@@ -128,12 +140,12 @@ class Plan(ABC):
     def cholesky_cost(self) -> float:
         """The cost of the exact factor. The constants are fitted to benchmarks/surrogate.py."""
         n = self.n_points
-        return 0.155 * n**3 + n**2 / 2 * (self.formula.cost + 60) + CALL_COST
+        return 0.155 * n**3 + n**2 / 2 * (self.formula.cost + 59 + self.n_replicates) + CALL_COST
 
     def iteration_cost(self, size: FactorSize) -> float:
         """Return the cost of one iteration of CG on two vectors, with such a factor."""
         per_point = 45 * size.n_landmarks + 100 * size.n_neighbors + 2000
-        return self.product_cost + self.n_points * per_point + CALL_COST
+        return self.product_cost + self.n_replicates * self.n_points * per_point + CALL_COST
 
     def factor_memory(self, size: FactorSize) -> float:
         """Return the bytes of a factor with its gradient."""

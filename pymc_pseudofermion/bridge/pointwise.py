@@ -139,23 +139,28 @@ def _on_arrays(
         return _result(function(*(x.astype(np.int64).view(_Points) for x in arrays)), name)
 
 
-def _trial_value(tensor: TensorVariable) -> np.ndarray | None:
-    """Evaluate with made-up values for the random variables, or return None if that fails."""
+def _is_unknown(variable: Variable) -> bool:
+    is_symbol = variable.owner is None and type(variable) is TensorVariable
+    return is_symbol or is_random(variable)
+
+
+def trial_value(tensor: TensorVariable, magnitude: float = 1.0) -> np.ndarray | None:
+    """Evaluate with made-up values for any unknown variables, or return None if that fails."""
     with (
         suppress(ArithmeticError, AssertionError, IndexError, ValueError),
         np.errstate(all="ignore"),
     ):
         swaps = {}
-        for rv in nearest([tensor], is_random):
+        for rv in nearest([tensor], _is_unknown):
             shape, offset = known_shape(rv, str(rv)), sum(map(ord, rv.name or ""))
             numbers = 0.6 + 0.3 * np.cos(offset + np.arange(np.prod(shape))).reshape(shape)
-            swaps[rv] = pt.constant(numbers.astype(rv.dtype))
+            swaps[rv] = pt.constant((magnitude * numbers).astype(rv.dtype))
         return known_value(substituted([tensor], swaps)[0])
     return None
 
 
 def _disagree(one: TensorVariable, other: TensorVariable) -> bool:
-    a, b = _trial_value(one), _trial_value(other)
+    a, b = trial_value(one), trial_value(other)
     if a is None or b is None:
         return False
     tolerance = _AGREEMENT[pytensor.config.floatX] * np.abs(b[np.isfinite(b)]).max(initial=0.0)
@@ -170,7 +175,7 @@ def on_tensors(
     refusal = TypeError(
         f"{name} is written for NumPy arrays, but gets a tensor, {reason}. {_IN_PYTENSOR}"
     )
-    arrays = [x for x in map(_trial_value, tensors) if x is not None]
+    arrays = [x for x in map(trial_value, tensors) if x is not None]
     try:
         result = as_float_tensor(function(*tensors), name)
     except Exception as error:

@@ -9,6 +9,7 @@ from pytensor.compile import SharedVariable
 from pytensor.graph.basic import Constant, Variable
 from pytensor.graph.traversal import ancestors, toposort, walk
 from pytensor.graph.utils import MissingInputError
+from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.random.type import RandomType
 from pytensor.tensor.type import TensorType
@@ -101,6 +102,13 @@ def known_shape(tensor: TensorVariable, name: str) -> tuple[int, ...]:
         raise ValueError(
             f"The shape of {name} is not known. Use an array, pm.Data or `pt.specify_shape`."
         ) from None
+
+
+def checked(tensor: TensorVariable, is_valid: TensorVariable, message: str) -> TensorVariable:
+    """Raise `ValueError` now if the condition is known to fail, and else whenever it does."""
+    if (known := known_value(is_valid)) is not None and not known:
+        raise ValueError(message)
+    return CheckAndRaise(ValueError, message)(tensor, is_valid)
 
 
 def check_finite(tensor: TensorVariable, name: str, cure: str) -> None:

@@ -16,7 +16,7 @@ class Expr:
 
     Leaves are ``left``, ``right`` and ``scalar``, whose ``value`` is an index, and ``const``.
     Operations are ``add sub mul div neg exp log sqrt sin cos atan round``, ``decay`` (exp(-x),
-    for x ≥ 0 only) and ``where`` (the second argument if the first is ≥ 0, else the third).
+    for x > -700 only) and ``where`` (the second argument if the first is ≥ 0, else the third).
     """
 
     op: str

@@ -25,6 +25,15 @@ def _reciprocal(a: Interval) -> Interval:
     return np.where(one_sign, 1 / a[1], -np.inf), np.where(one_sign, 1 / a[0], np.inf)
 
 
+def _choice(condition: Interval, a: Interval, b: Interval) -> Interval:
+    either = np.minimum(a[0], b[0]), np.maximum(a[1], b[1])
+    low, high = (
+        np.where(condition[0] >= 0, a[end], np.where(condition[1] < 0, b[end], either[end]))
+        for end in (0, 1)
+    )
+    return low, high
+
+
 def _increasing(function: Callable[[Bound], Bound]) -> Callable[[Interval], Interval]:
     return lambda a: (function(a[0]), function(a[1]))
 
@@ -44,7 +53,7 @@ _OPERATIONS: dict[str, Callable[..., Interval]] = {
     "round": _increasing(np.rint),
     "sin": lambda a: (np.float64(-1), np.float64(1)),
     "cos": lambda a: (np.float64(-1), np.float64(1)),
-    "where": lambda condition, a, b: (np.minimum(a[0], b[0]), np.maximum(a[1], b[1])),
+    "where": _choice,
 }
 
 

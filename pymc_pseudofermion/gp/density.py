@@ -12,6 +12,7 @@ from ..backends import Factor, KernelValues, Plan
 from ..linalg.work import Work
 from ..runtime.digests import digest_of
 from .inputs import Arrays, covariance_of, is_valid
+from .noise import Entry, Latents, NoiseValues
 from .observed import ObservedGP
 
 #: A GP's share of minus the log density, with its gradient. Where it is infinite there is none.
@@ -28,6 +29,11 @@ class Place:
     @cached_property
     def digest(self) -> str:
         return digest_of(self.position, *self.others)
+
+    def with_other(self, index: int, values: np.ndarray) -> "Place":
+        others = list(self.others)
+        others[index] = np.asarray(values, others[index].dtype)
+        return Place(self.position, tuple(others))
 
 
 class Evaluation(NamedTuple):
@@ -61,6 +67,9 @@ class Roles(NamedTuple):
     gps_with_means: tuple[int, ...]
     #: Whether a variable that is left to another step reaches a GP.
     has_outside_inputs: bool
+    #: The GPs whose weights or censored values the chain draws, and what it slices with those.
+    latents: tuple[Latents, ...] = ()
+    sliced: tuple[Entry, ...] = ()
 
 
 class SplitDensity(Protocol):
@@ -76,11 +85,20 @@ class SplitDensity(Protocol):
     def data_digest(self) -> str:
         """A text that changes with the model's data."""
 
+    @property
+    def others(self) -> tuple[np.ndarray, ...]: ...
+
     def given(self, others: tuple[np.ndarray, ...]) -> "SplitDensity":
         """Return the density at these values of the model's other variables."""
 
     def values(self, position: np.ndarray) -> tuple[float, list[Arrays]]:
-        """Return the log density of everything else, and each GP's inputs."""
+        """Return the log density of everything else, and each GP's inputs.
+
+        A residual has shape (R·N,), one replicate after the other.
+        """
+
+    def noise(self, position: np.ndarray) -> tuple[float, list[NoiseValues]]:
+        """Return that log density less the terms of `Roles.latents`, and those GPs' noise."""
 
     def evaluate(self, position: np.ndarray, actions: Sequence[Action]) -> Evaluation:
         """Return that log density minus one action for each GP, with the gradient."""

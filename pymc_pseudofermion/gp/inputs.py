@@ -21,7 +21,7 @@ class GPInputs(NamedTuple, Generic[T]):
     scalars: T
     #: Variances.
     noise: T
-    #: y minus the mean. It stays last.
+    #: y minus the mean, with a first axis for any replicates. It stays last.
     residual: T
 
 
@@ -62,6 +62,11 @@ def covariance_of(inputs: Arrays) -> KernelValues:
 
 def as_gradient(by_covariance: KernelValues, by_residual: np.ndarray) -> Arrays:
     return GPInputs(**by_covariance._asdict(), residual=by_residual)
+
+
+def flattened(inputs: Arrays) -> Arrays:
+    """Put any replicates one after the other, as the sampler has them."""
+    return inputs._replace(residual=inputs.residual.ravel())
 
 
 def is_valid(inputs: Arrays) -> bool:

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..backends import Backend, KernelValues, Plan, Problem, Use, select
+from ..backends import Backend, KernelValues, Plan, Problem, ReplicatedPlan, Use, select
 from ..formula import Formula
 
 
@@ -17,8 +17,10 @@ class ObservedGP:
     n_points: int
     points: np.ndarray | None = None
     name: str = ""
+    n_replicates: int = 1
 
     def plan(self, covariance: KernelValues | None, tolerance: float, use: Use = Use.CHAIN) -> Plan:
         """Choose the backend. Without a `covariance`, the plan only says what it will need."""
         problem = Problem(self.formula, self.n_points, self.points, covariance, tolerance, use)
-        return select(self.backend, problem)
+        plan, count = select(self.backend, problem), self.n_replicates
+        return ReplicatedPlan(plan, count) if count > 1 and use is Use.CHAIN else plan

@@ -42,6 +42,16 @@ def _scattered(values: np.ndarray, rows: np.ndarray, n: int) -> np.ndarray:
     return full
 
 
+def _taken(values: np.ndarray, rows: np.ndarray, n: int) -> np.ndarray:
+    """Keep some rows of each replicate along the last axis."""
+    return values.reshape(-1, n)[:, rows].reshape(*values.shape[:-1], -1)
+
+
+def _restored(values: np.ndarray, rows: np.ndarray, n: int) -> np.ndarray:
+    """Undo that, with zeros for the other rows."""
+    return _scattered(values.reshape(-1, len(rows)), rows, n).reshape(*values.shape[:-1], -1)
+
+
 @dataclass(frozen=True)
 class _OnRows:
     """A whitener of some rows, for vectors of all n."""
@@ -51,10 +61,10 @@ class _OnRows:
     n: int
 
     def forward(self, block: Block) -> Block:
-        return self.whitener.forward(block[:, self.rows])
+        return self.whitener.forward(_taken(block, self.rows, self.n))
 
     def transposed(self, block: Block) -> Block:
-        return _scattered(self.whitener.transposed(block), self.rows, self.n)
+        return _restored(self.whitener.transposed(block), self.rows, self.n)
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,9 +83,8 @@ class SubsetSurrogate(Surrogate):
     def seen(self, index: int, inputs: Arrays) -> Arrays:
         """Return the part of one GP's inputs that this surrogate sees."""
         rows = self.rows[index]
-        return GPInputs(
-            inputs.features[:, rows], inputs.scalars, inputs.noise[rows], inputs.residual[rows]
-        )
+        residual = _taken(inputs.residual, rows, len(inputs.noise))
+        return GPInputs(inputs.features[:, rows], inputs.scalars, inputs.noise[rows], residual)
 
     def action(
         self, index: int, with_gradient: bool, inputs: Arrays
@@ -91,7 +100,7 @@ class SubsetSurrogate(Surrogate):
             _scattered(features, rows, n),
             scalars,
             _scattered(noise, rows, n),
-            _scattered(residual, rows, n),
+            _restored(residual, rows, n),
         )
 
     def mean_whiteners(self, position: np.ndarray) -> Sequence[Whitener]:

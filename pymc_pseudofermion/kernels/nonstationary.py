@@ -6,10 +6,9 @@ Each function takes the kernel, its active columns and the builder.
 import numpy as np
 import pytensor.tensor as pt
 from pymc.gp.cov import BaseCovariance
-from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor import TensorVariable
 
-from ..bridge.tensors import as_float_tensor, check_finite, known_shape, known_value
+from ..bridge.tensors import as_float_tensor, check_finite, checked, known_shape, known_value
 from ..formula import Expr
 from ..formula.expression import as_expr, call
 from ..formula.functions import where_equal
@@ -46,9 +45,7 @@ def _output_labels(column: TensorVariable, n_outputs: int) -> TensorVariable:
         f"{n_outputs - 1}. Choose that column with active_dims, and do not rescale it."
     )
     is_valid = pt.all(pt.eq(column, pt.clip(pt.floor(column), 0, n_outputs - 1)))
-    if (known := known_value(is_valid)) is not None and not known:
-        raise ValueError(message)
-    return CheckAndRaise(ValueError, message)(column, is_valid).astype("int64")
+    return checked(column, is_valid, message).astype("int64")
 
 
 def _coregion_matrix(

@@ -2,18 +2,16 @@
 
 from collections.abc import Callable, Sequence
 
-import pytensor.tensor as pt
-from pymc.gp import cov
 from pytensor.tensor import TensorVariable
 
 from ..bridge.aliases import Numbers
-from ..bridge.tensors import as_float_tensor
 from ..formula import Expr
 from .builder import Builder
+from .own_formula import OwnFormula
 from .tracing import trace
 
 
-class PairKernel(cov.Covariance):
+class PairKernel(OwnFormula):
     """A kernel written as a function of two points, in PyTensor operations.
 
     It gets generated code and gradients on every backend, combines with other kernels, and also
@@ -52,28 +50,10 @@ class PairKernel(cov.Covariance):
         self.formula = formula
         self.args = args if isinstance(args, tuple) else (args,)
 
-    def _traced(self, X: TensorVariable) -> tuple[Builder, Expr]:
-        builder = Builder(X)
-        return builder, pair_expression(self, X[:, self.active_dims], builder)
+    def expression(self, columns: TensorVariable, builder: Builder) -> Expr:
+        """Return the formula for a pair of rows of the active columns."""
 
-    def diag(self, X: Numbers) -> TensorVariable:
-        """Return the variances at X, shape (N,)."""
-        X = as_float_tensor(X, "X")
-        builder, value = self._traced(X)
-        return pt.full((X.shape[0],), builder.diagonal(value))
+        def formula(x: TensorVariable, y: TensorVariable) -> Numbers:
+            return self.formula(x, y, *self.args)
 
-    def full(self, X: Numbers, Xs: Numbers | None = None) -> TensorVariable:
-        """Return the matrix between X and Xs, shape (N, M); without Xs, that of X with itself."""
-        X = as_float_tensor(X, "X")
-        both = X if Xs is None else pt.concatenate([X, as_float_tensor(Xs, "Xs")])
-        n, first = X.shape[0], 0 if Xs is None else X.shape[0]
-        builder, value = self._traced(both)
-        matrix = builder.on_tensors(value, lambda row: row[:n, None], lambda row: row[None, first:])
-        return pt.full((n, both.shape[0] - first), matrix)
-
-
-def pair_expression(kernel: PairKernel, columns: TensorVariable, builder: Builder) -> Expr:
-    def formula(x: TensorVariable, y: TensorVariable) -> Numbers:
-        return kernel.formula(x, y, *kernel.args)
-
-    return trace(formula, columns, len(kernel.active_dims), builder)
+        return trace(formula, columns, len(self.active_dims), builder, "PairKernel's formula")

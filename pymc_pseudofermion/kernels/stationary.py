@@ -17,6 +17,7 @@ from ..formula import Expr
 from ..formula.expression import call
 from ..formula.functions import absolute
 from .builder import Builder
+from .matern import Matern
 from .parameters import number, only_column, per_column
 
 # PyMC adds this to the squared distance under every square root.
@@ -54,6 +55,7 @@ PROFILES = {
     cov.Exponential: Profile(0.25, _ROOT_OFFSET, _matern(lambda s, q: 1.0)),
     cov.Matern32: Profile(3.0, _ROOT_OFFSET, _matern(lambda s, q: 1 + s)),
     cov.Matern52: Profile(5.0, _ROOT_OFFSET, _matern(lambda s, q: 1 + s + q * (1 / 3))),
+    Matern: Profile(1.0, 0.0, lambda q, kernel, builder: kernel.shape(q, builder)),
     cov.Cosine: Profile(4 * math.pi**2, _ROOT_OFFSET, lambda q, *_: call("cos", call("sqrt", q))),
 }
 

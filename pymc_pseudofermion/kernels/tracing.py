@@ -27,7 +27,6 @@ from ..formula.functions import root
 from .builder import Builder
 from .elementwise import LOGICAL_RULES, RULES
 
-_NAME = "PairKernel's formula"
 # Operations that only move entries about. All but the joining ones read them from the first input.
 _JOINING = ("Join", "MakeVector")
 _RESHAPING = ("DimShuffle", "Reshape", "JoinDims", "SplitDims", "SpecifyShape")
@@ -44,7 +43,7 @@ def _kind(op: Op) -> str:
 
 
 def _shape(variable: TensorVariable) -> tuple[int, ...]:
-    return known_shape(variable, f"a value in {_NAME}")
+    return known_shape(variable, "a value in a kernel's formula")
 
 
 def _array(expressions: list[Expr], shape: tuple[int, ...]) -> np.ndarray:
@@ -55,22 +54,22 @@ def _apply(rule: Callable[..., Expr], *arrays: np.ndarray) -> np.ndarray:
     return np.asarray(np.frompyfunc(rule, len(arrays), 1)(*arrays), dtype=object)
 
 
-def _refusal(op: Op) -> TypeError:
-    return TypeError(
-        f"{_NAME} applies {op} to a value that depends on both points, which cannot be "
-        "translated. Any operation may act on one point or on parameters; docs/kernels.md lists "
-        "those that may act on both points."
-    )
-
-
 class _Tracer:
-    def __init__(self, columns: TensorVariable, count: int, builder: Builder) -> None:
+    def __init__(self, columns: TensorVariable, count: int, builder: Builder, name: str) -> None:
+        self._name = name
         # Shared variables, as shapes can be evaluated through them and they are never folded.
         self.x, self.y = (pytensor.shared(np.ones(count), shape=(count,)) for _ in range(2))
         self._columns, self._builder = pt.specify_shape(columns, (None, count)), builder
         self._features: list[tuple[TensorVariable, list[tuple[Expr, Expr]]]] = []
         self.sides, self._gap = cache(self._sides), cache(self._as_gap)
         self.entries = cache(self._entries)
+
+    def _refusal(self, op: Op | str) -> TypeError:
+        return TypeError(
+            f"{self._name} applies {op} to a value that depends on both points, which cannot be "
+            "translated. Any operation may act on one point or on parameters; docs/kernels.md "
+            "lists those that may act on both points."
+        )
 
     def _sides(self, variable: TensorVariable) -> set[TensorVariable]:
         return {self.x, self.y}.intersection(ancestors([variable]))
@@ -139,7 +138,7 @@ class _Tracer:
             return np.asarray(np.matmul(*map(self.entries, inputs)), dtype=object)
         if _kind(op) in (*_MOVING, *_JOINING):
             return self._moved(op, inputs)
-        raise _refusal(op)
+        raise self._refusal(op)
 
     def _rule(self, op: Op, inputs: list[TensorVariable]) -> Callable[..., Expr]:
         kind = _kind(op.scalar_op)
@@ -149,7 +148,7 @@ class _Tracer:
             if rule is not None:
                 return rule
         if kind not in RULES:
-            raise _refusal(op)
+            raise self._refusal(op)
         return RULES[kind]
 
     def _elementwise(self, op: Op, inputs: list[TensorVariable], dtype: str) -> np.ndarray:
@@ -192,7 +191,7 @@ class _Tracer:
                 pool.extend(entries.flat)
                 arguments.append(pt.constant(numbers, dtype="float64"))
             elif self.sides(argument) or constant_value(argument) is None:
-                raise _refusal(f"{op} with a variable index")
+                raise self._refusal(f"{op} with a variable index")
             else:
                 arguments.append(argument)
         moved = pt.stack(arguments) if kind == "MakeVector" else op(*arguments)
@@ -214,13 +213,14 @@ def trace(
     columns: TensorVariable,
     count: int,
     builder: Builder,
+    name: str,
 ) -> Expr:
     """Translate ``formula(x, y)``, where x and y are rows of `columns`, shape (N, count)."""
-    tracer = _Tracer(columns, count, builder)
-    value = on_tensors(formula, [tracer.x, tracer.y], _NAME, "from which its code is generated")
+    tracer = _Tracer(columns, count, builder, name)
+    value = on_tensors(formula, [tracer.x, tracer.y], name, "from which its code is generated")
     if math.prod(shape := _shape(value)) != 1:
         raise ValueError(
-            f"{_NAME} returns shape {shape} for two points, but must return a scalar. Sum or "
+            f"{name} returns shape {shape} for two points, but must return a scalar. Sum or "
             "multiply over the columns."
         )
     return tracer.entries(tracer.without_shapes(value)).item()

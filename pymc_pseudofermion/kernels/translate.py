@@ -17,8 +17,10 @@ from ..formula.expression import as_expr
 from . import nonstationary, stationary
 from .builder import Builder
 from .chebyshev import ChebyshevScale
-from .pair_kernel import PairKernel, pair_expression
+from .pair_kernel import PairKernel
 from .parameters import active_columns, label, number, of_columns
+from .sphere import OnSphere
+from .subclasses import subclass_expression
 
 T = TypeVar("T", Expr, TensorVariable)
 #: What kernels are added to and multiplied by.
@@ -121,8 +123,12 @@ def _scaled(kernel: BaseCovariance, points: TensorVariable, builder: Builder) ->
 
 def _wrapped(kernel: BaseCovariance, points: TensorVariable, builder: Builder) -> Part:
     if type(kernel.cov_func) not in stationary.PROFILES:
-        raise _unsupported(kernel.cov_func)
+        return Part(subclass_expression(kernel, points, builder))
     return on_columns(stationary.periodic)(kernel, points, builder)
+
+
+def _on_sphere(kernel: BaseCovariance, points: TensorVariable, builder: Builder) -> Part:
+    return _part(kernel.cov_func, kernel.embedded(points), builder)
 
 
 def _constant(kernel: BaseCovariance, points: TensorVariable, builder: Builder) -> Part:
@@ -142,7 +148,7 @@ def on_columns(expression: Callable[[BaseCovariance, TensorVariable, Builder], E
     )
 
 
-#: Keyed by exact type: a subclass may have changed the formula.
+#: Keyed by exact type: a subclass may have changed the formula, and is traced.
 RULES: dict[type, Rule] = {
     **dict.fromkeys(stationary.PROFILES, on_columns(stationary.stationary)),
     cov.Periodic: on_columns(stationary.periodic),
@@ -161,23 +167,24 @@ RULES: dict[type, Rule] = {
     cov.WarpedInput: _warped,
     cov.ScaledCov: _scaled,
     ChebyshevScale: _scaled,
-    PairKernel: on_columns(pair_expression),
+    PairKernel: on_columns(PairKernel.expression),
+    OnSphere: _on_sphere,
 }
 
 
-def _unsupported(kernel: BaseCovariance) -> TypeError:
-    parent = next((kind for kind in type(kernel).__mro__ if kind in RULES), None)
-    reason = f", whose formula may differ from that of {parent.__name__}" if parent else ""
-    return TypeError(
-        f"GPHyperPrior cannot translate the kernel {type(kernel).__name__}{reason}. Use the "
-        "classes of pm.gp.cov themselves, or write the formula as a PairKernel."
-    )
+def _require_kernel(kernel: object) -> None:
+    if not isinstance(kernel, cov.BaseCovariance):
+        raise TypeError(
+            f"GPHyperPrior cannot translate the kernel {type(kernel).__name__}. Use the classes of "
+            "pm.gp.cov or a subclass of them, or write the formula as a PairKernel."
+        )
 
 
 def _part(kernel: BaseCovariance, points: TensorVariable, builder: Builder) -> Part:
-    if type(kernel) not in RULES:
-        raise _unsupported(kernel)
+    _require_kernel(kernel)
     builder.count_kernel()
+    if type(kernel) not in RULES:
+        return Part(subclass_expression(kernel, points, builder))
     return RULES[type(kernel)](kernel, points, builder)
 
 
@@ -216,6 +223,5 @@ def translate(
     kernel: BaseCovariance, points: TensorVariable, noise_kernel: BaseCovariance | None = None
 ) -> Translation:
     """Translate a covariance object, plus any for the noise, on a tensor of shape (N, d)."""
-    if type(kernel) not in RULES:
-        raise _unsupported(kernel)
+    _require_kernel(kernel)
     return translate_sum([kernel] if noise_kernel is None else [kernel, noise_kernel], points)

@@ -72,20 +72,26 @@ def observations(y: Numbers, n: int) -> tuple[TensorVariable | np.ndarray, np.nd
     tensor = as_float_tensor(y, "observed")
     refuse_minibatches([tensor])
     shape = known_shape(tensor, "observed")
-    if shape not in ((n,), (n, 1)):
-        raise ValueError(
-            f"observed has shape {shape}, but X has {n} rows. Give one value for each row of X."
-        )
+    is_column = shape == (n, 1)
+    if not (is_column or (shape[-1:] == (n,) and len(shape) <= 2 and shape[0])):
+        cure = "Give one value for each row of X, or for R replicates the shape (R, N)."
+        if len(shape) == 2 and shape[0] == n:
+            cure = "Replicates go along the first axis, in the shape (R, N): pass `y.T`."
+        raise ValueError(f"observed has shape {shape}, but X has {n} rows. {cure}")
     if isinstance(y, Variable):
         check_finite(tensor, "observed", "Drop those rows, or pass an array, which does so.")
-        return (y if len(shape) == 1 else y[:, 0]), None
-    values = tensor.data.ravel()
-    present = ~np.isnan(values)
-    cure = "Mark a missing value as NaN."
-    check_finite(as_float_tensor(np.where(present, values, 0), "observed"), "observed", cure)
-    if not present.any():
+        return (y[:, 0] if is_column else y), None
+    values = tensor.data.ravel() if is_column else tensor.data
+    is_known, cure = ~np.isnan(values), "Mark a missing value as NaN."
+    check_finite(as_float_tensor(np.where(is_known, values, 0), "observed"), "observed", cure)
+    if not (present := np.atleast_2d(is_known).any(axis=0)).any():
         raise ValueError("Every value of observed is missing. Give at least one.")
-    return values[present], None if present.all() else present
+    if (is_known != present).any():
+        raise ValueError(
+            "Some replicates lack values that others have, so they cannot share a matrix. Make one "
+            "GPHyperPrior for each pattern of missing values, with the same kernel and sigma."
+        )
+    return values[..., present], None if present.all() else present
 
 
 def observed_dims(dims: Dims, n: int, present: np.ndarray | None, name: str) -> Dims:
@@ -150,8 +156,8 @@ def mean_vector(mean_func: PerPoint | None, points: TensorVariable) -> TensorVar
 
 def noise_variances(
     sigma: Noise, nugget: TensorVariable | None, jitter: float, points: TensorVariable
-) -> TensorVariable:
-    """Return the sum of sigma², the kernels' `nugget`, which may be None, and the jitter."""
+) -> tuple[TensorVariable, TensorVariable]:
+    """Return the sum of sigma², the kernels' `nugget`, if any, and the jitter; and sigma² alone."""
     if not (np.ndim(jitter) == 0 and 0 <= jitter < np.inf):
         raise ValueError(f"jitter must be a number of at least 0, not {jitter!r}.")
     sd = per_point(sigma, "sigma", points)
@@ -164,4 +170,18 @@ def noise_variances(
             "it needs a WhiteNoise part. For data without noise, give a small floor such as 1e-3 "
             "times the standard deviation of y."
         )
-    return variances
+    return variances, sd**2
+
+
+def check_likelihood(sigma: Noise, nu: Numbers | None, observed: TensorVariable | np.ndarray | None) -> None:
+    """Refuse what cannot go with Student-t noise or with censoring."""
+    if nu is not None and isinstance(sigma, BaseCovariance):
+        raise TypeError(
+            "With `nu`, sigma is the scale of each point's own noise, and cannot be a kernel. Add "
+            "that kernel to cov_func, and give sigma as a number for each point or for all."
+        )
+    if observed is not None and observed.ndim == 2:
+        raise ValueError(
+            "Replicates cannot have `nu`, `lower` or `upper`, as they would not share a matrix. "
+            "Make one GPHyperPrior for each, with the same kernel, sigma and nu."
+        )

@@ -48,8 +48,9 @@ def _of_data(column: np.ndarray) -> float:
 def _data_checksum(model: pm.Model, rv: TensorVariable, as_built: bool) -> float:
     definition = rv.owner.op.definition
     points = definition.points if as_built else Rebinding(model, rv)(definition.points)
-    known = (known_value(x) for x in (model.rvs_to_values[rv], points[definition.rows]))
-    tables = [x for x in known if x is not None] or [np.zeros(1)]
+    y, X = (known_value(x) for x in (model.rvs_to_values[rv], points[definition.rows]))
+    # Any replicates count as one column.
+    tables = [x for x in (y if y is None else y.ravel(), X) if x is not None] or [np.zeros(1)]
     columns = [column for x in tables for column in np.atleast_2d(x.T).astype(float)]
     return _weighted_sum(np.array([_of_data(column) for column in columns]))
 

@@ -40,6 +40,8 @@ class GPDefinition:
     jitter: float
     #: What the arguments read from outside, in the order of the node's further parameters.
     variables: Sequence[TensorVariable]
+    #: Whether the noise is Student-t or censored. Its `NoiseTerms` are then the first `variables`.
+    has_noise_terms: bool = False
 
     def kernel_columns(self, points: TensorVariable) -> np.ndarray | None:
         """Return the present columns that the kernels read, unless they are random."""

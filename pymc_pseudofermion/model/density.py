@@ -2,7 +2,7 @@
 
 import math
 import pickle
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -19,12 +19,18 @@ from pytensor.tensor import TensorVariable
 from ..bridge.aliases import Point
 from ..bridge.tensors import refuse_minibatches, refuse_randomness
 from ..gp.density import Action, Evaluation, MeanAction, Place, Roles
-from ..gp.inputs import Arrays, check_lengths, unflatten
+from ..gp.inputs import Arrays, check_lengths, flattened, unflatten
+from ..gp.noise import N_NOISE_TERMS, NoiseTerms, NoiseValues
 from ..gp.observed import ObservedGP
 from ..runtime.digests import digest_of
+from .distribution import terms_of
 from .fingerprints import Fingerprints
 from .graph import all_gps, density_terms, gp_tensors, present_gp
 from .ops import ActionOp, MeanActionOp
+from .ownership import Ownership, sliced_entries
+
+#: Each variable's part of a flat vector, its shape and its dtype.
+Layout = Sequence[tuple[slice, tuple[int, ...], str]]
 
 
 def _sampled_gps(model: pm.Model) -> list[TensorVariable]:
@@ -37,10 +43,10 @@ def _sampled_gps(model: pm.Model) -> list[TensorVariable]:
             "`total_size`."
         )
     for rv in gps:
-        if rv in model.free_RVs or rv.ndim != 1:
+        if rv in model.free_RVs or rv.ndim > 2:
             raise ValueError(
                 f"PseudofermionGibbsHMC needs one observed vector for '{rv.name}'. Pass "
-                "`observed=y`, of shape (N,); for a latent GP, use pm.gp.Latent."
+                "`observed=y`, of shape (N,) or (R, N); for a latent GP, use pm.gp.Latent."
             )
     return gps
 
@@ -50,16 +56,31 @@ def _reaching(tensors: Sequence[TensorVariable], model: pm.Model) -> set[str]:
     return {variable.name for variable in set(ancestors(tensors)) & set(model.value_vars)}
 
 
+def _layout(dtypes: Mapping[str, str], point: Point) -> Layout:
+    shapes = [np.shape(point[name]) for name in dtypes]
+    ends = np.cumsum([math.prod(shape) for shape in shapes]).tolist()
+    return list(zip(map(slice, [0, *ends], ends), shapes, dtypes.values(), strict=True))
+
+
+def _split(vector: np.ndarray, layout: Layout) -> list[np.ndarray]:
+    return [vector[part].astype(dtype).reshape(shape) for part, shape, dtype in layout]
+
+
 class CompiledModel:
     """A model's functions of the value variables `variables` and of its others, for any data."""
 
     def __init__(self, model: pm.Model, variables: Sequence[TensorVariable]) -> None:
         gps, others = _sampled_gps(model), [x for x in model.value_vars if x not in variables]
+        ownership = Ownership(model, gps, variables)
+        variables, others = ownership.hyperparameters, [*ownership.owned, *others]
+        self._latents, self._sliceable = ownership.places, ownership.sliceable
         self._term_names = {term.name for term in density_terms(model)}
         self._labels = {x.name: model.values_to_rvs[x].name for x in variables}
-        #: The variables' names and dtypes.
+        #: Names and dtypes: of a position's variables, of the others, and of those among the
+        #: others that the chain draws too.
         self.own = {variable.name: variable.dtype for variable in variables}
         self.others = {variable.name: variable.dtype for variable in others}
+        self.owned = {variable.name: variable.dtype for variable in ownership.owned}
 
         logp = model.logp(vars=[x for x in density_terms(model) if x not in gps]).astype("float64")
         tensors = model.replace_rvs_by_values(
@@ -92,6 +113,11 @@ class CompiledModel:
             self.values = compile_function(arguments, [logp, *tensors], **settings)
             self.evaluate = with_actions(ActionOp(), all_inputs)
             self.given_covariances = with_actions(MeanActionOp(), residuals)
+            if self._latents:
+                rest = [x for x in density_terms(model) if x not in {*gps, *ownership.latents}]
+                terms = [x for latent in self._latents for x in terms_of(gps[latent.gp]) or ()]
+                outputs = [model.logp(vars=rest), *model.replace_rvs_by_values(terms)]
+                self.noise = compile_function(arguments, outputs, **settings)
         self.fingerprints = Fingerprints(model, "CVM")
 
     def gps(self, model: pm.Model) -> list[ObservedGP]:
@@ -103,18 +129,21 @@ class CompiledModel:
             )
         return [present_gp(model, rv) for rv in all_gps(model)]
 
-    def roles(self, shapes: Sequence[tuple[int, ...]]) -> Roles:
-        """Say what each entry of a position reaches, if the variables have these shapes."""
-        names = np.repeat(list(self.own), [math.prod(shape) for shape in shapes])
+    def roles(self, point: Point) -> Roles:
+        """Say what each entry of a position reaches, if the variables have this point's shapes."""
+        names = np.repeat(list(self.own), [np.size(point[name]) for name in self.own])
         groups = self._to_covariances, set[str]().union(*self._to_means)
         covariance, mean = (np.flatnonzero(np.isin(names, list(group))) for group in groups)
-        is_outside = any(group & self.others.keys() for group in groups)
+        is_outside = any(group & (self.others.keys() - self.owned) for group in groups)
+        shapes = {name: np.shape(point[name]) for name in self.owned}
         return Roles(
             [self._labels[name] for name in names],
             covariance,
             mean,
             self._gps_with_means,
             is_outside,
+            self._latents,
+            sliced_entries(self._sliceable, names.tolist(), shapes),
         )
 
     def place(self, point: Point) -> Place:
@@ -122,14 +151,16 @@ class CompiledModel:
         position = np.concatenate([np.ravel(point[name]) for name in self.own], dtype=float)
         return Place(position, tuple(np.array(point[k], dtype) for k, dtype in self.others.items()))
 
+    def flat(self, place: Place) -> np.ndarray:
+        """Return all that the chain draws as one vector, which begins with the position."""
+        owned = map(np.ravel, place.others[: len(self.owned)])
+        return np.concatenate([place.position, *owned], dtype=float)
+
     def density(self, model: pm.Model, point: Point) -> "ModelDensity":
         """Return the density with the model's present data, and the other variables of `point`."""
-        shapes = [np.shape(point[name]) for name in self.own]
-        ends = np.cumsum([math.prod(shape) for shape in shapes]).tolist()
-        layout = list(zip(map(slice, [0, *ends], ends), shapes, self.own.values(), strict=True))
-        return ModelDensity(
-            self, self.gps(model), self.roles(shapes), layout, self.place(point).others
-        )
+        layout, others = _layout(self.own | self.owned, point), self.place(point).others
+        layouts = layout[: len(self.own)], layout[len(self.own) :]
+        return ModelDensity(self, self.gps(model), self.roles(point), *layouts, others)
 
 
 @dataclass(frozen=True, eq=False)
@@ -139,8 +170,9 @@ class ModelDensity:
     compiled: CompiledModel
     gps: Sequence[ObservedGP]
     roles: Roles
-    #: Each variable's part of a position, its shape and its dtype.
-    layout: Sequence[tuple[slice, tuple[int, ...], str]]
+    #: Those of a position's variables and of the owned others, in a flat vector.
+    layout: Layout
+    owned_layout: Layout
     others: tuple[np.ndarray, ...]
 
     def given(self, others: tuple[np.ndarray, ...]) -> "ModelDensity":
@@ -151,20 +183,31 @@ class ModelDensity:
         values = (x.get_value(borrow=True) for x in self.compiled.values.get_shared())
         return digest_of(*(np.frombuffer(pickle.dumps(value), np.uint8) for value in values))
 
-    def write(self, point: Point, position: np.ndarray) -> dict[str, np.ndarray]:
-        """Return a copy of a PyMC point with `position` in it."""
-        return {**point, **dict(zip(self.compiled.own, self._split(position), strict=True))}
+    def write(self, point: Point, flat: np.ndarray) -> dict[str, np.ndarray]:
+        """Return a copy of a PyMC point with the values of a flat vector in it."""
+        names, layout = self.compiled.own | self.compiled.owned, [*self.layout, *self.owned_layout]
+        return {**point, **dict(zip(names, _split(flat, layout), strict=True))}
+
+    def place_of(self, flat: np.ndarray) -> Place:
+        """Return the place of a flat vector, with the present values of any further variables."""
+        others = *_split(flat, self.owned_layout), *self.others[len(self.owned_layout) :]
+        return Place(flat[: len(self.roles.names)], others)
 
     def rounded(self, position: np.ndarray) -> np.ndarray:
         """Return what a PyMC point, whose variables may have fewer bits, keeps of a position."""
         return np.concatenate([part.ravel() for part in self._split(position)], dtype=float)
 
     def _split(self, position: np.ndarray) -> list[np.ndarray]:
-        return [position[part].astype(dtype).reshape(shape) for part, shape, dtype in self.layout]
+        return _split(position, self.layout)
 
     def values(self, position: np.ndarray) -> tuple[float, list[Arrays]]:
         logp, *arrays = self.compiled.values(*self._split(position), *self.others)
-        return float(logp), [check_lengths(inputs) for inputs in unflatten(arrays)]
+        return float(logp), [flattened(check_lengths(inputs)) for inputs in unflatten(arrays)]
+
+    def noise(self, position: np.ndarray) -> tuple[float, list[NoiseValues]]:
+        logp, *arrays = self.compiled.noise(*self._split(position), *self.others)
+        starts = range(0, len(arrays), N_NOISE_TERMS)
+        return float(logp), [NoiseTerms(*arrays[i : i + N_NOISE_TERMS]) for i in starts]
 
     def evaluate(self, position: np.ndarray, actions: Sequence[Action]) -> Evaluation:
         return self._evaluation(self.compiled.evaluate, position, actions)

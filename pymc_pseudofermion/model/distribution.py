@@ -19,12 +19,13 @@ from ..backends import Backend, check_backend
 from ..bridge.aliases import Noise, Numbers, PerPoint
 from ..bridge.pymc_internals import register_logp, register_support_point, serial_number
 from ..bridge.tables import Names
-from ..bridge.tensors import refuse_minibatches
-from ..gp.inputs import PARAMETER_AXES, as_parameters, from_parameters, signature
+from ..bridge.tensors import check_positive, known_value, refuse_minibatches
+from ..gp.inputs import N_INPUTS, PARAMETER_AXES, as_parameters, from_parameters, signature
+from ..gp.noise import N_NOISE_TERMS, NoiseTerms
 from ..gp.observed import ObservedGP
 from ..kernels import translate
 from ..linalg.solvers import Accuracy
-from . import advice, arguments
+from . import advice, arguments, latents
 from .definition import GPDefinition, outside_variables
 from .ops import DenseActionOp, RootOp
 
@@ -39,6 +40,16 @@ def _at_rows(tensor: TensorVariable, axes: str, rows: np.ndarray | slice, n: int
         return tensor
     tensor = pt.specify_shape(tensor, [n if axis == "n" else None for axis in axes])
     return tensor[tuple(rows if axis == "n" else slice(None) for axis in axes)]
+
+
+def _terms(definition: GPDefinition, parameters: Sequence[TensorVariable]) -> latents.Terms | None:
+    further = parameters[N_INPUTS : N_INPUTS + N_NOISE_TERMS]
+    return NoiseTerms(*further) if definition.has_noise_terms else None
+
+
+def terms_of(rv: TensorVariable) -> latents.Terms | None:
+    """Return the parts of a GP's noise, unless that is Gaussian and has no bounds."""
+    return _terms(rv.owner.op.definition, rv.owner.op.dist_params(rv.owner))
 
 
 def _before_draw() -> None:
@@ -78,6 +89,8 @@ class GPHyperPriorRV(SymbolicRandomVariable):
         shape = _full_shape(inner_size, mean)
         normals = pm.Normal.dist(size=shape, rng=inner_rng, dtype="float64")
         draws = mean + RootOp(gp, _before_draw)(*from_parameters(inner[2:], normals))
+        if terms := _terms(definition, inner[2:]):
+            draws = pt.clip(draws, terms.lower, terms.upper)
         outputs = [normals.owner.outputs[0], draws]
         return cls(inputs=inner, outputs=outputs, gp=gp, definition=definition)(*outer)
 
@@ -107,7 +120,8 @@ def _logp(
     **_: object,
 ) -> TensorVariable:
     advice.warn_of_dense_sampling(values[0])
-    residual = values[0] - parameters[0]
+    terms = _terms(op.definition, parameters)
+    residual = (latents.completed(values[0], terms) if terms else values[0]) - parameters[0]
     dense = DenseActionOp(op.gp.formula)
     evaluate = dense if residual.ndim == 1 else pt.vectorize(dense, dense.gufunc_signature)
     action = evaluate(*from_parameters(parameters, residual))[0]
@@ -131,8 +145,8 @@ class GPHyperPrior(Continuous):
     X : array_like or tensor, shape (N, d) or (N,)
         The inputs; may be ``pm.Data``, or a table, whose columns keep their names.
     cov_func : pm.gp.cov.Covariance
-        Any nesting of the classes in ``pm.gp.cov``, `ChebyshevScale` and `PairKernel`. Its
-        parameters may be random.
+        Any nesting of the classes in ``pm.gp.cov``, `ChebyshevScale`, `Matern`, `OnSphere`,
+        `PairKernel` and subclasses of your own. Its parameters may be random.
     sigma : scalar, array_like of shape (N,), callable of X, or pm.gp.cov.Covariance
         The noise's standard deviation, or its covariance, which needs a ``WhiteNoise`` part.
     mean_func : pm.gp.mean.Mean, callable of X, scalar or array_like of shape (N,), optional
@@ -143,10 +157,18 @@ class GPHyperPrior(Continuous):
     backend : {"auto", "numba", "keops", "grid", "hierarchical", "dense"} or a backend object
         What multiplies by the matrix. ``"auto"`` stores it if it is tiny, and otherwise takes the
         cheapest of Numba, FFTs on a regular grid, skeletons, and KeOps on a GPU that works.
-    observed : array_like or tensor, shape (N,), optional
-        Rows whose value is missing are dropped, with a warning.
-    dims : str, optional
-        The name of the observations' dimension.
+    observed : array_like or tensor, shape (N,) or (R, N), optional
+        Points whose value is missing are dropped, with a warning. R rows are independent
+        replicates: each has a function of its own, from the same kernel, mean and noise.
+    nu : scalar, optional
+        Makes the noise Student-t, with the scale `sigma` and these degrees of freedom, which may
+        be random. The model gains the variable ``{name}_weights``, shape (N,), which is about 1
+        for a usual point and near 0 for an outlier.
+    lower, upper : scalar or array_like of shape (N,), optional
+        Censoring: a value at a bound means "at or beyond it". The model gains the variable
+        ``{name}_excess``, which says how far beyond its bound each such value lies.
+    dims : str or pair of str, optional
+        The name of the points' dimension, after that of any replicates.
     """
 
     rv_type = GPHyperPriorRV
@@ -160,6 +182,9 @@ class GPHyperPrior(Continuous):
         sigma: Noise,
         *,
         observed: Numbers | None = None,
+        nu: Numbers | None = None,
+        lower: Numbers | None = None,
+        upper: Numbers | None = None,
         dims: arguments.Dims = None,
         **kwargs: object,
     ) -> TensorVariable:
@@ -167,7 +192,7 @@ class GPHyperPrior(Continuous):
         present = None
         if observed is not None:
             observed, present = arguments.observations(observed, n)
-        kwargs["dims"] = arguments.observed_dims(dims, n, present, name)
+        kwargs["dims"] = dims = arguments.observed_dims(dims, n, present, name)
         if present is not None:
             warnings.warn(
                 f"Dropped {n - present.sum()} of the {n} rows of '{name}', whose observed value is "
@@ -175,7 +200,14 @@ class GPHyperPrior(Continuous):
                 stacklevel=2,
             )
         kwargs |= {"_present": present, "_columns": arguments.input_names(X)}
-        return super().__new__(cls, name, points, cov_func, sigma, observed=observed, **kwargs)
+        if not (nu is None and lower is None and upper is None):
+            arguments.check_likelihood(sigma, nu, observed)
+            values = known_value(observed) if isinstance(observed, Variable) else observed
+            kwargs["_likelihood"] = latents.Likelihood(nu, lower, upper, values)
+        rv = super().__new__(cls, name, points, cov_func, sigma, observed=observed, **kwargs)
+        if terms := terms_of(rv):
+            latents.register(name, terms, dims, present)
+        return rv
 
     @classmethod
     def dist(
@@ -189,9 +221,15 @@ class GPHyperPrior(Continuous):
         backend: str | Backend = "auto",
         _present: np.ndarray | None = None,
         _columns: Names = None,
+        _likelihood: latents.Likelihood | None = None,
         **kwargs: object,
     ) -> TensorVariable:
         """Make the distribution outside a model. The arguments are those of the class."""
+        if given := sorted(kwargs.keys() & {"nu", "lower", "upper"}):
+            raise TypeError(
+                f"{given} add variables to a model, which `.dist` cannot do. Call "
+                "GPHyperPrior(name, ...) inside the model."
+            )
         points, n = arguments.input_points(X)
         arguments.check_roles(cov_func, sigma, mean_func)
         mean_func = arguments.filled(mean_func, "The mean", _present)
@@ -200,7 +238,7 @@ class GPHyperPrior(Continuous):
         sd, noise_kernel = (0.0, sigma) if isinstance(sigma, BaseCovariance) else (sigma, None)
         formula, features, scalars, nugget = translate(cov_func, points, noise_kernel)
         mean = arguments.mean_vector(mean_func, points)
-        noise = arguments.noise_variances(sd, nugget, jitter, points)
+        noise, scales = arguments.noise_variances(sd, nugget, jitter, points)
         parameters = as_parameters(mean, features=features, scalars=scalars, noise=noise)
         variables = outside_variables([points, *parameters], since)
         refuse_minibatches(variables)
@@ -208,14 +246,23 @@ class GPHyperPrior(Continuous):
         arguments.warn_of_unused_columns(points, cov_func, sigma, mean_func)
         rows = slice(None) if _present is None else np.flatnonzero(_present)
         columns = _columns or arguments.input_names(X)
+        terms = None
+        if _likelihood is not None:
+            if _likelihood.nu is not None:
+                check_positive(scales, "With `nu`, sigma")
+            gaussian = np.full(n, float(jitter)) + (pt.zeros(n) if nugget is None else nugget)
+            terms = latents.noise_terms(_likelihood, scales, gaussian, rows, n)
+            variables = [*terms, *variables]
         definition = GPDefinition(
-            points, rows, columns, cov_func, sigma, mean_func, jitter, variables
+            points, rows, columns, cov_func, sigma, mean_func, jitter, variables, bool(terms)
         )
         if _present is not None:
             # Rows go only now, so that vectors inside the kernel need no care.
             pairs = zip(parameters, PARAMETER_AXES, strict=True)
             parameters = [_at_rows(tensor, axes, rows, n) for tensor, axes in pairs]
             n = int(_present.sum())
+        if terms:
+            parameters[N_INPUTS - 1] = terms.scales / terms.weights + terms.gaussian
         gp = ObservedGP(formula, check_backend(backend), n, definition.observed_points(points))
         if gp.backend is not None:
             # A backend that does not suit the points says so now.

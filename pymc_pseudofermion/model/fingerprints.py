@@ -21,7 +21,7 @@ from ..bridge.aliases import Point
 from ..formula import Formula
 from ..formula.arrays import kernel_diagonal
 from ..kernels import kinds
-from .graph import density_terms, gp_tensors, observed_gps
+from .graph import density_terms, gp_tensors, is_latent, observed_gps
 
 #: Names the draw that the others were taken at, since traces get cut and edited.
 DRAW = "fingerprint_draw"
@@ -78,10 +78,13 @@ def _weight_of(name: str) -> float:
     return 0.5 + zlib.crc32(name.encode()) / 2**32
 
 
-def draw_key(draw: Point) -> float:
-    """Hash the free variables' values, but for the last bits, which a transform may round."""
+def draw_key(draw: Point, latents: Collection[str] = ()) -> float:
+    """Hash the free variables' values, but for the last bits, which a transform may round.
+
+    Among the N values of `latents`, that rounding would too often reach a further bit.
+    """
     digest = hashlib.sha256()
-    for name in sorted(draw):
+    for name in sorted(set(draw) - set(latents)):
         values = np.asarray(draw[name])
         bits = 3 * np.finfo(values.dtype if values.dtype.kind == "f" else float).nmant // 4
         fractions, exponents = np.frexp(values.astype(float))
@@ -113,6 +116,7 @@ class Fingerprints:
         gps, free = observed_gps(model), [rv for rv in model.free_RVs if rv.name not in unsampled]
         rest = [x for x in density_terms(model) if x not in gps and x.name not in unsampled]
         self._names, self._structure = [rv.name for rv in free], structure(model, unsampled)
+        self._latents = {rv.name for rv in free if is_latent(rv)}
         self._gps = [(_weight_of(rv.name), rv.owner.op.gp.formula) for rv in gps]
         inputs = [model.rvs_to_values[rv] for rv in free]
         self._dtypes = {variable.name: variable.dtype for variable in inputs}
@@ -129,7 +133,7 @@ class Fingerprints:
                 *(np.asarray(point[k], x) for k, x in self._dtypes.items())
             )
             flat, sums = iter(arrays), np.zeros(3)
-            key = draw_key({name: next(flat) for name in self._names})
+            key = draw_key({name: next(flat) for name in self._names}, self._latents)
             for weight, formula in self._gps:
                 features, scalars, noise, mean, observed = (next(flat) for _ in range(5))
                 kernel = _of_kernel(formula, features, scalars)

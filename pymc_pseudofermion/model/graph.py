@@ -13,9 +13,11 @@ from pytensor.tensor import TensorVariable
 from ..bridge.aliases import Point
 from ..bridge.tensors import is_random, known_shape, nearest, refuse_randomness, substituted
 from ..gp.inputs import Arrays, GPInputs, check_lengths, from_parameters, is_valid
+from ..gp.noise import NoiseTerms, NoiseValues
 from ..gp.observed import ObservedGP
 from .definition import Rebinding
-from .distribution import GPHyperPriorRV
+from .distribution import GPHyperPriorRV, terms_of
+from .latents import ExcessRV, WeightsRV, completed
 
 
 def current_model(model: pm.Model | None) -> pm.Model:
@@ -35,18 +37,23 @@ def all_gps(model: pm.Model) -> list[TensorVariable]:
 
 
 def observed_gps(model: pm.Model) -> list[TensorVariable]:
-    return [rv for rv in all_gps(model) if rv in model.observed_RVs and rv.ndim == 1]
+    return [rv for rv in all_gps(model) if rv in model.observed_RVs and rv.ndim <= 2]
+
+
+def is_latent(rv: TensorVariable) -> bool:
+    """Say whether a variable holds a GP's weights or censored values."""
+    return isinstance(rv.owner.op, WeightsRV | ExcessRV)
 
 
 def present_gp(model: pm.Model, rv: TensorVariable) -> ObservedGP:
     """Describe an observed GP with the data that it has now."""
-    op, [n] = rv.owner.op, known_shape(model.rvs_to_values[rv], "observed")
+    op, (*first, n) = rv.owner.op, known_shape(model.rvs_to_values[rv], "observed")
     points = op.definition.observed_points(Rebinding(model, rv)(op.definition.points))
-    return replace(op.gp, name=rv.name, n_points=n, points=points)
+    return replace(op.gp, name=rv.name, n_points=n, points=points, n_replicates=max([1, *first]))
 
 
 class GPTensors(NamedTuple):
-    """An observed GP's inputs, and the two parts of their residual."""
+    """An observed GP's inputs, and their residual's two parts, with censored values filled in."""
 
     inputs: GPInputs[TensorVariable]
     mean: TensorVariable
@@ -55,7 +62,10 @@ class GPTensors(NamedTuple):
 
 def gp_tensors(model: pm.Model, rv: TensorVariable) -> GPTensors:
     mean, *_ = parameters = rv.owner.op.dist_params(rv.owner)
-    return GPTensors(from_parameters(parameters, rv - mean), mean, model.rvs_to_values[rv])
+    y, observed = rv, model.rvs_to_values[rv]
+    if terms := terms_of(rv):
+        y = observed = completed(observed, terms)
+    return GPTensors(from_parameters(parameters, y - mean), mean, observed)
 
 
 class DrawFunction:
@@ -101,7 +111,13 @@ class InputsFunction:
         inputs, mean, observed = gp_tensors(model, rv)
         # The mean is subtracted only once the lengths are known to agree.
         self._function = DrawFunction(model, [mean, *inputs._replace(residual=observed)])
-        self.variables = self._function.variables
+        self._noise = DrawFunction(model, terms) if (terms := terms_of(rv)) else None
+        further = self._noise.variables if self._noise else []
+        self.variables = list(dict.fromkeys([*self._function.variables, *further]))
+
+    def noise(self, draw: Point) -> NoiseValues | None:
+        """Return the parts of the noise, unless that is Gaussian and has no bounds."""
+        return NoiseTerms(*self._noise(draw)) if self._noise else None
 
     def __call__(self, draw: Mapping[str, np.ndarray]) -> tuple[Arrays, np.ndarray]:
         mean, *arrays = self._function(draw)
@@ -123,3 +139,11 @@ def chosen_gps(model: pm.Model, var_name: str | None) -> list[TensorVariable]:
         names = [rv.name for rv in gps]
         raise ValueError(f"The model has no GP named {var_name!r}. Use one of {names}.")
     raise ValueError("The model has no GPHyperPrior with `observed`. Pass the one that you fitted.")
+
+
+def only_gp(model: pm.Model, var_name: str | None) -> TensorVariable:
+    rv, *others = gps = chosen_gps(model, var_name)
+    if others:
+        names = [gp.name for gp in gps]
+        raise ValueError(f"The model has several GPs. Pass `var_name`, one of {names}.")
+    return rv

@@ -26,6 +26,7 @@ from ..gp.inputs import (
     as_gradient,
     check_lengths,
     covariance_of,
+    flattened,
     is_valid,
     signature,
 )
@@ -69,8 +70,11 @@ class _Action(_PythonOp):
 
     def perform(self, node: Apply, arguments: Sequence, storage: OutputStorageType) -> None:
         inputs, further = check_lengths(GPInputs(*arguments[:N_INPUTS])), arguments[N_INPUTS:]
-        value, gradient = self._evaluate(inputs, *further) if is_valid(inputs) else (np.inf, None)
-        outputs = [value, *(gradient or [np.zeros(x.shape) for x in inputs])]
+        value, gradient = np.inf, None
+        if is_valid(inputs):
+            value, gradient = self._evaluate(flattened(inputs), *further)
+        *slopes, by_residual = gradient or [np.zeros(x.shape) for x in inputs]
+        outputs = [value, *slopes, by_residual.reshape(inputs.residual.shape)]
         for cell, output in zip(storage, outputs, strict=True):
             cell[0] = np.asarray(output, dtype="float64", order="C")
 
@@ -116,8 +120,8 @@ class MeanActionOp(_Action):
 
     def perform(self, node: Apply, arguments: Sequence, storage: OutputStorageType) -> None:
         residual, action = arguments
-        value, storage[1][0] = action(residual)
-        storage[0][0] = np.asarray(value, dtype="float64")
+        value, slope = action(residual.ravel())
+        storage[0][0], storage[1][0] = np.asarray(value, "float64"), slope.reshape(residual.shape)
 
 
 @run_in_python

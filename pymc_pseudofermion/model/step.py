@@ -94,7 +94,7 @@ class _Chain:
         before = self._state_at(self._density.compiled.place(point))
         self.state, report = self.sampler.iterate(before, rng, is_tuning, self._share.threads())
         self.iterations += 1
-        return self._density.write(point, self.state.position), report
+        return self._density.write(point, self._density.compiled.flat(self.state.place)), report
 
 
 class PseudofermionGibbsHMC(NutsProgressBar, BlockedStep):
@@ -138,6 +138,9 @@ class PseudofermionGibbsHMC(NutsProgressBar, BlockedStep):
         A solve that needs more has failed: its move is rejected, counted and reported.
     max_treedepth : int, default 10
         The most doublings of a NUTS trajectory.
+    thin : int, default 1
+        The iterations for each draw after tuning. With `nu` or censored values, a draw holds up
+        to N numbers; this makes fewer draws go as far.
     threads : int, optional
         Threads for all chains together. The default is every core. Draws do not depend on it.
     model : pm.Model, optional
@@ -166,6 +169,7 @@ class PseudofermionGibbsHMC(NutsProgressBar, BlockedStep):
         n_poles: int | None = None,
         max_cg_iterations: int = 5000,
         max_treedepth: int = 10,
+        thin: int = 1,
         threads: int | None = None,
         model: pm.Model | None = None,
     ) -> None:
@@ -181,6 +185,7 @@ class PseudofermionGibbsHMC(NutsProgressBar, BlockedStep):
             max_treedepth=max_treedepth,
             preconditioner=check_preconditioner(preconditioner),
             accuracy=check_accuracy(tol, n_poles, max_cg_iterations),
+            thin=thin,
         )
         self._model = model = pm.modelcontext(model)
         self.vars = _value_variables(model, vars)

@@ -57,13 +57,18 @@ class Agreement:
         self._require_repeats("mean", built)
 
     def require_noise(
-        self, training: Arrays, nugget: np.ndarray, built: Matrix, is_stacked: bool
+        self,
+        training: Arrays,
+        nugget: np.ndarray,
+        built: Matrix,
+        is_stacked: bool,
+        weights: np.ndarray | float,
     ) -> None:
         """Check `built`, which may be on X alone, with the kernels' own white noise `nugget`."""
         if is_stacked:
             self._require_repeats("sigma", np.vstack(built.covariance[::2]))
         # The white part of a noise kernel is among the kernel's other summands already.
         if not isinstance(self._definition.sigma, cov.BaseCovariance):
-            nugget = nugget + built.covariance.noise[self._old]
+            nugget = nugget + built.covariance.noise[self._old] / weights
         total = nugget + self._definition.jitter
         _require_same("sigma", total, training.noise, _AGREEMENT * training.noise)

@@ -17,8 +17,7 @@ from ..gp.observed import ObservedGP
 from ..linalg.solvers import Accuracy, check_accuracy
 from ..model.graph import current_model
 from ..runtime.memory import require_memory
-from ..runtime.threads import allowed_threads, thread_limit
-from .extension import Extended, Extension
+from .extension import AtNewPoints, Extended, Extension
 from .inverse import Inverse
 from .matrix import Matrix
 from .queries import NewPoints
@@ -71,10 +70,13 @@ class _Prior:
             observed += self._draw("rest", here.rest, share, count)
         return observed, new
 
-    def mean_and_noise(self, mean: np.ndarray, noise: Matrix | None, count: int) -> np.ndarray:
+    def mean_and_noise(self, terms: AtNewPoints, n_replicates: int) -> np.ndarray:
+        (mean, noise, scales, nu, _), count = terms, terms.n_draws * n_replicates
         if noise is None:
             return np.tile(mean, (count, 1))
         nugget = noise.covariance.noise
+        if np.isfinite(nu):
+            mean = mean + np.sqrt(scales) * self._rng.standard_t(nu, (count, len(nugget)))
         if np.array_equal(nugget, noise.variances()):
             return mean + np.sqrt(nugget) * self._rng.standard_normal((count, len(nugget)))
         return mean + self._draw("noise", noise, np.maximum(nugget, self._floor(noise)), count)
@@ -115,7 +117,7 @@ def sample_conditional(
 
     Returns
     -------
-    xarray.DataArray, shape (chain, draw, point)
+    xarray.DataArray, shape (chain, draw, point), or (chain, draw, replicate, point)
         The coordinates ``x0``, ``x1``, ... are the columns of `X_new`; if the model's X had names
         for them, they are there under those too.
     """
@@ -128,24 +130,24 @@ def sample_conditional(
         (var_name, pred_noise, sigma, mean, component),
     )
     extension = Extension(model, list(posterior.data_vars), rng, X_new, *options)
-    shape = posterior.sizes["chain"], posterior.sizes["draw"], len(extension.inputs.values)
+    shape = posterior.sizes["chain"], posterior.sizes["draw"], *extension.shape
     task = f"A result of shape {shape}"
     require_memory(8.0 * np.prod(shape, dtype=float), task, "Ask for fewer draws or points.")
-    result = np.empty((shape[0] * shape[1], shape[2]))
+    result = np.empty((shape[0] * shape[1], *shape[2:]))
     gp, signal_plan = extension.gp, None
     inverse, prior = Inverse(gp, accuracy), _Prior(extension, accuracy, jitter, rng)
 
     for draw, places in distinct_draws(posterior, extension.names, None, "Drawing", progressbar):
         here = extension(draw, len(places))
-        observed, new = prior(here, len(places))
-        new += np.vstack([prior.mean_and_noise(*terms) for terms in here.at_new_points])
+        observed, new = prior(here, len(places) * gp.n_replicates)
+        new += np.vstack([prior.mean_and_noise(x, gp.n_replicates) for x in here.at_new_points])
         inverse.move_to(covariance_of(here.training))
-        weights = inverse.solve(here.training.residual - observed)
+        gaps = np.tile(here.training.residual, (len(places), 1)) - observed
         signal_plan = signal_plan or NewPoints.plan(gp, here.signal, here.training.noise, tol)
         queries = NewPoints(here.signal, here.training.noise, signal_plan)
-        with thread_limit(allowed_threads()):
-            result[places] = new + queries.dot(weights, np.arange(queries.count))
+        result[places] = (new + inverse.regressed(queries, gaps)).reshape(-1, *shape[2:])
 
-    coords = {name: posterior[name].values for name in ("chain", "draw")}
-    coords |= extension.inputs.coordinates(gp.name)
-    return xr.DataArray(result.reshape(shape), coords, ("chain", "draw", "point"), gp.name)
+    coords = {name: posterior[name].values for name in ("chain", "draw")} | extension.replicates
+    dims = *coords, "point"
+    coords |= extension.inputs.coordinates(gp.name, *dims)
+    return xr.DataArray(result.reshape(shape), coords, dims, gp.name)

@@ -76,7 +76,7 @@ def affordable_draws(
 def warn_of_rough_sds(sd: np.ndarray, error: np.ndarray) -> None:
     if count := np.count_nonzero(error > _ROUGH_SD * sd):
         warnings.warn(
-            f"At {count:,} of {len(sd):,} points, `sd_error` is over {_ROUGH_SD:.0%} of `sd`, so "
+            f"At {count:,} of {sd.size:,} points, `sd_error` is over {_ROUGH_SD:.0%} of `sd`, so "
             "`sd` may be much too small there, or even 0. Raise `probes` or `draws`, or predict "
             "those points with method='exact'.",
             stacklevel=3,

@@ -4,6 +4,7 @@ The kernel, the mean and the noise are built anew from the user's objects, on th
 and the new ones together. At each draw they must reproduce what the density reads.
 """
 
+import math
 from collections.abc import Callable, Collection, Iterator, Mapping
 from dataclasses import replace
 from typing import Any, NamedTuple, TypeAlias, TypeVar
@@ -23,12 +24,15 @@ from ..gp.inputs import Arrays
 from ..gp.observed import ObservedGP
 from ..kernels import Translation, summands, translate_sum
 from ..kernels.translate import Operand
+from ..model.arguments import check_likelihood
 from ..model.definition import Rebinding
-from ..model.graph import DrawFunction, InputsFunction, chosen_gps, present_gp
+from ..model.distribution import terms_of
+from ..model.graph import DrawFunction, InputsFunction, only_gp, present_gp
 from ..runtime.checks import check_flag
 from .agreement import Agreement
 from .matrix import Matrix
 from .new_points import Inputs
+from .observations import replicate_coordinates
 
 T = TypeVar("T")
 #: A matrix or a vector, as tensors.
@@ -39,7 +43,10 @@ class AtNewPoints(NamedTuple):
     """The mean and any noise on the M new points, for `n_draws` posterior draws."""
 
     mean: np.ndarray
+    #: Its Gaussian part; and the squared scales and degrees of freedom of any Student-t part.
     noise: Matrix | None
+    scales: np.ndarray | float
+    nu: float
     n_draws: int
 
 
@@ -145,10 +152,9 @@ class Extension:
         mean: PerPoint | None,
         component: BaseCovariance | None,
     ) -> None:
-        rv, *others = gps = chosen_gps(model, var_name)
-        if others:
-            names = [gp.name for gp in gps]
-            raise ValueError(f"The model has several GPs. Pass `var_name`, one of {names}.")
+        rv = only_gp(model, var_name)
+        if (parts := terms_of(rv)) and known_value(parts.nu) != math.inf:
+            check_likelihood(sigma, parts.nu, None)
         check_flag("pred_noise", pred_noise)
         if sigma is not None and not pred_noise:
             raise ValueError("`sigma` is the noise of new observations. Also pass pred_noise=True.")
@@ -157,6 +163,9 @@ class Extension:
         self.gp, self._definition = present_gp(model, rv), rv.owner.op.definition
         self._rebind = Rebinding(model, rv)
         self._lay_out(X_new)
+        self.replicates = replicate_coordinates(model, rv)
+        #: That of a result: any replicates, and the new points.
+        self.shape = *map(len, self.replicates.values()), len(self.inputs.values)
         self._training = InputsFunction(model, rv)
         self._kernels = _Evaluator(model, self._kernel_parts(component))
         mean = 0.0 if mean is None and component is not None else mean
@@ -243,7 +252,8 @@ class Extension:
         used: tuple[Arrays, np.ndarray],
         nugget: np.ndarray,
     ) -> Iterator[AtNewPoints]:
-        training, training_mean = used
+        (training, training_mean), parts = used, self._training.noise(draw)
+        weights, nu = (parts.weights, float(parts.nu)) if parts else (1.0, math.inf)
         for share in [1] * count if self.is_random else [count]:
             terms = self._terms(draw)
             mean = terms["mean"][self._new] if "mean" in terms else terms["given mean"]
@@ -252,11 +262,14 @@ class Extension:
             if "mean" in terms:
                 self._agreement.require_mean(training, training_mean, terms["mean"])
             if own := terms.get("noise", terms.get("training noise")):
-                self._agreement.require_noise(training, nugget, own, "noise" in terms)
-            if noise is not None:
-                variances = noise.covariance.noise + self._definition.jitter
-                noise = Matrix(noise.formula, noise.covariance._replace(noise=variances))
-            yield AtNewPoints(mean, noise, share)
+                self._agreement.require_noise(training, nugget, own, "noise" in terms, weights)
+            if noise is None:
+                yield AtNewPoints(mean, None, 0.0, math.inf, share)
+                continue
+            scales = 0.0 if math.isinf(nu) else noise.covariance.noise
+            variances = noise.covariance.noise - scales + self._definition.jitter
+            noise = Matrix(noise.formula, noise.covariance._replace(noise=variances))
+            yield AtNewPoints(mean, noise, scales, nu, share)
 
     def __call__(self, draw: Point, count: int) -> Extended:
         """Evaluate at a value that `count` posterior draws have."""

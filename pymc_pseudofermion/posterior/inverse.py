@@ -5,6 +5,7 @@ from scipy.linalg import cho_solve, solve_triangular
 
 from ..backends import KernelValues, Use
 from ..backends.cholesky import dense_cholesky
+from ..errors import not_positive_definite
 from ..geometry.pattern import VecchiaPattern
 from ..gp.observed import ObservedGP
 from ..gp.solvers import all_purpose_pattern, vecchia_solver
@@ -28,13 +29,13 @@ class Inverse:
         self._use = Use.MANY_SOLVES if method == "exact" else Use.FEW_SOLVES
         # Until the first draw, the plan only says what it will need.
         self._plan = gp.plan(None, accuracy.tol, self._use)
-        self._is_stored = method == "exact" and self._plan.stores_matrix
+        self.is_stored = method == "exact" and self._plan.stores_matrix
         self._pattern: VecchiaPattern | None = None
         self._cells: Cells | None = None
 
     def move_to(self, covariance: KernelValues) -> None:
         self._covariance = covariance
-        if self._is_stored:
+        if self.is_stored:
             self._factor = dense_cholesky(self._gp.formula, covariance, simd=True)
             return
         with thread_limit(allowed_threads()):
@@ -46,7 +47,7 @@ class Inverse:
 
     def solve(self, block: np.ndarray) -> np.ndarray:
         """Apply A⁻¹ to each row of `block`, shape (C, N)."""
-        if self._is_stored:
+        if self.is_stored:
             return cho_solve((self._factor, True), block.T, check_finite=False).T
         device = self._solver.device
         with thread_limit(allowed_threads()):
@@ -70,9 +71,9 @@ class Inverse:
 
     def forms(self, queries: Queries) -> np.ndarray:
         """Return ``bᵀA⁻¹b`` for each query."""
-        height = max(16, min(_BLOCK_ENTRIES // self.size, 4096 if self._is_stored else 256))
+        height = max(16, min(_BLOCK_ENTRIES // self.size, 4096 if self.is_stored else 256))
         blocks = np.split(np.arange(queries.count), np.arange(height, queries.count, height))
-        evaluate = self._by_cholesky if self._is_stored else self._by_cg
+        evaluate = self._by_cholesky if self.is_stored else self._by_cg
         return np.concatenate([evaluate(queries, chosen) for chosen in blocks])
 
     def estimated_forms(self, queries: Queries, normals: np.ndarray) -> np.ndarray:
@@ -83,3 +84,25 @@ class Inverse:
         with thread_limit(allowed_threads()):
             forms = LocalForms(matrix, self._solver, self._pattern.landmarks, normals)
             return forms(queries, self._cells)
+
+    def regressed(self, queries: Queries, residual: np.ndarray) -> np.ndarray:
+        """Return ``bᵀA⁻¹r`` for each query, and for each r along the last axis of `residual`."""
+        with thread_limit(allowed_threads()):
+            solutions = self.solve(np.atleast_2d(residual))
+            return queries.dot(solutions, np.arange(queries.count)).reshape(
+                *residual.shape[:-1], -1
+            )
+
+    def left_over(
+        self, queries: Queries, prior: np.ndarray, probes: int, rng: np.random.Generator
+    ) -> tuple[np.ndarray, np.ndarray | float]:
+        """Return the variances ``prior - bᵀA⁻¹b``, and the standard error of any estimate."""
+        if self._use is Use.FEW_SOLVES:
+            estimates = prior - self.estimated_forms(
+                queries, rng.standard_normal((probes, self.size))
+            )
+            return estimates.mean(axis=0), estimates.std(axis=0, ddof=1) / probes**0.5
+        variances = prior - self.forms(queries)
+        if not np.all(variances >= -1e-6 * np.abs(prior)):
+            raise not_positive_definite()
+        return variances, 0.0

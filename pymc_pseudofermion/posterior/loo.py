@@ -1,6 +1,7 @@
 """Each observation's distribution given all the others."""
 
 import warnings
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -9,20 +10,24 @@ import xarray as xr
 from pytensor.tensor import TensorVariable
 
 from ..bridge.aliases import Seed, Trace
-from ..bridge.tensors import known_value
 from ..bridge.trace_groups import group, is_left_out, set_group
 from ..gp.inputs import covariance_of
+from ..gp.noise import NoiseValues
 from ..linalg.solvers import Accuracy, check_accuracy
 from ..model.advice import NOT_FOR_LOO
 from ..model.graph import InputsFunction, chosen_gps, current_model, present_gp
 from ..runtime.memory import require_memory
 from .effort import check_method, choose_method
+from .forecasts import Forecast
 from .inverse import Inverse
 from .matrix import Matrix
+from .observations import labelled_observations
 from .queries import UnitVectors
 from .traces import checked_posterior, distinct_draws, thinned
 
 _DENSITIES, _DRAWS = "log_likelihood", "posterior_predictive"
+# The relative change in a precision by which its effect on a log density is measured.
+_NUDGE = 1e-6
 
 
 class _Settings(NamedTuple):
@@ -35,49 +40,52 @@ class _Settings(NamedTuple):
     groups: tuple[str, ...]
 
 
-def _observed(idata: Trace, model: pm.Model, rv: TensorVariable) -> xr.DataArray:
-    """Return y, along the dimension that it has in the trace or else in the model."""
-    values, stored = np.asarray(known_value(model.rvs_to_values[rv])), group(idata, "observed_data")
-    if rv.name in stored and stored[rv.name].shape == values.shape:
-        return stored[rv.name].copy(data=values)
-    dim = (model.named_vars_to_dims.get(rv.name) or [None])[0] or f"{rv.name}_dim_0"
-    return xr.DataArray(values, {dim: list(model.coords.get(dim) or range(len(values)))}, dim)
+def _forecast(
+    completed: np.ndarray, alpha: np.ndarray, terms: NoiseValues | None, q: np.ndarray
+) -> Forecast:
+    """With ``α = A⁻¹r`` and ``q = diag(A⁻¹)``, y misses its forecast by α/q, of variance 1/q."""
+    return Forecast.of_rows(completed - alpha / q, 1 / q, terms, slice(None))
 
 
 def _left_out(
     model: pm.Model, rv: TensorVariable, y: xr.DataArray, posterior: xr.Dataset, settings: _Settings
 ) -> dict[str, xr.DataArray]:
-    """With ``α = A⁻¹r`` and ``q = diag(A⁻¹)``, y misses its forecast by α/q, of variance 1/q."""
     method, probes, accuracy, progressbar, rng, groups = settings
-    n, shape = y.size, (posterior.sizes["chain"], posterior.sizes["draw"], y.size)
+    n, shape = y.shape[-1], (posterior.sizes["chain"], posterior.sizes["draw"], *y.shape)
     total, function = shape[0] * shape[1], InputsFunction(model, rv)
-    task = f"A result of {len(groups) * total:,} × {n:,} values"
-    require_memory(8.0 * len(groups) * total * n, task, "Lower `draws`.")
+    task = f"A result of {len(groups) * total:,} × {y.size:,} values"
+    require_memory(8.0 * len(groups) * total * y.size, task, "Lower `draws`.")
     gp = present_gp(model, rv)
     method = choose_method(method, gp, accuracy.tol, n, total)
     inverse = Inverse(gp, accuracy, method)
     # All draws share the probes, whose noise would otherwise pass for the posterior's spread.
     normals = None if method == "exact" else rng.standard_normal((probes, n))
-    results = {name: np.empty((total, n)) for name in groups}
+    results = {name: np.empty((total, *y.shape)) for name in groups}
     # Each probe's first-order effect on each point's log density, averaged over the draws.
-    effects = np.zeros((1 if normals is None else probes, n))
+    effects = np.zeros((1 if normals is None else probes, *y.shape))
     names, label = [variable.name for variable in function.variables], f"Leaving out {rv.name}"
     for draw, places in distinct_draws(posterior, names, None, label, progressbar):
-        inputs, _ = function(draw)
+        (inputs, mean), terms = function(draw), function.noise(draw)
         covariance = covariance_of(inputs)
         inverse.move_to(covariance)
-        [alpha] = inverse.solve(inputs.residual[None])
+        alpha = inverse.solve(np.atleast_2d(inputs.residual)).reshape(y.shape)
+        forecast = partial(_forecast, inputs.residual + mean, alpha, terms)
         queries = UnitVectors(Matrix(gp.formula, covariance))
+        sides = None if terms is None else terms.sides
         if normals is None:
-            q = inverse.forms(queries)
+            estimates = inverse.forms(queries)[None]
         else:
             estimates = inverse.estimated_forms(queries, normals)
-            q = estimates.mean(axis=0)
-            effects += len(places) / total * (estimates - q) * (1 + alpha**2 / q) / (2 * q)
-        results[_DENSITIES][places] = 0.5 * (np.log(q / (2 * np.pi)) - alpha**2 / q)
+        q = estimates.mean(axis=0)
+        results[_DENSITIES][places] = logs = forecast(q).log_likelihood(y.values, sides)
+        if normals is not None:
+            slopes = (forecast(q * (1 + _NUDGE)).log_likelihood(y.values, sides) - logs) / _NUDGE
+            effects += len(places) / total * np.array([slopes * (x / q - 1) for x in estimates])
         if _DRAWS in results:
-            misses = rng.standard_normal((len(places), n)) / np.sqrt(q)
-            results[_DRAWS][places] = y.values - alpha / q + misses
+            drawn = forecast(q).draw(len(places), rng)
+            results[_DRAWS][places] = (
+                drawn if terms is None else drawn.clip(terms.lower, terms.upper)
+            )
 
     coords = {name: posterior[name].values for name in ("chain", "draw")}
     dims, attrs = ("chain", "draw", *y.dims), {"method": method}
@@ -87,7 +95,9 @@ def _left_out(
     arrays = {name: array.assign_coords(y.coords) for name, array in arrays.items()}
     if normals is not None:
         errors = arrays[_DENSITIES].attrs
-        errors["total_error"] = float(effects.sum(axis=1).std(ddof=1) / probes**0.5)
+        errors["total_error"] = float(
+            effects.reshape(probes, -1).sum(axis=1).std(ddof=1) / probes**0.5
+        )
         errors["largest_error"] = float(effects.std(axis=0, ddof=1).max() / probes**0.5)
     return arrays
 
@@ -120,7 +130,7 @@ def _fill(
     model = current_model(model)
     posterior, gps = thinned(checked_posterior(idata, model), draws), chosen_gps(model, var_name)
     groups = {name: _others(idata, name, gps, posterior) for name in settings.groups}
-    observed = {rv.name: _observed(idata, model, rv) for rv in gps}
+    observed = {rv.name: labelled_observations(idata, model, rv) for rv in gps}
     for rv in gps:
         for name, array in _left_out(model, rv, observed[rv.name], posterior, settings).items():
             groups[name][rv.name] = array
@@ -150,11 +160,14 @@ def compute_loo_log_likelihood(
 ) -> Trace:
     """Add ``log p(y_i | the other y, θ)`` to the trace, so that `az.loo` and `az.compare` work.
 
+    Student-t noise counts with its own distribution, and a censored value with the probability
+    beyond its bound. The other points' weights and censored values count as part of θ.
+
     Parameters
     ----------
     idata : InferenceData or DataTree
         It is changed in place. Its group ``log_likelihood`` gets one variable for each GP, of
-        shape (chain, draw, N), and keeps any others.
+        shape (chain, draw, N) or (chain, draw, R, N), and keeps any others.
     var_name : str, optional
         One GP's name. The default is all of them.
     draws : int, optional

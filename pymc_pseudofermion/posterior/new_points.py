@@ -59,12 +59,12 @@ class Inputs(NamedTuple):
             )
         return cls(points, ours, ours or theirs)
 
-    def coordinates(self, gp_name: str) -> dict[str, tuple[str, np.ndarray, dict[str, str]]]:
+    def coordinates(self, *taken: str) -> dict[str, tuple[str, np.ndarray, dict[str, str]]]:
         """Give each column as x0, x1, ..., and again under the model's name for it."""
         coordinates: dict[str, tuple[str, np.ndarray, dict[str, str]]] = {}
         for index, column in enumerate(self.values.T):
             entry = "point", column, {"long_name": self.labels[index]} if self.labels else {}
             coordinates[f"x{index}"] = entry
             if self.names and self.names[index] != f"x{index}":
-                coordinates[_storable(self.names[index], [gp_name, *coordinates])] = entry
+                coordinates[_storable(self.names[index], [*taken, *coordinates])] = entry
         return coordinates

@@ -5,9 +5,11 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 import xarray as xr
+from numpy.typing import ArrayLike
 from scipy.special import ndtri
 
 from ..bridge.aliases import Trace
+from ..bridge.tables import as_float_array
 from ..bridge.trace_groups import group
 
 if TYPE_CHECKING:
@@ -33,6 +35,8 @@ def _inputs(prediction: xr.Dataset, count: int) -> list[xr.DataArray]:
     """Return the coordinates that vary, which must be `count` in number."""
     if not {"mean", "sd"} <= set(getattr(prediction, "data_vars", ())):
         raise TypeError("Pass the Dataset that `predict` returned.")
+    if "replicate" in prediction.dims:
+        raise ValueError("This plot shows one replicate. Pass `prediction.isel(replicate=0)`.")
     columns = [x for name, x in prediction.coords.items() if name[0] == "x" and name[1:].isdigit()]
     varying = [x for x in columns if np.ptp(x.values) > 0]
     if len(varying) != count:
@@ -47,22 +51,57 @@ def _label(column: xr.DataArray) -> str:
     return str(column.attrs.get("long_name", column.name))
 
 
+def _band(prediction: xr.Dataset, prob: float | None) -> np.ndarray:
+    """Return the interval's lower and upper ends, shape (2, M)."""
+    if prob is not None and not 0 < prob < 1:
+        raise ValueError(f"`prob` must lie strictly between 0 and 1, not {prob!r}.")
+    levels = np.atleast_1d(prediction.coords["quantile"]) if "quantiles" in prediction else []
+    if len(levels) > 1:
+        wanted = [min(levels), max(levels)] if prob is None else [0.5 - prob / 2, 0.5 + prob / 2]
+        nearest = np.abs(np.subtract.outer(wanted, levels)).argmin(axis=1)
+        if not np.allclose(np.take(levels, nearest), wanted, rtol=0, atol=1e-9):
+            raise ValueError(
+                f"The prediction has the quantiles {np.asarray(levels).tolist()}. Leave `prob` "
+                f"out, or predict with quantiles=[{wanted[0]:g}, {wanted[1]:g}]."
+            )
+        return prediction["quantiles"].values[nearest]
+    if np.isinf(sd := prediction["sd"].values).any():
+        raise ValueError("The sd is infinite. Predict with quantiles=[0.025, 0.975] for this plot.")
+    return prediction["mean"].values + np.outer([-1, 1], ndtri(0.5 + (prob or 0.95) / 2) * sd)
+
+
+def _draw_data(ax: "Axes", data: tuple[ArrayLike, ArrayLike]) -> None:
+    columns = [as_float_array(part, "data").ravel() for part in data]
+    if len(columns) != 2 or len(columns[0]) != len(columns[1]):
+        raise ValueError(
+            "`data` must be a pair (x, y) of equal lengths, where x is the one column that varies."
+        )
+    size = np.clip(4e3 / max(len(columns[0]), 1), 1, 12)
+    ax.scatter(columns[0], columns[1], s=size, color="0.2", alpha=0.7, linewidth=0, zorder=1.5)
+
+
 def plot_band(
     prediction: xr.Dataset,
     *,
-    prob: float = 0.95,
+    prob: float | None = None,
+    data: tuple[ArrayLike, ArrayLike] | None = None,
     ax: "Axes | None" = None,
     color: "ColorType" = "C0",
     label: str | None = None,
 ) -> "Axes":
-    """Plot a prediction's mean along one input, within a normal interval from its sd.
+    """Plot a prediction's mean along one input, within an interval.
+
+    The interval comes from the prediction's quantiles. Without those it is a normal one.
 
     Parameters
     ----------
     prediction : xarray.Dataset
         From `predict`, at points that vary in one column.
-    prob : float, default 0.95
-        The interval's probability.
+    prob : float, optional
+        The interval's probability. By default it reaches from the lowest quantile to the highest,
+        or else is 0.95.
+    data : pair of array_like, each of shape (N,), optional
+        Observations to show as dots: their values in that column, and y.
     ax : matplotlib.axes.Axes, optional
     color, label : optional
         Those of the line.
@@ -71,14 +110,13 @@ def plot_band(
     -------
     matplotlib.axes.Axes
     """
-    if not 0 < prob < 1:
-        raise ValueError(f"`prob` must lie strictly between 0 and 1, not {prob!r}.")
-    [column] = _inputs(prediction, 1)
+    [column], band = _inputs(prediction, 1), _band(prediction, prob)
     [ax] = _axes(ax, 1, (7, 3.5))
     order = np.argsort(column.values)
-    x, mean, sd = (part.values[order] for part in (column, prediction["mean"], prediction["sd"]))
-    half = ndtri(0.5 + prob / 2) * sd
-    ax.fill_between(x, mean - half, mean + half, color=color, alpha=0.25, linewidth=0)
+    x, mean = column.values[order], prediction["mean"].values[order]
+    ax.fill_between(x, *band[:, order], color=color, alpha=0.25, linewidth=0)
+    if data is not None:
+        _draw_data(ax, data)
     ax.plot(x, mean, color=color, label=label)
     ax.set(xlabel=_label(column), ylabel=prediction.attrs.get("var_name", ""))
     return ax
@@ -111,6 +149,8 @@ def plot_maps(
     ndarray of matplotlib.axes.Axes, shape (2,)
     """
     x, y = _inputs(prediction, 2)
+    if np.isinf(prediction["sd"]).any():
+        raise ValueError("The sd is infinite. Map the function: predict without `pred_noise`.")
     axes = _axes(axes, 2, (11, 4.2))
     for ax, name, cmap in zip(axes, ("mean", "sd"), ("viridis", "magma"), strict=True):
         ax.figure.colorbar(_draw_map(ax, x.values, y.values, prediction[name].values, cmap), ax=ax)

@@ -1,4 +1,6 @@
-"""The mean and sd at new points."""
+"""The mean, the sd and quantiles at new points."""
+
+from collections.abc import Sequence
 
 import numpy as np
 import pymc as pm
@@ -7,49 +9,21 @@ from pymc.gp.cov import BaseCovariance
 
 from ..backends import KernelValues
 from ..bridge.aliases import Noise, Numbers, PerPoint, Posterior, Seed
-from ..errors import not_positive_definite
 from ..gp.inputs import covariance_of
 from ..linalg.solvers import check_accuracy
 from ..model.graph import current_model
 from ..runtime.checks import check_count
-from ..runtime.threads import allowed_threads, thread_limit
+from ..runtime.memory import require_memory
 from .effort import affordable_draws, check_method, choose_method, warn_of_rough_sds
 from .extension import Extension
+from .forecasts import Forecast
 from .inverse import Inverse
+from .mixtures import Moments, check_quantiles, quantile, warn_of_infinite_sds
 from .queries import NewPoints
 from .traces import checked_posterior, distinct_draws
 
 # A random `mean` or `sigma` is drawn at least so often, which leaves an error of 2% in its sd.
 _FRESH_DRAWS = 1000
-
-
-class _Mixture:
-    """Running moments of a mixture of normals, whose variances may have sampling errors."""
-
-    def __init__(self, size: int) -> None:
-        self.count = 0
-        self.mean, self._spread, self._variance, self._error = np.zeros((4, size))
-
-    def add(
-        self, weight: int, mean: np.ndarray, variance: np.ndarray, error: np.ndarray | float
-    ) -> None:
-        self.count += weight
-        shift = mean - self.mean
-        self.mean += weight / self.count * shift
-        self._spread += weight * shift * (mean - self.mean)
-        self._variance += weight * variance
-        self._error += (weight * error) ** 2
-
-    def fields(self) -> dict[str, np.ndarray]:
-        var_gp = np.maximum(self._variance / self.count, 0.0)
-        var_hyper = np.maximum(self._spread / self.count, 0.0)
-        sd = np.sqrt(var_gp + var_hyper)
-        return {"mean": self.mean, "sd": sd, "var_gp": var_gp, "var_hyper": var_hyper}
-
-    def sd_error(self) -> np.ndarray:
-        sd = self.fields()["sd"]
-        # Unlike the first-order formula, this stays finite where the sd is zero.
-        return np.sqrt(sd**2 + np.sqrt(self._error) / self.count) - sd
 
 
 def predict(
@@ -61,6 +35,7 @@ def predict(
     sigma: Noise | None = None,
     mean: PerPoint | None = None,
     component: BaseCovariance | None = None,
+    quantiles: Sequence[float] | None = None,
     draws: int | None = 100,
     method: str = "auto",
     probes: int = 8,
@@ -81,15 +56,19 @@ def predict(
     var_name : str, optional
         The GP's name, if the model has several.
     pred_noise : bool, default False
-        Predict new observations y, and not the function f.
+        Predict new observations y, and not the function f. With `nu` their noise is Student-t.
+        They are never censored.
     sigma, mean : scalar, array_like of shape (M,), tensor or callable of X, optional
-        The noise's sd and the prior mean at the new points. Each is needed only where the model
+        `sigma` and the prior mean at the new points. Each is needed only where the model
         gave a value for each training point. A tensor may depend on the model's variables. Any
         random variable in it that the trace lacks is drawn afresh for each posterior draw, and
         at least 1,000 times in all.
     component : pm.gp.cov.Covariance, optional
         One of the objects that were added up to make the kernel, or a sum of them. Its prior
         mean is zero.
+    quantiles : sequence of float, optional
+        Probabilities, such as ``[0.025, 0.975]``. Each gives a quantile of the mixture over the
+        posterior draws, which need not be normal.
     draws : int or None, default 100
         The number of posterior draws to use, evenly thinned. None uses all.
     method : {"auto", "exact", "stochastic"}
@@ -116,9 +95,11 @@ def predict(
         square, ``var_gp`` = E[Var(f | θ)], which includes any noise, and ``var_hyper`` =
         Var(E[f | θ]). The stochastic method adds ``sd_error``, the standard error of ``sd``. The
         coordinates ``x0``, ``x1``, ... are the columns of `X_new`; if the model's X had names
-        for them, they are there under those too.
+        for them, they are there under those too. With `quantiles`, the variable ``quantiles`` has
+        a first dimension ``quantile``. Replicates add the dimension ``replicate`` before ``point``.
     """
     check_method(method, probes)
+    levels = check_quantiles(quantiles)
     check_count("draws", draws, 1, optional=True)
     model, accuracy = current_model(model), check_accuracy(tol, None, max_cg_iterations)
     posterior, rng = checked_posterior(idata, model), np.random.default_rng(random_seed)
@@ -137,7 +118,13 @@ def predict(
         used = affordable_draws(gp, at_one_draw, tol, m, used)
     repeats = -(-_FRESH_DRAWS // used) if extension.is_random else 1
     method = choose_method(method, gp, tol, m, used)
-    inverse, mixture = Inverse(gp, accuracy, method), _Mixture(m)
+    dims, shape = (*extension.replicates, "point"), extension.shape
+    inverse, moments = Inverse(gp, accuracy, method), Moments(shape)
+    weights: list[int] = []
+    forecasts: list[Forecast] = []
+    if len(levels):
+        need = 4 * 8.0 * repeats * used * np.prod(shape, dtype=float)
+        require_memory(need, f"Quantiles from {used:,} draws", "Ask for fewer draws or points.")
 
     for draw, places in distinct_draws(posterior, extension.names, used, "Predicting", progressbar):
         weight = repeats * len(places)
@@ -145,27 +132,27 @@ def predict(
         inverse.move_to(covariance_of(here.training))
         signal_plan = signal_plan or NewPoints.plan(gp, here.signal, here.training.noise, tol)
         queries = NewPoints(here.signal, here.training.noise, signal_plan)
-        prior = here.signal.variances()[n:]
-        with thread_limit(allowed_threads()):
-            [shift] = queries.dot(inverse.solve(here.training.residual[None]), np.arange(m))
-        if method == "exact":
-            variance, error = prior - inverse.forms(queries), 0.0
-            if not np.all(variance >= -1e-6 * np.abs(prior)):
-                raise not_positive_definite()
-        else:
-            estimates = prior - inverse.estimated_forms(queries, rng.standard_normal((probes, n)))
-            variance, error = estimates.mean(axis=0), estimates.std(axis=0, ddof=1) / probes**0.5
-        for prior_mean, noise, count in here.at_new_points:
+        shift = inverse.regressed(queries, here.training.residual)
+        variance, error = inverse.left_over(queries, here.signal.variances()[n:], probes, rng)
+        for prior_mean, noise, scales, nu, count in here.at_new_points:
             total = variance if noise is None else variance + noise.variances()
+            forecast = Forecast(prior_mean + shift, total, scales, nu)
             # These draws share one error, which the mixture would take for independent ones.
-            mixture.add(count, prior_mean + shift, total, error * (weight / count) ** 0.5)
+            moments.add(count, forecast, error * (weight / count) ** 0.5)
+            if len(levels):
+                weights.append(count)
+                forecasts.append(forecast._replace(variance=np.maximum(total, 0.0)))
 
-    fields = mixture.fields()
+    fields = moments.fields()
     if method == "stochastic":
-        fields["sd_error"] = mixture.sd_error()
+        fields["sd_error"] = moments.sd_error()
         warn_of_rough_sds(fields["sd"], fields["sd_error"])
-    return xr.Dataset(
-        {name: ("point", values) for name, values in fields.items()},
-        coords=extension.inputs.coordinates(gp.name),
-        attrs={"var_name": gp.name, "method": method, "draws": used},
-    )
+    variables = {name: (dims, values) for name, values in fields.items()}
+    coords: dict[str, object] = dict(extension.replicates)
+    if len(levels):
+        found = np.array([quantile(weights, forecasts, level) for level in levels])
+        variables["quantiles"], coords["quantile"] = (("quantile", *dims), found), levels
+    else:
+        warn_of_infinite_sds(fields["sd"], "Ask for `quantiles`, such as [0.025, 0.975].")
+    coords |= extension.inputs.coordinates(gp.name, *coords, *variables)
+    return xr.Dataset(variables, coords, {"var_name": gp.name, "method": method, "draws": used})

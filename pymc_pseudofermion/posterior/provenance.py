@@ -11,7 +11,7 @@ from pytensor.graph.traversal import ancestors
 from ..bridge.aliases import Point, Trace
 from ..bridge.trace_groups import changed_data, group
 from ..model import checksums, fingerprints
-from ..model.graph import DrawFunction, observed_gps
+from ..model.graph import DrawFunction, is_latent, observed_gps
 
 # So many draws are compared, of at most so many that are looked up in the sample stats.
 _VISITS, _CANDIDATES = 4, 256
@@ -30,10 +30,11 @@ def _visits(stats: xr.Dataset, posterior: xr.Dataset, model: pm.Model) -> Iterat
     ]
     to_point, found = DrawFunction(model, tensors), 0
     shape = posterior.sizes["chain"], posterior.sizes["draw"]
+    latents = [rv.name for rv in free if is_latent(rv)]
     # Any fixed order that spreads over all chains will do.
     for place in np.random.default_rng(0).permutation(np.prod(shape))[:_CANDIDATES]:
         draw = {rv.name: posterior[rv.name].values[np.unravel_index(place, shape)] for rv in free}
-        rows = stored[fingerprints.DRAW] == fingerprints.draw_key(draw)
+        rows = stored[fingerprints.DRAW] == fingerprints.draw_key(draw, latents)
         if not rows.any():
             continue
         with np.errstate(all="ignore"):

@@ -30,7 +30,8 @@ def _log_densities(density: ModelDensity, start: np.ndarray) -> np.ndarray:
     """Evaluate all but the GPs, which means priors, transforms and other data, near `start`."""
     direction = np.cos(1.0 + 2.4 * np.arange(len(start)))
     with np.errstate(all="ignore"):
-        return np.array([density.values(start + x * direction)[0] for x in (0, 0.05, -0.4, 1.3)])
+        places = [density.place_of(start + x * direction) for x in (0, 0.05, -0.4, 1.3)]
+        return np.array([density.given(x.others).values(x.position)[0] for x in places])
 
 
 def _variables(point: Point) -> list[list[object]]:
@@ -75,6 +76,7 @@ def _has_its_density(tree: Tree | None, density: ModelDensity) -> bool:
     if state is None or (last := state.cache.surrogate) is None:
         return True
     plans = [gp.plan(None, Accuracy().tol) for gp in density.gps]
+    density = density.given(state.place.others)
     with np.errstate(all="ignore"):
         logp = Surrogate(PlannedDensity(density, plans, Work()), state.tuning.guide).logp(
             last.position
@@ -112,7 +114,8 @@ def as_begun(stored: Tree, options: Options) -> Options:
 
 
 def settings_change(stored: Tree, present: Tree) -> str | None:
-    for name, value in stored.items():
+    # The first releases made one iteration for each draw.
+    for name, value in ({"thin": 1} | stored).items():
         if present[name] != value:
             return f"`{name}` was {value!r}, and is now {present[name]!r}"
     return None

@@ -16,7 +16,10 @@ RECORDED = np.dtype([*STATS.items(), *((name, np.float64) for name in FINGERPRIN
 
 @dataclass(frozen=True, eq=False)
 class Draws:
-    """Iterations in a row: `positions` of shape (count, n), and `stats` of the type `RECORDED`."""
+    """Iterations in a row: `positions` of shape (count, n), and `stats` of the type `RECORDED`.
+
+    Here and in a `Bookmark`, a position is followed by any weights, censored values and ν.
+    """
 
     positions: np.ndarray
     stats: np.ndarray

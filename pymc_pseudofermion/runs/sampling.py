@@ -76,7 +76,9 @@ def _starts(
         functions, get_random_generator(random_seed).spawn(chains), strict=True
     ):
         point = function(rng.integers(2**30))
-        starts.append({"position": compiled.place(point).position, "rng": rng.bit_generator.state})
+        starts.append(
+            {"position": compiled.flat(compiled.place(point)), "rng": rng.bit_generator.state}
+        )
     return point, starts
 
 

@@ -53,7 +53,9 @@ class Job:
         """Make at least one iteration. A stretch also ends where tuning does."""
         deadline, rng = time.monotonic() + self.seconds, _generator(start.rng)
         count, is_tuning = start.iterations, start.iterations < self.tune
-        before = Place(start.position) if start.state is None else self._restored(start.state)
+        before: ChainState | Place = self.density.place_of(start.position)
+        if start.state is not None:
+            before = self._restored(start.state)
         messages: list[str] = []
         if is_tuning and isinstance(before, ChainState):
             before, messages = self.sampler.resume_tuning(before, rng, self.tune - count, threads)
@@ -61,14 +63,14 @@ class Job:
         for _ in range(count, self.tune + (0 if is_tuning else self.draws)):
             state, report = self.sampler.iterate(before, rng, is_tuning, threads)
             before, count, messages = state, count + 1, messages + report.messages
-            positions.append(state.position)
+            positions.append(self.density.compiled.flat(state.place))
             rows.append(report.stats)
             if time.monotonic() > deadline:
                 break
         if count == self.tune:
             state, last_messages = self.sampler.end_tuning(state, rng, threads)
             messages += last_messages
-        end = Bookmark(count, state.position, dict(rng.bit_generator.state), to_tree(state))
+        end = Bookmark(count, positions[-1], dict(rng.bit_generator.state), to_tree(state))
         return Record(end, (self._draws(positions, rows, is_tuning),), messages, summary(state))
 
     def _restored(self, tree: Tree) -> ChainState:

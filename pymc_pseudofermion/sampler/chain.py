@@ -29,6 +29,7 @@ from .search.sizes import ordered_at
 from .search.survey import survey
 from .state import ChainState, Tuning
 from .warmup import schedule
+from .warmup.burn_in import burnt_in
 
 _log = logging.getLogger("pymc")
 
@@ -110,7 +111,9 @@ class Sampler:
         def search(others_wait: bool) -> schedule.Outset:
             threads = self._searches.threads or usable_cores()
             with thread_limit(threads if others_wait else allowed_threads()):
-                return schedule.outset(context, survey(context, place.position))
+                typical = burnt_in(context, state)
+                there = context.at(typical)
+                return schedule.outset(there, survey(there, typical.position))
 
         with self._heartbeat.during(
             "Searching for the posterior's modes" if self.options.adapt else "Starting"
@@ -192,11 +195,20 @@ def _tuned(context: Context, state: ChainState) -> ChainState:
     return _with_failures_in_tuning(schedule.finish(context, state), context.density.work)
 
 
+def _has_moved(context: Context, before: ChainState, after: ChainState) -> bool:
+    """Say whether the proposal moved. A slice always does, and would hide a chain that is stuck."""
+    sliced = [x.flat_index for x in context.density.split.roles.sliced if x.other is None]
+    changes = before.position != after.position
+    return bool((changes if len(sliced) == len(changes) else np.delete(changes, sliced)).any())
+
+
 def _advance(
     context: Context, before: ChainState, is_tuning: bool
 ) -> tuple[ChainState, dict[str, float]]:
     context = context.counted_apart()
     state, info = (sweep if before.warmup is None else schedule.advance)(context, before)
+    for _ in range(0 if is_tuning else context.options.thin - 1):
+        state, info = sweep(context, state)
     work = context.density.work
     failed = work.failed_solves
     totals = replace(
@@ -204,7 +216,7 @@ def _advance(
         failed_in_tuning=state.totals.failed_in_tuning + failed * is_tuning,
         last_failure=work.last_failure or state.totals.last_failure,
     )
-    has_moved = not np.array_equal(state.position, before.position)
+    has_moved = _has_moved(context, before, state)
     # Warm-up has a cure of its own for an emulator that proposes the impossible.
     is_on_trial = before.warmup is not None and before.tuning.is_emulated
     blocked = failed and not has_moved and not is_on_trial

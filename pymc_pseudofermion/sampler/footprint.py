@@ -13,7 +13,7 @@ from .search.peaks import SIZE_AT_MODE
 def _bytes(plan: Plan, options: Options, is_exact: bool) -> float:
     n = plan.n_points
     # Doubles for each point: the pieces' sums of a gradient, and the vectors of the solves.
-    doubles = 70 * plan.formula.n_features + 500
+    doubles = 70 * plan.formula.n_features + 400 + 100 * plan.n_replicates
     if isinstance(options.preconditioner, Nystrom):
         doubles += 6 * min(options.preconditioner.rank, n)
     if is_exact:

@@ -85,6 +85,7 @@ class Options:
     max_treedepth: int
     preconditioner: Preconditioner
     accuracy: Accuracy
+    thin: int = 1
 
     def __post_init__(self) -> None:
         if self.determinant not in DETERMINANTS:
@@ -102,6 +103,7 @@ class Options:
         check_flag("adapt", self.adapt)
         check_count("n_steps", self.n_steps, 1, optional=True)
         check_count("max_treedepth", self.max_treedepth, 1)
+        check_count("thin", self.thin, 1)
 
     @property
     def first_proposal(self) -> str:

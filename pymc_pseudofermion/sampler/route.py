@@ -40,7 +40,8 @@ def begins_with_cholesky(options: Options, plans: Sequence[Plan]) -> bool:
 
 
 def can_emulate(options: Options, plans: Sequence[Plan], roles: Roles) -> bool:
-    basis = len(roles.mean) * sum(plans[index].n_points for index in roles.gps_with_means)
+    with_means = [plans[index] for index in roles.gps_with_means]
+    basis = len(roles.mean) * sum(plan.n_replicates * plan.n_points for plan in with_means)
     is_small = len(roles.covariance) <= _MOST_EMULATED and basis <= _LARGEST_BASIS
     return options.first_proposal == "guided" and is_small and not roles.has_outside_inputs
 

@@ -79,6 +79,8 @@ class Evidence:
     can_emulate: bool
     can_enlarge: bool
     can_fall_back: bool
+    #: Whether the chain also draws weights or censored values.
+    has_latents: bool = False
     #: The fits of the tilt and the enlargements so far.
     tilts: int = 0
     enlargements: int = 0

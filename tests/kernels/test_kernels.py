@@ -122,25 +122,6 @@ def test_unused_columns_draw_a_warning():
         translated(cov.ExpQuad(2, 1.0), X)
 
 
-class Altered(cov.Matern32):
-    pass
-
-
-@pytest.mark.parametrize(
-    "nest",
-    [
-        lambda k: k,
-        lambda k: 2 * (cov.Linear(3, 0) + k**2),
-        lambda k: cov.WrappedPeriodic(k, 1.0),
-        lambda k: cov.WarpedInput(3, k, pt.tanh),
-        lambda k: cov.Kron([k]),
-    ],
-)
-def test_a_subclass_is_never_taken_for_its_parent(nest):
-    with pytest.raises(TypeError, match=r"kernel Altered.*that of Matern32.*PairKernel"):
-        GPHyperPrior.dist(X, nest(Altered(3, 1.0)), 0.1)
-
-
 PLAIN = cov.ExpQuad(3, 1.0)
 
 

@@ -58,7 +58,7 @@ def matern_model(X, y, prior_sd=1.0, **options):
 
 def quadrature(X, y, prior_sd=1.0):
     """Return the posterior mean and sd of the logs of `matern_model`'s variables."""
-    axes = PRIOR_MEANS[:, None] + prior_sd * np.linspace(-5.5, 4.5, 61)
+    axes, rows = PRIOR_MEANS[:, None] + prior_sd * np.linspace(-5.5, 4.5, 61), np.atleast_2d(y)
     # The second grid spans the posterior that the first one found, however narrow that is.
     for _ in range(2):
         grid = np.array(np.meshgrid(*axes, indexing="ij"))
@@ -67,7 +67,8 @@ def quadrature(X, y, prior_sd=1.0):
             values, vectors = np.linalg.eigh(matern32(X, np.exp(log_ls)))
             eta2, sigma2 = np.exp(2 * grid[1:, index, ..., None])
             variances = eta2 * np.maximum(values, 0) + sigma2
-            logp[index] -= 0.5 * ((y @ vectors) ** 2 / variances + np.log(variances)).sum(axis=-1)
+            squares = ((rows @ vectors) ** 2).sum(axis=0)
+            logp[index] -= 0.5 * (squares / variances + len(rows) * np.log(variances)).sum(axis=-1)
         found, inside = grid_moments(logp, axes), grid[:, logp > logp.max() - 20]
         margins = axes[:, 1] - axes[:, 0]
         axes = np.linspace(inside.min(axis=1) - margins, inside.max(axis=1) + margins, 61).T

@@ -25,6 +25,8 @@ _STEP = 16
 _FEWEST_SHARED = 48
 # Below this share of its variance, a point's pivot is more than a hundredth rounding.
 _LEAST_PIVOT = 1e-13
+# The entries of a diagonal block, as it is stored, that belong to L.
+_IN_TRIANGLE = np.tri(8).T
 
 
 def _pieces(first: int, stop: int, length: int) -> list[slice]:
@@ -105,6 +107,9 @@ class CholeskyFactor:
         parallel_map(finish, _pieces(0, len(panels), _PIECE))
 
     def forward(self, block: Block) -> Block:
+        return self._forward(block.reshape(-1, self._n)).reshape(block.shape)
+
+    def _forward(self, block: np.ndarray) -> np.ndarray:
         rows, count = padded(block), -(-len(block) // 8)
         if len(block) == 1:
             shared_loops("panel_loops").solve(self._lower, rows[0])
@@ -115,19 +120,33 @@ class CholeskyFactor:
         return lanes.transpose(0, 2, 1).reshape(rows.shape)[: len(block), : self._n]
 
     def transposed(self, block: Block) -> Block:
-        rows = padded(block)
+        rows = padded(block.reshape(-1, self._n))
         for row in rows:
             shared_loops("panel_loops").solve_transposed(self._lower, row)
-        return rows[:, : self._n]
+        return rows[:, : self._n].reshape(block.shape)
+
+    def coloured(self, normals: np.ndarray) -> np.ndarray:
+        """Return ``L normals``, shape (N,), which has the covariance A."""
+        [x], parts = padded(normals[None]), []
+        for offset, _, stop in _packed(0, np.arange(1, self._count + 1), self._count):
+            columns, first = self._lower[offset : offset + 64 * stop].reshape(-1, 8), 8 * stop - 8
+            on_diagonal = x[first : first + 8] @ (columns[first:] * _IN_TRIANGLE)
+            parts.append(x[:first] @ columns[:first] + on_diagonal)
+        return np.concatenate(parts)[: self._n]
+
+    def precision_among(self, rows: np.ndarray) -> np.ndarray:
+        """Return these rows and columns of A⁻¹."""
+        whitened = self._forward((rows[:, None] == np.arange(self._n)).astype(float))
+        return whitened @ whitened.T
 
     def on(self, device: Device) -> Whitener:
         """Return G as a map of blocks in main memory. No solver needs it anywhere else."""
         return self
 
     def action(self, residual: np.ndarray) -> float:
-        """Return ``½ |G r|² - log |det G|``, for r of shape (N,)."""
+        """Return ``½ |G r|² - R log |det G|``, for r of shape (R·N,)."""
         [whitened] = self.forward(residual[None])
-        return float(0.5 * whitened @ whitened - self.log_det)
+        return float(0.5 * whitened @ whitened - len(residual) // self._n * self.log_det)
 
     def action_gradient(self, residual: np.ndarray) -> tuple[KernelValues, np.ndarray]:
         """Return the gradients of `action` by the covariance's numbers and by r."""
@@ -141,7 +160,7 @@ class CholeskyFactor:
         upper[_diagonal_of(panels)[: self._n]] = 1.0
         self._divide(upper, panels)
         pieces = _pieces(0, self._count, _PIECE)
-        pull_back = partial(self._pull_back, upper, panels, padded(solution[None])[0])
+        pull_back = partial(self._pull_back, upper, panels, padded(solution.reshape(-1, self._n)))
         gradient = KernelValues(*map(np.zeros_like, self._covariance))
         for piece, (d_rows, d_later, d_scalars, d_noise) in zip(
             pieces, parallel_map(pull_back, pieces), strict=True
@@ -154,15 +173,21 @@ class CholeskyFactor:
         return gradient, solution
 
     def _pull_back(
-        self, upper: np.ndarray, panels: np.ndarray, solution: np.ndarray, piece: slice
+        self, upper: np.ndarray, panels: np.ndarray, solutions: np.ndarray, piece: slice
     ) -> tuple[np.ndarray, ...]:
         """Differentiate minus the action through some rows of A, from their diagonal onwards."""
         features, scalars, _ = self._covariance
         rows, later = slice(8 * piece.start, 8 * piece.stop), slice(8 * piece.start, None)
-        weights = np.empty((rows.stop - rows.start, len(solution) - rows.start))
-        shared_loops("panel_loops").slopes_by_entries(
-            upper, panels[piece.start :], solution[later], weights
-        )
+        weights = np.empty((rows.stop - rows.start, solutions.shape[1] - rows.start))
+        # The loop takes one solution. Several are added below.
+        lone = solutions[0, later] if len(solutions) == 1 else np.zeros(weights.shape[1])
+        shared_loops("panel_loops").slopes_by_entries(upper, panels[piece.start :], lone, weights)
+        if len(solutions) > 1:
+            down, across = (np.arange(length) // 8 for length in weights.shape)
+            folding = np.heaviside(across - down[:, None], 0.5)
+            weights = len(solutions) * weights + folding * (
+                solutions[:, rows].T @ solutions[:, later]
+            )
         sides = features[:, rows], features[:, later]
         weights = weights[: sides[0].shape[1]]
         return *rectangle_gradient(

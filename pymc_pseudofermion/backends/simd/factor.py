@@ -99,25 +99,28 @@ class VecchiaFactor:
     def _core_inverse(self) -> np.ndarray:
         return _invert_lower(self._core)
 
-    def _project(self, residual: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _columns(self, residual: np.ndarray) -> np.ndarray:
+        return np.ascontiguousarray(residual.reshape(-1, len(self._v)).T)
+
+    def _project(self, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return ``a = (I + VᵀV)⁻¹ Vᵀ W r`` and ``W r - V a``; their squares sum to |G r|²."""
-        whitened = self._sparse @ residual
+        whitened = self._sparse @ columns
         if not len(self._core):
-            return np.empty(0), whitened
-        a = lapack.dpotrs(self._core, whitened @ self._v, lower=True)[0]
+            return np.empty((0, columns.shape[1])), whitened
+        a = lapack.dpotrs(self._core, (whitened.T @ self._v).T, lower=True)[0]
         return a, whitened - self._v @ a
 
     def action(self, residual: np.ndarray) -> float:
-        """Return ``½ |G r|² - log |det G|``, for r of shape (N,)."""
-        a, rest = self._project(residual)
-        return float(0.5 * (a @ a + rest @ rest) - self.log_det)
+        """Return ``½ |G r|² - R log |det G|``, for r of shape (R·N,)."""
+        a, rest = self._project(self._columns(residual))
+        return float(0.5 * (np.vdot(a, a) + np.vdot(rest, rest)) - rest.shape[1] * self.log_det)
 
     def action_gradient(self, residual: np.ndarray) -> tuple[KernelValues, np.ndarray]:
         """Return the gradients of `action` by the covariance's numbers and by r."""
         features, scalars, noise, _ = self._inputs
-        sets = self._pattern.sets
-        a, rest = self._project(residual)
-        inverse = self._core_inverse.T @ self._core_inverse
+        sets, columns = self._pattern.sets, self._columns(residual)
+        (a, rest), count = self._project(columns), columns.shape[1]
+        inverse = count * (self._core_inverse.T @ self._core_inverse)
         d_weights, d_v = np.empty(sets.shape), aligned(*self._v.shape)
         names = ("lane_matrices", "lane_matrices_gradient")
         addresses = tuple(callback(self._formula, name).address for name in names)
@@ -125,9 +128,10 @@ class VecchiaFactor:
 
         def pull_back(rows: slice) -> tuple[np.ndarray, ...]:
             np.matmul(self._v[rows], inverse, out=d_v[rows])
-            d_v[rows] -= np.outer(rest[rows], a)
-            np.multiply(rest[rows, None], residual.take(sets[rows]), out=d_weights[rows])
-            d_weights[rows, -1] -= 1 / self._weights[rows, -1]
+            d_v[rows] -= rest[rows] @ a.T if count > 1 else np.outer(rest[rows], a)
+            near = columns.take(sets[rows], axis=0)
+            np.einsum("ir,imr->im", rest[rows], near, out=d_weights[rows])
+            d_weights[rows, -1] -= count / self._weights[rows, -1]
             out = np.zeros(features.shape), np.zeros(scalars.shape), np.zeros(noise.shape)
             slopes = d_weights[rows], d_v[rows]
             pull_back_rows(addresses, self._inputs, sets[rows], self._weights[rows], slopes, out)
@@ -137,7 +141,7 @@ class VecchiaFactor:
         gradient = KernelValues(*(np.sum(share, axis=0) for share in shares))
         if len(self._core):
             self._add_low_rank_gradient(d_weights, d_v, gradient)
-        return gradient, rest @ self._sparse
+        return gradient, (rest.T @ self._sparse).ravel()
 
     def _add_low_rank_gradient(
         self, h: np.ndarray, d_v: np.ndarray, gradient: KernelValues
@@ -172,6 +176,12 @@ class VecchiaFactor:
         centres = features[:, self._pattern.landmarks]
         return rectangle_gradient(self._formula, features[:, rows], centres, scalars, weights)
 
+    def precision_among(self, rows: np.ndarray) -> np.ndarray:
+        """Return these rows and columns of GᵀG."""
+        columns = self._sparse[:, rows].T.tocsr()
+        low_rank = (columns @ self._v) @ self._core_inverse.T
+        return (columns @ columns.T).toarray() - low_rank @ low_rank.T
+
     def on(self, device: Device) -> Whitener:
         """Return G as a map of blocks on `device`."""
         # With C Cᵀ = I + VᵀV, S = I - V (C + I)⁻ᵀ C⁻¹ Vᵀ is smooth in θ and needs no eigenvectors.
@@ -199,7 +209,9 @@ class _Whitener:
         return result
 
     def forward(self, block: Block) -> Block:
-        return self._less_low_rank(self._w(block), self._middle.T)
+        rows = block.reshape(-1, len(self._v))
+        return self._less_low_rank(self._w(rows), self._middle.T).reshape(block.shape)
 
     def transposed(self, block: Block) -> Block:
-        return self._w_transposed(self._less_low_rank(block, self._middle))
+        rows = block.reshape(-1, len(self._v))
+        return self._w_transposed(self._less_low_rank(rows, self._middle)).reshape(block.shape)

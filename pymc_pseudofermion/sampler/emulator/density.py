@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...gp.density import Evaluation, SplitDensity
+from ...gp.tilt import Tilt
 from .interpolant import Interpolant, drawn_in, interpolate
 from .means import MeanModel, MeanTerm
 from .warps import warped
@@ -42,12 +43,14 @@ class Emulator(NamedTuple):
 class Emulated:
     """A `Density` that costs no work on any covariance.
 
-    If it `is_wide`, it is drawn outwards, into any tail that the fit missed.
+    If it `is_wide`, it is drawn outwards, into any tail that the fit missed. A `correction` is
+    added to it, where the GPs' latent variables are no longer those of the fit.
     """
 
     split: SplitDensity
     emulator: Emulator
     is_wide: bool = False
+    correction: Tilt | None = None
 
     def _with_means(
         self, position: np.ndarray, offsets: np.ndarray
@@ -77,6 +80,9 @@ class Emulated:
             return Evaluation(position, -math.inf, np.zeros_like(position))
         gradient = np.array(rest.gradient, dtype=float)
         gradient[indices] += slope
+        if self.correction is not None:
+            change, further = self.correction(position)
+            value, gradient = value + change, gradient + further
         return Evaluation(position, rest.logp + value, gradient)
 
 

@@ -12,6 +12,7 @@ from .forces import (
     renew_sketches,
 )
 from .guided import guided_move
+from .latents import renew_latents
 
 PROPOSALS: dict[str, Proposal] = {
     "guided": Proposal((guided_move,), may_use_cholesky=True),
@@ -36,10 +37,10 @@ def check_proposal(name: str, n_steps: int | None) -> None:
 
 
 def sweep(context: Context, state: ChainState) -> tuple[ChainState, MoveInfo]:
-    """Make the moves of the state's proposal, and report the last one that updated θ."""
+    """Move any latent variables, make the proposal's moves, and report the last that updated θ."""
     report = None
     with context.density.work.counting_failures():
-        for move in PROPOSALS[state.tuning.proposal].moves:
+        for move in (renew_latents, *PROPOSALS[state.tuning.proposal].moves):
             state, info = move(context.at(state), state)
             report = info or report
         return (state, report) if report else stay(context.at(state), state)

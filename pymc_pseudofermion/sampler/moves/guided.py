@@ -9,8 +9,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from ...gp.cells import whitening_of
 from ...gp.density import Density, Evaluation
 from ...gp.remainder import Anchor, Field, draw_fields, evaluate_remainder, solvers_at
+from ...gp.tilt import Tilt
 from ..context import Context
 from ..emulator.density import Emulated
 from ..modes import Mode, wander
@@ -32,7 +34,27 @@ def _on_surrogate(context: Context, state: ChainState, start: Evaluation) -> Tra
     return wander([surrogate] * len(modes), modes, start, 1, depth, context.rng)
 
 
-def _propose(context: Context, state: ChainState, start: Evaluation) -> tuple[Transition, float]:
+def _correction(context: Context, state: ChainState, mode: Mode) -> Tilt | None:
+    """Match an emulator to the surrogate at its mode's centre, for the present latent variables.
+
+    They shift the posterior and hardly change its shape. The result does not depend on θ.
+    """
+    split = context.density.split
+    if not (split.roles.latents and state.tuning.is_emulated and mode.emulator):
+        return None
+    true, fitted = (
+        context.surrogate(state)(mode.centre),
+        Emulated(split, mode.emulator)(mode.centre),
+    )
+    if not math.isfinite(level := true.logp - fitted.logp):
+        return None
+    slope = true.gradient_less(fitted) @ mode.scale
+    return Tilt(mode.centre, whitening_of(mode.scale), slope, np.zeros_like(mode.scale), level)
+
+
+def _propose(
+    context: Context, state: ChainState, start: Evaluation, corrections: Sequence[Tilt | None]
+) -> tuple[Transition, float]:
     """Return a transition that ends in a value of the surrogate, and its share of Δ."""
     tuning, rng = state.tuning, context.rng
     if not tuning.is_emulated or rng.random() < tuning.surrogate_share:
@@ -40,7 +62,9 @@ def _propose(context: Context, state: ChainState, start: Evaluation) -> tuple[Tr
     share = WIDE_SHARE if tuning.n_tries == 1 else _WIDE_SHARE_OF_SEVERAL
     is_wide, split = bool(rng.random() < share), context.density.split
     densities: Sequence[Density] = [
-        Emulated(split, x.emulator, is_wide) for x in tuning.modes if x.emulator
+        Emulated(split, mode.emulator, is_wide, correction)
+        for mode, correction in zip(tuning.modes, corrections, strict=True)
+        if mode.emulator
     ]
     here, depth = densities[state.mode](state.position), context.options.max_treedepth
     transition = wander(densities, tuning.modes, here, tuning.n_transitions, depth, rng)
@@ -94,10 +118,12 @@ def _remainder_change(
     return state, None, math.inf
 
 
-def _try(context: Context, state: ChainState) -> tuple[ChainState, MoveInfo]:
+def _try(
+    context: Context, state: ChainState, corrections: Sequence[Tilt | None]
+) -> tuple[ChainState, MoveInfo]:
     state, start = surrogate_here(context, state)
     state = _with_anchor(context, state)
-    transition, delta = _propose(context, state, start)
+    transition, delta = _propose(context, state, start, corrections)
     end, there = transition.end, None
     if np.array_equal(end.position, state.position):
         return state, MoveInfo(transition, start.logp)
@@ -115,6 +141,7 @@ def _try(context: Context, state: ChainState) -> tuple[ChainState, MoveInfo]:
 
 def guided_move(context: Context, state: ChainState) -> tuple[ChainState, MoveInfo]:
     """Make the tuning's number of tries, and report the last."""
+    corrections = [_correction(context, state, mode) for mode in state.tuning.modes]
     for _ in range(state.tuning.n_tries):
-        state, info = _try(context, state)
+        state, info = _try(context, state, corrections)
     return state, info

@@ -94,7 +94,7 @@ class SizeTrials:
         # A factor that is far slower to converge than another has far lower acceptance as well.
         limit = int(min(affordable, 2 * self.fewest_iterations + 2, self.accuracy.max_iterations))
         accuracy = replace(self.accuracy.rough, max_iterations=limit)
-        settings = self.plan, pattern, accuracy, self.work
+        settings = self.plan.single, pattern, accuracy, self.work
         try:
             solver, before = vecchia_solver(*settings, self.centre), self.work.cg_iterations
             roots = solver.run(
@@ -156,7 +156,7 @@ def best_guide(context: Context, mode: Mode, first: FactorSize, cholesky_handica
             ordering=KernelOrdering(plan.formula, covariance),
             centre=covariance,
             around=[covariance_of(near[index]) for near in around if is_valid(near[index])],
-            reach=d * len(density.plans) / _SHORT_STEP**2,
+            reach=d * len(density.plans) * plan.n_replicates / _SHORT_STEP**2,
             factors_per_solve=factors if d else 0,
             accuracy=options.accuracy,
             work=density.work,

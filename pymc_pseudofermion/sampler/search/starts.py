@@ -29,7 +29,8 @@ def _scores(surrogate: SubsetSurrogate, position: np.ndarray) -> tuple[float, fl
             is_valid(seen) and math.isfinite(action := surrogate.action(index, False, inputs)[0])
         ):
             return -math.inf, -math.inf
-        n, log_det = len(seen.noise), surrogate.factor(index, covariance_of(seen)).log_det
+        n, factor = len(seen.residual), surrogate.factor(index, covariance_of(seen))
+        log_det = n // len(seen.noise) * factor.log_det
         half_square = action + log_det - 0.5 * n * math.log(2 * math.pi)
         plain, resized = plain - action, resized + log_det - 0.5 * n * np.log(half_square)
     return plain, resized

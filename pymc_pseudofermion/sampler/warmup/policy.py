@@ -66,7 +66,9 @@ def _after_learning(evidence: Evidence) -> Phase:
 
 def _after_check(evidence: Evidence) -> Phase:
     count, acceptance = len(evidence.acceptances), float(np.mean(evidence.acceptances))
-    if count < (_FEWEST_CHECKS if acceptance >= _PLAINLY_GOOD else _MOST_CHECKS):
+    # Latent variables take a while to leave the values that the fit was made at.
+    is_plain = acceptance >= _PLAINLY_GOOD and not evidence.has_latents
+    if count < (_FEWEST_CHECKS if is_plain else _MOST_CHECKS):
         return Phase.VERIFY
     # A surrogate that is far too narrow gets its short moves accepted, but misfits its tilt.
     acceptance = min(acceptance, 2 * evidence.tilt_acceptance)

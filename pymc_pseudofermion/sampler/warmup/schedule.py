@@ -13,6 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...errors import SolveError
+from ...gp.density import Place
 from ...gp.region import Region
 from ...gp.surrogate import Surrogate
 from ..context import Context
@@ -33,6 +34,8 @@ _STEP_WITH_FORCES = 0.7
 SHORTEST_ADAPTATION = 200
 # Enough for a first tilt and a first round.
 _FEWEST_DRAWS, _DRAWS_PER_DIMENSION = 50, 2
+# With latent variables, one in so many spare iterations moves, so that the chains part.
+_IDLE_PER_SWEEP = 10
 
 # The phases in which the chain makes no move, and what the user is told of each.
 _WORK: dict[Phase, tuple[Callable[[Context, ChainState], ChainState], str]] = {
@@ -58,6 +61,8 @@ class Outset(NamedTuple):
 
     survey: Survey
     studies: tuple[Study, ...]
+    #: The model's other variables, which both were made at.
+    others: tuple[np.ndarray, ...]
 
 
 def outset(context: Context, survey: Survey) -> Outset:
@@ -74,12 +79,12 @@ def outset(context: Context, survey: Survey) -> Outset:
                     study, design=learning.first_design(context, surrogate, mode, study)
                 )
         studies.append(study)
-    return Outset(survey, tuple(studies))
+    return Outset(survey, tuple(studies), density.split.others)
 
 
 def start(context: Context, state: ChainState, shared: Outset, length: int) -> ChainState:
     """Set out from what the search has found, with `length` iterations of tuning ahead."""
-    options, density, (survey, studies) = context.options, context.density, shared
+    options, density, (survey, studies, others) = context.options, context.density, shared
     proposal, modes = options.first_proposal, survey.modes
     if proposal != "guided":
         masses = np.array([mode.mass for mode in modes])
@@ -94,6 +99,7 @@ def start(context: Context, state: ChainState, shared: Outset, length: int) -> C
         can_emulate=can_emulate(options, density.plans, density.split.roles),
         can_enlarge=guide.can_enlarge(options, survey.guide),
         can_fall_back=guide.can_fall_back(context, survey.guide),
+        has_latents=bool(density.split.roles.latents),
     )
     # Each chain has draws of its own, for its tilt.
     studies = tuple(
@@ -108,7 +114,7 @@ def start(context: Context, state: ChainState, shared: Outset, length: int) -> C
         policy.smallest_step(survey.has_steps),
         studies,
     )
-    return replace(state.moved_to(modes[0].centre), tuning=tuning, warmup=warmup)
+    return replace(state, place=Place(modes[0].centre, others), tuning=tuning, warmup=warmup)
 
 
 def _begin_adapting(context: Context, state: ChainState) -> ChainState:
@@ -152,7 +158,9 @@ def advance(context: Context, state: ChainState) -> tuple[ChainState, MoveInfo]:
     """Make one tuning iteration."""
     phase, context = progress(state).phase, context.at(state)
     if phase is Phase.IDLE:
-        return stay(context, state)
+        left = progress(state).remaining
+        is_due = progress(state).evidence.has_latents and left % _IDLE_PER_SWEEP == 1
+        return (sweep if is_due else stay)(context, progressed(state, remaining=max(0, left - 1)))
     if phase in _WORK:
         work, task = _WORK[phase]
         with context.heartbeat.during(task):

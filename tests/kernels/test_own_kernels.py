@@ -1,0 +1,144 @@
+"""`Matern`, `OnSphere` and users' subclasses, against SciPy and their own matrices."""
+
+import numpy as np
+import pymc as pm
+import pytensor
+import pytensor.tensor as pt
+import pytest
+from hypothesis import example, given
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose
+from pymc.gp import cov
+from scipy.spatial.distance import cdist
+from scipy.special import gamma, kv
+
+from pymc_pseudofermion import GPHyperPrior, Matern, OnSphere
+from pymc_pseudofermion.backends import rectangle
+from pymc_pseudofermion.formula.arrays import kernel_matrix
+from pymc_pseudofermion.kernels import translate
+from tests.support.kernel_checks import SLOW_MODE, X, check_kernel
+from tests.support.problems import translated
+
+pytestmark = pytest.mark.interpreted
+DISTANCES = np.concatenate([[0.0], np.geomspace(1e-14, 0.1, 60), np.linspace(0.1, 40, 1500)])
+
+
+def bessel(r, nu):
+    s = np.sqrt(2 * nu) * np.where(r > 0, r, 1.0)
+    return np.where(r > 0, 2 ** (1 - nu) / gamma(nu) * s**nu * kv(nu, s), 1.0)
+
+
+def test_matern_matches_the_bessel_function():
+    nu = pt.dscalar()
+    formula, *tensors = translate(Matern(1, 1.0, nu), pt.as_tensor(DISTANCES[:, None]))[:3]
+    numbers = pytensor.function([nu], tensors, **SLOW_MODE)
+
+    @given(st.floats(0.1, 10) | st.builds(np.add, st.integers(1, 9), st.floats(-1e-3, 1e-3)))
+    @example(0.2)
+    @example(0.5)
+    @example(1.0)
+    @example(2.4999999)
+    @example(6.0)
+    def check(value):
+        features, scalars = numbers(value)
+        for entries in (kernel_matrix, rectangle):
+            [row] = entries(formula, features[:, :1], features, scalars)
+            assert_allclose(row, bessel(DISTANCES, value), rtol=0, atol=1e-10)
+
+    check()
+
+
+def test_matern_has_its_gradient_by_nu_on_each_backend(backend_name):
+    def expected(theta):
+        return bessel(cdist(X[:, :2] / theta[:2], X[:, :2] / theta[:2]), theta[2])
+
+    check_kernel(lambda p: Matern(3, p(2), p(), active_dims=[0, 1]), backend_name, expected)
+
+
+@pytest.mark.parametrize("nu", [0.0, 0.05, 11, "prior"])
+def test_a_smoothness_out_of_range_is_an_error(nu):
+    with pm.Model(), pytest.raises(ValueError, match=r"nu must lie from 0.1 to 10.*Uniform"):
+        Matern(2, 1.0, pm.Gamma("nu", 2, 1) if nu == "prior" else nu)
+
+
+def test_on_sphere_is_the_haversine_chord_with_time():
+    rng = np.random.default_rng(0)
+    points = np.vstack(
+        [rng.uniform([-180, -90, 0], [360, 90, 9], (9, 3)), [[179, 0, 1], [-179, 0, 1]]]
+    )
+    lon, lat = np.radians(points[:, :2].T)
+    across = np.outer(np.cos(lat), np.cos(lat)) * np.sin((lon - lon[:, None]) / 2) ** 2
+    chords = 2 * 6371 * np.sqrt(np.sin((lat - lat[:, None]) / 2) ** 2 + across)
+    expected = np.exp(-0.5 * ((chords / 4000) ** 2 + cdist(points[:, 2:], points[:, 2:]) ** 2 / 25))
+    kernel = OnSphere(cov.ExpQuad(4, np.array([4000, 4000, 4000, 5.0])), radius=6371)
+    formula, features, scalars = translated(kernel, points)
+    assert_allclose(kernel_matrix(formula, features, features, scalars), expected, atol=1e-9)
+    assert_allclose(kernel(points).eval(mode="FAST_COMPILE"), expected, atol=1e-7)
+
+
+@pytest.mark.parametrize(
+    ("make", "points", "message"),
+    [
+        (lambda: OnSphere(cov.ExpQuad(3, 1.0)), [[10, 120.0]], "beyond ±90.*swap the columns"),
+        (lambda: OnSphere(cov.ExpQuad(2, 1.0)), [[10, 20.0]], "input_dim=3"),
+        (lambda: OnSphere(cov.ExpQuad(3, 1.0)), [[10, 20.0, 3]], "X has 3"),
+    ],
+)
+def test_on_sphere_refuses(make, points, message):
+    with pytest.raises(ValueError, match=message):
+        GPHyperPrior.dist(np.array(points), make(), 0.1)
+
+
+class Cauchy(cov.Stationary):
+    def full_from_distance(self, dist, squared=False):
+        return 1 / (1 + (dist if squared else dist**2))
+
+
+class Halved(cov.Matern32):
+    def full(self, X, Xs=None):
+        return super().full(X, Xs) / 2
+
+
+class Brownian(cov.Covariance):
+    def __init__(self, start):
+        super().__init__(3, active_dims=[0])
+        self.start = start
+
+    def full(self, X, Xs=None):
+        X, Xs = self._slice(X, Xs)
+        return pt.minimum(X, (X if Xs is None else Xs).T) + 1 + self.start
+
+
+@pytest.mark.parametrize(
+    "recipe",
+    [
+        lambda p: Cauchy(3, p(2), active_dims=[1, 0]),
+        lambda p: 2 * (cov.Linear(3, 0) + Halved(3, p()) ** 2),
+        lambda p: cov.WrappedPeriodic(Cauchy(3, p()), p()),
+        lambda p: cov.WarpedInput(3, Halved(3, p()), pt.tanh),
+        lambda p: p() * Brownian(p()),
+    ],
+)
+def test_a_subclass_gives_its_own_matrix(recipe):
+    check_kernel(recipe, "dense")
+
+
+class Centred(cov.Linear):
+    def full(self, X, Xs=None):
+        return super().full(X - X.mean(axis=0), None if Xs is None else Xs - X.mean(axis=0))
+
+
+class WithNugget(cov.ExpQuad):
+    def full(self, X, Xs=None):
+        return super().full(X, Xs) + (1e-3 * pt.eye(X.shape[0]) if Xs is None else 0)
+
+
+class Bessel(cov.Stationary):
+    def full_from_distance(self, dist, squared=False):
+        return pt.j0(dist)
+
+
+@pytest.mark.parametrize("kernel", [Centred(3, 0.0), WithNugget(3, 1.0), Bessel(3, 1.0)])
+def test_a_subclass_that_is_no_pair_formula_is_refused(kernel):
+    with pytest.raises(TypeError, match=rf"kernel {type(kernel).__name__}.*PairKernel"):
+        GPHyperPrior.dist(X, kernel, 0.1)

@@ -1,0 +1,135 @@
+"""Student-t noise, censored values and replicates, against samplers that share none of our code."""
+
+from functools import cache
+
+import numpy as np
+import pymc as pm
+import pytest
+from scipy import stats
+
+from pymc_pseudofermion import PseudofermionGibbsHMC, Vecchia
+from pymc_pseudofermion.sampler.moves import censored, latents, student
+from tests.support.likelihoods import (
+    CASES,
+    LOWER,
+    PRIORS,
+    UPPER,
+    by_importance,
+    data,
+    latent_model,
+    names_of,
+    our_model,
+)
+from tests.support.problems import matern32, matern_model, quadrature, sample, simulate
+from tests.support.statistics import assert_caught, assert_matches, monte_carlo_errors
+
+# So poor a factor leaves much for the accept steps to correct.
+ROUTES = {"cholesky": {"determinant": "exact"}, "pseudofermion": {"preconditioner": Vecchia(0, 2)}}
+FEW, MORE = 10, 40
+slow = pytest.mark.slow
+
+
+@pytest.mark.core
+def test_both_together_match_importance_sampling():
+    idata = sample(our_model("both", *data("both", FEW)), 700, 0, 1, **ROUTES["pseudofermion"])
+    assert_matches(idata, by_importance("both", FEW, 30_000), detects=0.5)
+    assert idata.sample_stats["emulated"].all() and not idata.sample_stats["failed_solves"].any()
+
+
+@slow
+@pytest.mark.parametrize("route", ROUTES)
+@pytest.mark.parametrize("case", CASES)
+def test_a_few_points_match_importance_sampling(case, route):
+    idata = sample(our_model(case, *data(case, FEW)), 3000, 0, **ROUTES[route])
+    assert_matches(idata, by_importance(case, FEW), detects=0.2)
+
+
+@cache
+def by_nuts(case):
+    settings = {"chains": 2, "cores": 1, "target_accept": 0.9, "random_seed": 1}
+    idata = pm.sample(
+        2000, model=latent_model(case, *data(case, MORE)), progressbar=False, **settings
+    )
+    logs = {name: np.log(idata.posterior[name].values) for name in names_of(case)}
+    return {name: (x.mean(), x.std(), *monte_carlo_errors(x)) for name, x in logs.items()}
+
+
+@slow
+@pytest.mark.parametrize("case", CASES)
+def test_both_routes_match_nuts_on_a_latent_gp(case):
+    for options in (*ROUTES.values(), {"proposal": "nuts"}):
+        idata = sample(our_model(case, *data(case, MORE)), 2500, **options)
+        assert_matches(idata, by_nuts(case), detects=0.35)
+
+
+@slow
+@pytest.mark.parametrize(
+    ("case", "module", "name", "breaking"),
+    [
+        ("student", latents, "draw_noise", lambda right: lambda *args: 0.85 * right(*args)),
+        ("random nu", student, "gammaln", lambda right: lambda x: right(x) + 0.02 * x),
+        ("censored", censored, "ndtri_exp", lambda right: lambda x: 1.5 * right(x)),
+    ],
+)
+def test_the_comparison_catches_a_broken_move(case, module, name, breaking, monkeypatch):
+    monkeypatch.setattr(module, name, breaking(getattr(module, name)))
+    idata = sample(our_model(case, *data(case, FEW)), 3000, 0, **ROUTES["cholesky"])
+    assert_caught(idata, by_importance(case, FEW))
+
+
+def simulated(case, rng, n):
+    """Draw the logarithms of the hyperparameters, X and y from the model."""
+    truth = np.array([rng.normal(*PRIORS[name]) for name in names_of(case)])
+    (ls, eta, sigma, *nu), X = np.exp(truth), rng.uniform(-1, 1, (n, 2))
+    nu = nu[0] if nu else CASES[case][0]
+    noise = rng.standard_normal(n) if nu is None else rng.standard_t(nu, n)
+    y = rng.multivariate_normal(np.zeros(n), matern32(X, ls, eta)) + sigma * noise
+    return truth, X, y.clip(LOWER, UPPER) if CASES[case][1] else y
+
+
+@slow
+@pytest.mark.parametrize(
+    ("case", "route"),
+    [("random nu", "pseudofermion"), ("censored", "cholesky"), ("both", "cholesky")],
+)
+def test_ranks_are_uniform(case, route):
+    """Data sets that are all censored are left out, which depends on y alone and is fair."""
+    ranks = []
+    for seed in range(100):
+        truth, X, y = simulated(case, rng := np.random.default_rng([2, seed]), 20)
+        if np.isin(y, (LOWER, UPPER)).all():
+            continue
+        model = our_model(case, X, y)
+        step = PseudofermionGibbsHMC(model=model, thin=12, **ROUTES[route])
+        step.setup_chain(rng, 0, 4)
+        step.stop_tuning()
+        point, kept = model.initial_point(), []
+        for _ in range(4):
+            point, _ = step.step(point)
+            kept.append([point[f"{name}_log__"] for name in names_of(case)])
+        ranks.append(np.sum(kept < truth, axis=0))
+    counts = [np.bincount(column, minlength=5) for column in np.transpose(ranks)]
+    print(np.array(counts))
+    assert min(stats.chisquare(count).pvalue for count in counts) > 0.01 / len(counts)
+
+
+@cache
+def replicates():
+    X, _ = simulate(30)
+    noisy = matern32(X, 0.4) + 0.09 * np.eye(len(X))
+    y = np.random.default_rng(1).multivariate_normal(np.zeros(len(X)), noisy, 4)
+    return X, y, quadrature(X, y)
+
+
+@pytest.mark.parametrize(
+    ("options", "draws", "detects"),
+    [
+        pytest.param({"preconditioner": Vecchia(4, 4)}, 300, 0.45, marks=pytest.mark.core),
+        pytest.param({"preconditioner": Vecchia(4, 4)}, 2500, 0.15, marks=slow),
+        pytest.param({"determinant": "exact"}, 2500, 0.15, marks=slow),
+        pytest.param({"proposal": "nuts"}, 1500, 0.25, marks=slow),
+    ],
+)
+def test_replicates_match_quadrature(options, draws, detects):
+    X, y, reference = replicates()
+    assert_matches(sample(matern_model(X, y), draws, **options), reference, detects=detects)
