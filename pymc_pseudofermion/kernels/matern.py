@@ -56,19 +56,20 @@ class Matern(OwnFormula, cov.Stationary):
             if _is_outside(value):
                 raise ValueError(f"{_RANGE}, but can be {value:.3g}. {_CURE}")
 
-    def shape(self, q: Expr, builder: Builder) -> Expr:
-        """Return the kernel at the squared distance q, in length scales."""
+    def order(self) -> TensorVariable:
+        """Return ν, as a tensor that raises an error outside the supported range."""
         nu = number(self, "nu")
-        return matern_shape(q, checked(nu, ~_is_outside(nu), f"{_RANGE}. {_CURE}"), builder)
+        return checked(nu, ~_is_outside(nu), f"{_RANGE}. {_CURE}")
 
     def expression(self, columns: TensorVariable, builder: Builder) -> Expr:
         """Return the formula for a pair of rows of the active columns."""
-        scaled = (columns - columns[0]) / per_column(self, "ls")
-        return self.shape(builder.squared_distance(scaled, len(self.active_dims)), builder)
+        nu = self.order()
+        scaled = (columns - columns[0]) * (pt.sqrt(nu / 2) / per_column(self, "ls"))
+        return matern_shape(builder.squared_distance(scaled, len(self.active_dims)), nu, builder)
 
     def full_from_distance(self, dist: Numbers, squared: bool = False) -> TensorVariable:
         """Return the kernel at distances of any shape, in length scales."""
-        dist = as_float_tensor(dist, "dist")
+        dist, nu = as_float_tensor(dist, "dist"), self.order()
         builder = Builder(dist)
-        q, _ = builder.feature(pt.ravel(dist if squared else dist**2))
-        return builder.diagonal(self.shape(q, builder)).reshape(dist.shape, ndim=dist.ndim)
+        q, _ = builder.feature(nu / 2 * pt.ravel(dist if squared else dist**2))
+        return builder.diagonal(matern_shape(q, nu, builder)).reshape(dist.shape, ndim=dist.ndim)

@@ -83,7 +83,7 @@ def _horner(x: Expr, coefficients: list[Expr]) -> Expr:
 
 
 def matern_shape(q: Expr, nu: TensorVariable, builder: Builder) -> Expr:
-    """Return the function at ``s² = 2 ν q``, for a 0-d ν within the supported orders."""
+    """Return the function at ``s² = 4 q``, for a 0-d ν within the supported orders."""
     # A ν that has overflowed must still give an index; its coefficients are NaN all the same.
     whole = pt.switch(pt.isnan(nu), 0, pt.floor(nu + 0.5)).astype("int64")
     mu = nu - whole
@@ -96,7 +96,7 @@ def matern_shape(q: Expr, nu: TensorVariable, builder: Builder) -> Expr:
     series = [builder.leaf(is_whole * mu**k / math.factorial(k + 1)) for k in (1, 2)]
 
     # Both branches are differentiated, so each gets harmless numbers where it does not count.
-    y = where(-q, 1.0, q * builder.leaf(nu / 2))
+    y = where(-q, 1.0, q)
     is_near = _SEAM**2 / 4 - y
     near, s = where(is_near, y, 1.0), 2 * call("sqrt", y)
     log = call("log", where(is_near, y, s + _SHIFT))

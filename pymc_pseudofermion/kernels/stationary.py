@@ -18,6 +18,7 @@ from ..formula.expression import call
 from ..formula.functions import absolute
 from .builder import Builder
 from .matern import Matern
+from .matern_series import matern_shape
 from .parameters import number, only_column, per_column
 
 # PyMC adds this to the squared distance under every square root.
@@ -55,14 +56,20 @@ PROFILES = {
     cov.Exponential: Profile(0.25, _ROOT_OFFSET, _matern(lambda s, q: 1.0)),
     cov.Matern32: Profile(3.0, _ROOT_OFFSET, _matern(lambda s, q: 1 + s)),
     cov.Matern52: Profile(5.0, _ROOT_OFFSET, _matern(lambda s, q: 1 + s + q * (1 / 3))),
-    Matern: Profile(1.0, 0.0, lambda q, kernel, builder: kernel.shape(q, builder)),
+    Matern: Profile(0.5, 0.0, lambda q, kernel, builder: matern_shape(q, kernel.order(), builder)),
     cov.Cosine: Profile(4 * math.pi**2, _ROOT_OFFSET, lambda q, *_: call("cos", call("sqrt", q))),
 }
 
 
+def _root_of_stretch(kernel: BaseCovariance) -> TensorVariable | float:
+    root = math.sqrt(PROFILES[type(kernel)].stretch)
+    # In the features, ν costs nothing for a pair, and halves the gradient's formula for KeOps.
+    return root * pt.sqrt(kernel.order()) if type(kernel) is Matern else root
+
+
 def stationary(kernel: BaseCovariance, columns: TensorVariable, builder: Builder) -> Expr:
     stretch, offset, shape = PROFILES[type(kernel)]
-    scaled = (columns - columns[0]) * (math.sqrt(stretch) / per_column(kernel, "ls"))
+    scaled = (columns - columns[0]) * (_root_of_stretch(kernel) / per_column(kernel, "ls"))
     q = builder.squared_distance(scaled, len(kernel.active_dims), stretch * offset)
     return shape(q, kernel, builder)
 
@@ -77,7 +84,7 @@ def periodic(kernel: BaseCovariance, columns: TensorVariable, builder: Builder) 
     inner = kernel if type(kernel) is cov.Periodic else kernel.cov_func
     stretch, offset, shape = PROFILES[type(inner)]
     turns = (columns - columns[0]) / per_column(kernel, "period")
-    embedded = _on_circles(turns, math.sqrt(stretch) / 2 / per_column(inner, "ls"))
+    embedded = _on_circles(turns, _root_of_stretch(inner) / 2 / per_column(inner, "ls"))
     q = builder.squared_distance(embedded, 2 * len(kernel.active_dims), stretch * offset)
     return shape(q, inner, builder)
 

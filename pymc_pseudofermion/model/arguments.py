@@ -173,7 +173,9 @@ def noise_variances(
     return variances, sd**2
 
 
-def check_likelihood(sigma: Noise, nu: Numbers | None, observed: TensorVariable | np.ndarray | None) -> None:
+def check_likelihood(
+    sigma: Noise, nu: Numbers | None, observed: TensorVariable | np.ndarray | None
+) -> None:
     """Refuse what cannot go with Student-t noise or with censoring."""
     if nu is not None and isinstance(sigma, BaseCovariance):
         raise TypeError(

@@ -48,11 +48,24 @@ def test_matern_matches_the_bessel_function():
     check()
 
 
+@pytest.mark.parametrize(
+    "backend_name",
+    ["dense", "numba", pytest.param("keops", marks=[pytest.mark.keops, pytest.mark.slow])],
+)
 def test_matern_has_its_gradient_by_nu_on_each_backend(backend_name):
     def expected(theta):
         return bessel(cdist(X[:, :2] / theta[:2], X[:, :2] / theta[:2]), theta[2])
 
     check_kernel(lambda p: Matern(3, p(2), p(), active_dims=[0, 1]), backend_name, expected)
+
+
+def test_matern_is_pymcs_at_three_halves_in_pm_gp_and_wrapped():
+    ours, theirs = Matern(3, 0.7, 1.5), cov.Matern32(3, 0.7)
+    for one, other in ((ours, theirs), (cov.WrappedPeriodic(x, 1.3) for x in (ours, theirs))):
+        formula, features, scalars = translated(one, X)
+        expected = other(X).eval(mode="FAST_COMPILE")
+        assert_allclose(one(X).eval(mode="FAST_COMPILE"), expected, atol=1e-9)
+        assert_allclose(kernel_matrix(formula, features, features, scalars), expected, atol=1e-9)
 
 
 @pytest.mark.parametrize("nu", [0.0, 0.05, 11, "prior"])

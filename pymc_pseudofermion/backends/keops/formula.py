@@ -1,9 +1,11 @@
 """A formula as KeOps text.
 
 KeOps shares no terms, so each use of a squared distance would repeat all its columns. Sums over
-columns therefore become operations on vectors.
+columns therefore become operations on vectors, and a large formula asks for its repeated terms
+to be shared.
 """
 
+from collections import Counter
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
@@ -14,6 +16,8 @@ from ...formula.expression import flatten
 _MOST_OPERATIONS = 25_000
 # KeOps reads the text with Python's parser, which stops at 200 nested brackets.
 _MOST_DEPTH = 90
+# Each shared term costs a pass over the formula in Python and a bracket. Small formulas do without.
+_LARGEST_PLAIN, _MOST_SHARED = 500, 48
 
 _SYNTAX = {
     "add": "({}+{})",
@@ -46,7 +50,7 @@ def _applied(syntax: str) -> Callable[..., _Text]:
         size, depth = 1 + sum(x.size for x in parts), 1 + max(x.depth for x in parts)
         if size > _MOST_OPERATIONS or depth > _MOST_DEPTH:
             raise ValueError(
-                f"The kernel is too large for KeOps, which shares no terms: written out, it has "
+                f"The kernel is too large for KeOps: written out, it has "
                 f"more than {_MOST_OPERATIONS:,} operations or {_MOST_DEPTH} levels. Use "
                 "backend='numba', or fewer terms."
             )
@@ -131,10 +135,16 @@ class KeOpsFormula:
         self.constants: list[float] = []
         self.rows: list[int] = []
         self._n_scalars, (self._formula, self._sums) = formula.n_scalars, _with_sums(formula)
+        self._repeated: set[_Text] = set()
         if gradient:
-            self.text = self._gradient().text
+            whole = self._gradient()
         else:
-            self.text = _multiply(self._written(self._formula.value)[0], _Text("v")).text
+            whole = _multiply(self._written(self._formula.value)[0], _Text("v"))
+        self.text = whole.text
+        if whole.size > _LARGEST_PLAIN:
+            # A term comes before those inside it, which would change its text.
+            for term in sorted(self._repeated, key=lambda x: (-x.size, x.text))[:_MOST_SHARED]:
+                self.text = f"Factorize({self.text},{term.text})"
 
     def _constant(self, value: float) -> _Text:
         self.constants.append(value)
@@ -145,7 +155,13 @@ class KeOpsFormula:
         left, right = ([_Text(f"Elem({name},{i})") for i in features] for name in sides)
         scalars = [_Text(f"Elem(p,{i})") for i in range(self._n_scalars)]
         scalars += [*(run.value() for run in self._sums), _Text("(w|v)")]
-        return interpret(program, {**_OPERATIONS, "const": self._constant}, left, right, scalars)
+        every_step = Program(program.steps, tuple(range(len(program.steps))))
+        texts = interpret(
+            every_step, {**_OPERATIONS, "const": self._constant}, left, right, scalars
+        )
+        uses = Counter([*program.outputs, *(arg for step in program.steps for arg in step.args)])
+        self._repeated |= {texts[i] for i, count in uses.items() if count > 1 and texts[i].size > 1}
+        return [texts[output] for output in program.outputs]
 
     def _gradient(self) -> _Text:
         program, count = self._formula.gradient, self._formula.n_features
