@@ -7,8 +7,15 @@ nav:
   - Tutorial: index.md
   - usage.md
   - kernels.md
+  - likelihoods.md
   - hierarchies.md
   - prediction.md
+  - recipes.md
+  - Gallery:
+      - gallery/forecast.ipynb
+      - gallery/map.ipynb
+      - gallery/emulator.ipynb
+  - glossary.md
   - diagnostics.md
   - runs.md
   - backends.md
@@ -23,9 +30,16 @@ nav:
 markdown_extensions:
   - tables
   - pymdownx.superfences
+  - l2m4m:LaTeX2MathMLExtension
 plugins:
   - search
   - markdown-exec
+  - mkdocs-jupyter:
+      include: ["*.ipynb"]
+      execute: !ENV [RUN_GALLERY, true]
+      cache: false
+      allow_errors: false
+      include_source: true
   - mkdocstrings:
       handlers:
         python:

@@ -71,5 +71,5 @@ class Matern(OwnFormula, cov.Stationary):
         """Return the kernel at distances of any shape, in length scales."""
         dist, nu = as_float_tensor(dist, "dist"), self.order()
         builder = Builder(dist)
-        q, _ = builder.feature(nu / 2 * pt.ravel(dist if squared else dist**2))
+        q, _ = builder.feature(nu / 2 * (dist if squared else dist**2).ravel())
         return builder.diagonal(matern_shape(q, nu, builder)).reshape(dist.shape, ndim=dist.ndim)
