@@ -7,7 +7,7 @@ import arviz as az
 import numpy as np
 import pymc as pm
 from harness import isolated, peak_gb, report
-from problems import load
+from problems import FILES, load
 
 import pymc_pseudofermion as pf
 
@@ -55,8 +55,8 @@ def held_out_scores(variant, idata, X, y, n):
     return scores["log_density"].values[n:]
 
 
-def fit(variant, folder, n, tune, draws, chains, is_scored, gaussian_means):
-    X, y = load("argo", n + HELD_OUT * is_scored, folder)
+def fit(variant, name, folder, n, tune, draws, chains, is_scored, gaussian_means):
+    X, y = load(name, n + HELD_OUT * is_scored, folder)
     seen = replicated(X[:n], y[:n], gaussian_means) if variant == "replicates" else y[:n]
     with build(variant, X[:n], seen):
         # Fill the compile caches.
@@ -89,6 +89,7 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("data", help="the folder of data files")
     parser.add_argument("--variants", nargs="+", choices=VARIANTS, default=list(VARIANTS))
+    parser.add_argument("--set", choices=FILES, default="argo")
     parser.add_argument("--n", type=int, default=3000)
     parser.add_argument("--tune", type=int, default=1000)
     parser.add_argument("--draws", type=int, default=500)
@@ -99,7 +100,9 @@ if __name__ == "__main__":
         parser.error("replicates are drawn from the Gaussian fit, so name that variant first")
     settings, base, base_scores = (args.data, args.n, args.tune, args.draws, args.chains), {}, None
     for variant in args.variants:
-        row, scores = isolated(fit, variant, *settings, not args.no_scores, base.get("means"))
+        row, scores = isolated(
+            fit, variant, args.set, *settings, not args.no_scores, base.get("means")
+        )
         if variant == "gaussian":
             base, base_scores = row, scores
         if base:
@@ -108,4 +111,4 @@ if __name__ == "__main__":
             row["log_score"] = float(scores.mean())
             if base:
                 row["gain_error"] = float((scores - base_scores).std() / len(scores) ** 0.5)
-        report({"variant": variant, "n": args.n, **row})
+        report({"variant": variant, "set": args.set, "n": args.n, **row})

@@ -1,5 +1,7 @@
 """Student-t noise, censoring and replicates as parts of a PyMC model."""
 
+from functools import cache
+
 import numpy as np
 import pymc as pm
 import pytest
@@ -143,3 +145,44 @@ def test_a_checkpoint_resumes_and_its_trace_predicts(tmp_path):
     other = our_model("both", points, np.where(np.isin(seen, (LOWER, UPPER)), seen, seen / 2))
     with pytest.raises(ValueError, match="does not belong"):
         pf.predict(whole, points, model=other)
+
+
+GRID = np.indices((5, 4)).reshape(2, -1).T / 4
+FIELDS = np.sin(3 * GRID[:, 0]) + np.random.default_rng(0).normal(0, 0.3, (2, 20))
+
+
+def two_gps(backend):
+    """One has outliers and bounds, and the other replicates."""
+    with pm.Model() as model:
+        kernel, options = 1.69 * cov.Matern32(2, pm.LogNormal("ls")), {"backend": backend}
+        pf.GPHyperPrior(
+            "a", GRID, kernel, 0.3, nu=4, upper=1, observed=FIELDS[0].clip(max=1), **options
+        )
+        pf.GPHyperPrior("b", GRID, kernel, 0.3, observed=FIELDS, **options)
+    return model
+
+
+def three_steps(model):
+    step = pf.PseudofermionGibbsHMC(model=model, adapt=False, preconditioner=pf.Vecchia(0, 3))
+    step.set_rng(np.random.default_rng(1))
+    point = model.initial_point()
+    for _ in range(3):
+        point, _ = step.step(point)
+    return np.hstack([point[name] for name in sorted(point)])
+
+
+@cache
+def dense_steps():
+    return three_steps(two_gps("dense"))
+
+
+@pytest.mark.slow
+def test_every_backend_gives_the_same_draws(backend):
+    assert_allclose(three_steps(two_gps(backend)), dense_steps(), atol=1e-3)
+    assert dense_steps().all()
+
+
+def test_a_copy_of_the_model_samples_and_fixed_weights_are_left_alone():
+    assert_allclose(three_steps(two_gps("dense").copy()), dense_steps())
+    fixed = pm.do(two_gps("dense"), {"a_weights": np.ones(20)})
+    assert len(three_steps(fixed)) == len(dense_steps()) - 20
