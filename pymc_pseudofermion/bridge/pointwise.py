@@ -139,19 +139,18 @@ def _on_arrays(
         return _result(function(*(x.astype(np.int64).view(_Points) for x in arrays)), name)
 
 
-def _is_unknown(variable: Variable) -> bool:
-    is_symbol = variable.owner is None and type(variable) is TensorVariable
-    return is_symbol or is_random(variable)
-
-
-def trial_value(tensor: TensorVariable, magnitude: float = 1.0) -> np.ndarray | None:
-    """Evaluate with made-up values for any unknown variables, or return None if that fails."""
+def trial_value(
+    tensor: TensorVariable,
+    magnitude: float = 1.0,
+    is_unknown: Callable[[Variable], bool] = is_random,
+) -> np.ndarray | None:
+    """Evaluate with made-up values for the unknown variables, or return None if that fails."""
     with (
         suppress(ArithmeticError, AssertionError, IndexError, ValueError),
         np.errstate(all="ignore"),
     ):
         swaps = {}
-        for rv in nearest([tensor], _is_unknown):
+        for rv in nearest([tensor], is_unknown):
             shape, offset = known_shape(rv, str(rv)), sum(map(ord, rv.name or ""))
             numbers = 0.6 + 0.3 * np.cos(offset + np.arange(np.prod(shape))).reshape(shape)
             swaps[rv] = pt.constant((magnitude * numbers).astype(rv.dtype))

@@ -6,10 +6,11 @@ import numpy as np
 import pytensor.tensor as pt
 from pymc.gp import cov
 from pymc.gp.cov import BaseCovariance
+from pytensor.graph.basic import Variable
 from pytensor.tensor import TensorVariable
 
 from ..bridge.pointwise import trial_value
-from ..bridge.tensors import known_shape
+from ..bridge.tensors import is_random, known_shape
 from ..formula import Expr
 from .builder import Builder
 from .tracing import trace
@@ -50,9 +51,13 @@ def _expression(kernel: BaseCovariance, points: TensorVariable, builder: Builder
     return trace(formula, points, known_shape(points, "X")[1], builder, "its `full`")
 
 
+def _is_unknown(variable: Variable) -> bool:
+    return is_random(variable) or (variable.owner is None and type(variable) is TensorVariable)
+
+
 def _disagreement(kernel: BaseCovariance, points: TensorVariable) -> str | None:
     """Compare the traced formula with the kernel's own matrix, on some rows of X."""
-    if (values := trial_value(points)) is None:
+    if (values := trial_value(points, is_unknown=_is_unknown)) is None:
         return "X has no value to check it on"
     spread = np.linspace(0, len(values) - 1, _SPREAD_ROWS).astype(int)
     sample = pt.constant(values[np.union1d(np.arange(len(values))[:_FIRST_ROWS], spread)])
@@ -61,7 +66,7 @@ def _disagreement(kernel: BaseCovariance, points: TensorVariable) -> str | None:
     traced = builder.on_tensors(value, lambda row: row[:, None], lambda row: row[None])
     both, is_compared = pt.stack(pt.broadcast_arrays(traced, kernel(sample))), False
     for magnitude in _MAGNITUDES:
-        matrices = trial_value(both, magnitude)
+        matrices = trial_value(both, magnitude, _is_unknown)
         if matrices is not None and np.isfinite(matrices[1]).all():
             is_compared, (ours, own) = True, matrices
             if not np.abs(ours - own).max() <= _AGREEMENT * np.abs(own).max():

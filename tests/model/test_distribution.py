@@ -118,7 +118,7 @@ def with_nan(array):
     ("change", "error", "message"),
     [
         ({"observed": y[:-1]}, ValueError, r"shape \(11,\), but X has 12 rows"),
-        ({"observed": np.array([y, y])}, ValueError, r"shape \(2, 12\)"),
+        ({"observed": np.array([[y, y]] * 2)}, ValueError, r"shape \(2, 2, 12\)"),
         ({"observed": np.nan * y}, ValueError, "Every value of observed is missing"),
         ({"X": with_nan(X)}, ValueError, "X has 2 NaN or infinite values, the first in row 3"),
         ({"X": X[:0]}, ValueError, "at least one"),
