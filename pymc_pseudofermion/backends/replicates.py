@@ -12,8 +12,9 @@ from .operator import KernelValues, Operator
 
 # Code for a quadratic form is generated for each number of vectors, and grows with it.
 _VECTORS_IN_A_FORM = 4
-# What each further replicate adds to a product, as a share of it; see benchmarks/likelihoods.py.
-_PRODUCT_SHARE = 0.25
+# What each further replicate adds to a product, as a share of it. At 3,000 points that is
+# 0.4 where entries are computed, and more where they are kept.
+_PRODUCT_SHARE = 0.5
 
 
 class ReplicatedOperator(Operator):

@@ -153,7 +153,9 @@ def completed(y: TensorVariable, terms: Terms) -> TensorVariable:
     y = checked(y, is_same, f"Other values are censored than when the model was built. {_REBUILD}")
     if terms.excess.type.shape == (0,):
         return y
-    return y + sides * terms.excess[pt.maximum(pt.cumsum(pt.neq(sides, 0)) - 1, 0)]
+    # PyTensor's running sum of booleans would be boolean too.
+    counts = pt.cumsum(pt.abs(sides).astype("int64"))
+    return y + sides * terms.excess[pt.maximum(counts - 1, 0)]
 
 
 def register(name: str, terms: Terms, dims: Dims, present: np.ndarray | None) -> None:

@@ -5,9 +5,11 @@ from functools import cache
 import numpy as np
 import pymc as pm
 import pytest
+from numpy.testing import assert_allclose
 from scipy import stats
 
 from pymc_pseudofermion import PseudofermionGibbsHMC, Vecchia
+from pymc_pseudofermion.model.step import parts_of
 from pymc_pseudofermion.sampler.moves import censored, latents, student
 from tests.support.likelihoods import (
     CASES,
@@ -31,7 +33,15 @@ slow = pytest.mark.slow
 
 @pytest.mark.core
 def test_both_together_match_importance_sampling():
-    idata = sample(our_model("both", *data("both", FEW)), 700, 0, 1, **ROUTES["pseudofermion"])
+    (X, y), excess = data("both", FEW), np.arange(1.0, 5.0)
+    model = our_model("both", X, y)
+    step = PseudofermionGibbsHMC(model=model, **ROUTES["pseudofermion"])
+    # The compiled graph is not the interpreted one, and must give each excess its own row too.
+    compiled, point = parts_of(step).compiled, model.initial_point()
+    point["y_excess_log__"] = np.log(excess)
+    [inputs] = compiled.density(model, point).values(compiled.place(point).position)[1]
+    assert_allclose(np.abs(inputs.residual - y)[np.isin(y, (LOWER, UPPER))], excess)
+    idata = sample(model, 700, 0, 1, step=step)
     assert_matches(idata, by_importance("both", FEW, 30_000), detects=0.5)
     assert idata.sample_stats["emulated"].all() and not idata.sample_stats["failed_solves"].any()
 
