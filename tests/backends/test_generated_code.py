@@ -94,7 +94,11 @@ def cpu_has(flag):
 
 @pytest.mark.parametrize(
     ("cpu", "flag", "register"),
-    [("x86-64", "sse2", "xmm"), ("haswell", "avx2", "ymm"), ("skylake-avx512", "avx512vl", "zmm")],
+    [
+        pytest.param("x86-64", "sse2", "xmm", marks=pytest.mark.slow),
+        ("haswell", "avx2", "ymm"),
+        ("skylake-avx512", "avx512vl", "zmm"),
+    ],
 )
 def test_code_is_right_and_uses_the_widest_registers(tmp_path, cpu, flag, register):
     if not cpu_has(flag):

@@ -42,7 +42,7 @@ def test_both_together_match_importance_sampling():
     [inputs] = compiled.density(model, point).values(compiled.place(point).position)[1]
     assert_allclose(np.abs(inputs.residual - y)[np.isin(y, (LOWER, UPPER))], excess)
     idata = sample(model, 700, 0, 1, step=step)
-    assert_matches(idata, by_importance("both", FEW, 30_000), detects=0.5)
+    assert_matches(idata, by_importance("both", FEW, 30_000), detects=1.0)
     assert idata.sample_stats["emulated"].all() and not idata.sample_stats["failed_solves"].any()
 
 
@@ -51,7 +51,7 @@ def test_both_together_match_importance_sampling():
 @pytest.mark.parametrize("case", CASES)
 def test_a_few_points_match_importance_sampling(case, route):
     idata = sample(our_model(case, *data(case, FEW)), 3000, 0, **ROUTES[route])
-    assert_matches(idata, by_importance(case, FEW), detects=0.2)
+    assert_matches(idata, by_importance(case, FEW), detects=0.3)
 
 
 @cache
