@@ -7,7 +7,7 @@ import numpy as np
 
 from ..backends import KernelValues
 from ..runtime.digests import digest_of
-from .density import Place, PlannedDensity, SplitDensity
+from .density import PlannedDensity, SplitDensity
 from .inputs import covariance_of, is_valid
 
 # So many positions stand for a region. They are spread over so many of its sds, as the search's
@@ -35,12 +35,13 @@ class Region:
 
     def covariances(self, split: SplitDensity, index: int) -> list[KernelValues]:
         """Return one GP's numbers at those positions where they are valid."""
-        for _, other, _ in split.roles.latents:
-            if other is not None:
-                logs = np.full_like(split.others[other], np.log(_LARGE_WEIGHT))
-                split = split.given(
-                    Place(self.positions[0], split.others).with_other(other, logs).others
-                )
+        weights = {latent.weights for latent in split.roles.latents}
+        split = split.given(
+            tuple(
+                np.full_like(values, np.log(_LARGE_WEIGHT)) if other in weights else values
+                for other, values in enumerate(split.others)
+            )
+        )
         all_inputs = (split.values(position)[1][index] for position in self.positions)
         return [KernelValues(*map(np.copy, covariance_of(x))) for x in all_inputs if is_valid(x)]
 

@@ -36,20 +36,16 @@ def restricted(covariance: KernelValues, rows: np.ndarray) -> KernelValues:
     return KernelValues(covariance.features[:, rows], covariance.scalars, covariance.noise[rows])
 
 
-def _scattered(values: np.ndarray, rows: np.ndarray, n: int) -> np.ndarray:
-    full = np.zeros((*values.shape[:-1], n))
-    full[..., rows] = values
-    return full
-
-
 def _taken(values: np.ndarray, rows: np.ndarray, n: int) -> np.ndarray:
     """Keep some rows of each replicate along the last axis."""
     return values.reshape(-1, n)[:, rows].reshape(*values.shape[:-1], -1)
 
 
-def _restored(values: np.ndarray, rows: np.ndarray, n: int) -> np.ndarray:
+def _scattered(values: np.ndarray, rows: np.ndarray, n: int) -> np.ndarray:
     """Undo that, with zeros for the other rows."""
-    return _scattered(values.reshape(-1, len(rows)), rows, n).reshape(*values.shape[:-1], -1)
+    full = np.zeros((values.size // len(rows), n))
+    full[:, rows] = values.reshape(-1, len(rows))
+    return full.reshape(*values.shape[:-1], values.shape[-1] // len(rows) * n)
 
 
 @dataclass(frozen=True)
@@ -64,7 +60,7 @@ class _OnRows:
         return self.whitener.forward(_taken(block, self.rows, self.n))
 
     def transposed(self, block: Block) -> Block:
-        return _restored(self.whitener.transposed(block), self.rows, self.n)
+        return _scattered(self.whitener.transposed(block), self.rows, self.n)
 
 
 @dataclass(frozen=True, eq=False)
@@ -100,7 +96,7 @@ class SubsetSurrogate(Surrogate):
             _scattered(features, rows, n),
             scalars,
             _scattered(noise, rows, n),
-            _restored(residual, rows, n),
+            _scattered(residual, rows, n),
         )
 
     def mean_whiteners(self, position: np.ndarray) -> Sequence[Whitener]:

@@ -65,8 +65,9 @@ class Ownership:
         for term in density_terms(model):
             if term not in gps:
                 read = [*read, *([term] if term in model.potentials else term.owner.inputs)]
+        reached = self._read_by(read)
         for rv in self.latents:
-            is_read = rv in self._read_by(read)
+            is_read = rv in reached
             if is_read or not isinstance(model.rvs_to_transforms[rv], LogTransform):
                 cause = "another term of the model reads it" if is_read else "its transform changed"
                 raise ValueError(

@@ -9,6 +9,7 @@ import xarray as xr
 from numpy.typing import ArrayLike
 from pytensor.tensor import TensorVariable
 
+from ..backends import KernelValues
 from ..bridge.aliases import Posterior, Seed
 from ..bridge.tensors import known_shape
 from ..gp.inputs import covariance_of
@@ -16,12 +17,12 @@ from ..linalg.solvers import check_accuracy
 from ..model.definition import Rebinding
 from ..model.graph import InputsFunction, current_model, only_gp, present_gp
 from ..runtime.checks import check_count
-from .effort import affordable_draws, check_method, choose_method
+from .effort import check_method, choose_method, draws_to_use
 from .folds import AllFolds, OneFold, fold_solvers
 from .forecasts import Forecast
 from .mixtures import Moments, warn_of_infinite_sds
 from .observations import labelled_observations
-from .traces import checked_posterior, distinct_draws
+from .traces import checked_posterior, distinct_draws, one_draw
 
 _COVERED = 0.95
 
@@ -130,12 +131,12 @@ def cross_validate(
     labels, posterior = _labels(folds, model, rv, gp.n_points), checked_posterior(idata, model)
     function, parts = InputsFunction(model, rv), _rows_of_folds(labels)
     names = [variable.name for variable in function.variables]
-    available = posterior.sizes["chain"] * posterior.sizes["draw"]
-    used = min(available, draws or available)
-    if method == "auto" and draws is not None:
-        [(first, _)] = distinct_draws(posterior, names, 1, "", show=False)
-        work = (len(parts) - 1) * gp.n_points
-        used = affordable_draws(gp, lambda: covariance_of(function(first)[0]), tol, work, used)
+
+    def at_one_draw() -> KernelValues:
+        return covariance_of(function(one_draw(posterior, names))[0])
+
+    work = (len(parts) - 1) * gp.n_points
+    used = draws_to_use(posterior, draws, method, gp, at_one_draw, tol, work)
     method = choose_method(method, gp, tol, gp.n_points, used)
 
     fields: dict[str, np.ndarray] = {}

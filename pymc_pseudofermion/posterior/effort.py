@@ -5,6 +5,7 @@ import warnings
 from collections.abc import Callable
 
 import numpy as np
+import xarray as xr
 
 from ..backends import KernelValues, Use
 from ..gp.observed import ObservedGP
@@ -71,6 +72,23 @@ def affordable_draws(
             f"Monte Carlo error of sqrt(var_hyper / {count}). To use them all, name a `method`."
         )
     return count
+
+
+def draws_to_use(
+    posterior: xr.Dataset,
+    draws: int | None,
+    method: str,
+    gp: ObservedGP,
+    covariance: Callable[[], KernelValues],
+    tol: float,
+    n_queries: int,
+) -> int:
+    """Return the user's `draws` as far as there are any, and as ``"auto"`` can afford them."""
+    available = posterior.sizes["chain"] * posterior.sizes["draw"]
+    wanted = min(available, draws or available)
+    if method != "auto" or draws is None:
+        return wanted
+    return affordable_draws(gp, covariance, tol, n_queries, wanted)
 
 
 def warn_of_rough_sds(sd: np.ndarray, error: np.ndarray) -> None:

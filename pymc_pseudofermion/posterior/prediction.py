@@ -14,13 +14,13 @@ from ..linalg.solvers import check_accuracy
 from ..model.graph import current_model
 from ..runtime.checks import check_count
 from ..runtime.memory import require_memory
-from .effort import affordable_draws, check_method, choose_method, warn_of_rough_sds
+from .effort import check_method, choose_method, draws_to_use, warn_of_rough_sds
 from .extension import Extension
 from .forecasts import Forecast
 from .inverse import Inverse
 from .mixtures import Moments, check_quantiles, quantile, warn_of_infinite_sds
 from .queries import NewPoints
-from .traces import checked_posterior, distinct_draws
+from .traces import checked_posterior, distinct_draws, one_draw
 
 # A random `mean` or `sigma` is drawn at least so often, which leaves an error of 2% in its sd.
 _FRESH_DRAWS = 1000
@@ -107,15 +107,11 @@ def predict(
     extension = Extension(model, list(posterior.data_vars), rng, X_new, *options)
     gp, signal_plan = extension.gp, None
     n, m = gp.n_points, len(extension.inputs.values)
-    available = posterior.sizes["chain"] * posterior.sizes["draw"]
-    used = min(available, draws or available)
 
     def at_one_draw() -> KernelValues:
-        [(draw, _)] = distinct_draws(posterior, extension.names, 1, "", show=False)
-        return covariance_of(extension(draw, 1).training)
+        return covariance_of(extension(one_draw(posterior, extension.names), 1).training)
 
-    if method == "auto" and draws is not None:
-        used = affordable_draws(gp, at_one_draw, tol, m, used)
+    used = draws_to_use(posterior, draws, method, gp, at_one_draw, tol, m)
     repeats = -(-_FRESH_DRAWS // used) if extension.is_random else 1
     method = choose_method(method, gp, tol, m, used)
     dims, shape = (*extension.replicates, "point"), extension.shape

@@ -109,3 +109,9 @@ def distinct_draws(
         for same in places.values():
             yield {name: values[same[0]] for name, values in flat.items()}, np.array(same)
             bars.advance(task)
+
+
+def one_draw(posterior: xr.Dataset, names: Sequence[str]) -> dict[str, np.ndarray]:
+    """Return the values of `names` at the middle one of all draws."""
+    [(draw, _)] = distinct_draws(posterior, names, 1, "", show=False)
+    return draw

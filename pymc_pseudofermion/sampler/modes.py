@@ -39,11 +39,11 @@ class Mode:
         return float(np.log(self.scale.diagonal()).sum())
 
     @cached_property
-    def _whitening(self) -> np.ndarray:
+    def whitening(self) -> np.ndarray:
         return whitening_of(self.scale)
 
     def standardised(self, position: np.ndarray) -> np.ndarray:
-        return self._whitening @ (position - self.centre)
+        return self.whitening @ (position - self.centre)
 
 
 def cell_of(modes: Sequence[Mode], position: np.ndarray) -> int:

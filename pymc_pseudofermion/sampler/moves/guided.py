@@ -9,7 +9,6 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ...gp.cells import whitening_of
 from ...gp.density import Density, Evaluation
 from ...gp.remainder import Anchor, Field, draw_fields, evaluate_remainder, solvers_at
 from ...gp.tilt import Tilt
@@ -49,7 +48,7 @@ def _correction(context: Context, state: ChainState, mode: Mode) -> Tilt | None:
     if not math.isfinite(level := true.logp - fitted.logp):
         return None
     slope = true.gradient_less(fitted) @ mode.scale
-    return Tilt(mode.centre, whitening_of(mode.scale), slope, np.zeros_like(mode.scale), level)
+    return Tilt(mode.centre, mode.whitening, slope, np.zeros_like(mode.scale), level)
 
 
 def _propose(
