@@ -1,10 +1,10 @@
 """A posterior's modes, and a reversible transition that also jumps between them.
 
-Each position belongs to one mode's cell. Within a cell NUTS moves with that mode's scale.
+Each position belongs to one mode's cell. Within a cell, moves have that mode's scale.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -13,11 +13,14 @@ import numpy as np
 from ..gp.cells import Cell, whitening_of
 from ..gp.density import Density, Evaluation
 from .emulator.density import Emulator
-from .transitions.hamiltonian import Transition, acceptance_probability
+from .transitions.hamiltonian import Transition, acceptance_probability, hmc
 from .transitions.nuts import nuts
 
 # Masses are rough, so every mode is the aim of at least about this share of the jumps.
 _LEAST_AIM = 0.1
+# On a normal density, paths of these lengths leave correlations from -0.5 to -0.97. Their steps
+# are this share of NUTS's, so that few are rejected.
+_SWING_LENGTHS, _SWING_STEP = (2.1, 2.9), 0.4
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,15 +91,32 @@ def _jump(
     return (other, there) if rng.random() < acceptance_probability(-gain) else (cell, here)
 
 
+#: A reversible transition on a density, with a mode's scale.
+InMode = Callable[[Density, Evaluation, Mode, np.random.Generator], Transition]
+
+
+def by_nuts(max_depth: int) -> InMode:
+    return lambda density, start, mode, rng: nuts(
+        density, start, mode.scale, mode.step_size, max_depth, rng
+    )
+
+
+def swing(density: Density, start: Evaluation, mode: Mode, rng: np.random.Generator) -> Transition:
+    """Go nearly to the opposite point of the density, by HMC."""
+    length = rng.uniform(*_SWING_LENGTHS)
+    count = math.ceil(length / (_SWING_STEP * mode.step_size))
+    return hmc(density, start, mode.scale, length / count, count, rng)
+
+
 def wander(
     densities: Sequence[Density],
     modes: Sequence[Mode],
     start: Evaluation,
     n_transitions: int,
-    max_depth: int,
+    in_mode: InMode,
     rng: np.random.Generator,
 ) -> Transition:
-    """Make `n_transitions` by NUTS, each between two jumps.
+    """Make `n_transitions`, each between two jumps.
 
     Read backwards that is the same, so it is reversible. The target is each of `densities` in the
     cell of its mode.
@@ -104,8 +124,7 @@ def wander(
     cell, here = _jump(densities, modes, cell_of(modes, start.position), start, rng)
     diverging = False
     for _ in range(n_transitions):
-        mode = modes[cell]
-        transition = nuts(densities[cell], here, mode.scale, mode.step_size, max_depth, rng)
+        transition = in_mode(densities[cell], here, modes[cell], rng)
         transition = kept_in_cell(modes, cell, here, transition)
         diverging = diverging or transition.diverging
         cell, here = _jump(densities, modes, cell, transition.end, rng)

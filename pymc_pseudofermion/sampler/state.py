@@ -38,6 +38,8 @@ class Tuning:
     n_transitions: int = 1
     #: The share of tries that move on the surrogate although there is an emulator.
     surrogate_share: float = 0.0
+    #: The share of tries on the emulator that swing to its far side, in place of NUTS.
+    swing_share: float = 0.0
     #: Where the search found the chief mode. It is the same for all chains that share a search.
     region: Region | None = None
 

@@ -12,7 +12,7 @@ from pymc_pseudofermion.gp.cells import Cell
 from pymc_pseudofermion.gp.density import Evaluation
 from pymc_pseudofermion.gp.surrogate import Guide
 from pymc_pseudofermion.gp.tilt import Tilt, fit_tilt
-from pymc_pseudofermion.sampler.modes import Mode, wander
+from pymc_pseudofermion.sampler.modes import Mode, by_nuts, swing, wander
 from pymc_pseudofermion.sampler.transitions.hamiltonian import hmc, leapfrog
 from pymc_pseudofermion.sampler.transitions.nuts import nuts
 from pymc_pseudofermion.sampler.warmup.adaptation import estimate_scale, window_ends
@@ -38,7 +38,8 @@ MODES = [
 MOVES = {
     "nuts": lambda state, rng: nuts(log_gamma, state, SCALE, 0.7, 6, rng),
     "leapfrog": lambda state, rng: hmc(log_gamma, state, SCALE, 0.7, 2, rng),
-    "two modes": lambda state, rng: wander([log_gamma] * 2, MODES, state, 1, 2, rng),
+    "two modes": lambda state, rng: wander([log_gamma] * 2, MODES, state, 1, by_nuts(2), rng),
+    "swing": lambda state, rng: wander([log_gamma] * 2, MODES, state, 1, swing, rng),
 }
 
 

@@ -43,13 +43,14 @@ class Emulator(NamedTuple):
 class Emulated:
     """A `Density` that costs no work on any covariance.
 
-    If it `is_wide`, it is drawn outwards, into any tail that the fit missed. A `correction` is
-    added to it, where the GPs' latent variables are no longer those of the fit.
+    If it `is_wide`, it is drawn outwards, into any tail that the fit missed. Where the GPs' latent
+    variables are no longer those of the fit, it is moved by `shift` and gains a `correction`.
     """
 
     split: SplitDensity
     emulator: Emulator
     is_wide: bool = False
+    shift: np.ndarray | float = 0.0
     correction: Tilt | None = None
 
     def _with_means(
@@ -64,7 +65,7 @@ class Emulated:
 
     def __call__(self, position: np.ndarray) -> Evaluation:
         emulator, indices = self.emulator, self.split.roles.covariance
-        offsets = position[indices] - emulator.centre
+        offsets = position[indices] - emulator.centre - self.shift
         bent, stretch = warped(offsets[None], emulator.rates)
         value, slope = interpolate(emulator.interpolant, emulator.whitening @ bent[0])
         slope = slope @ emulator.whitening * stretch[0]

@@ -19,7 +19,7 @@ from ..transitions.hamiltonian import acceptance_probability
 from .student import Noise
 
 # The precision of so many values takes 8 MB, and their sweeps about as long as a solve.
-_LARGEST_BLOCK = 1024
+LARGEST_BLOCK = 1024
 # Each value goes nearly to the far side of its mean, so that a region moves without a random walk.
 _SWEEPS, _OVERRELAXATION = 100, -0.95
 
@@ -57,7 +57,7 @@ def _overrelax(
 def _block(places: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     """Choose the nearest of some places, shape (D, count), to a random one of them."""
     distances = ((places - places[:, [rng.integers(places.shape[1])]]) ** 2).sum(axis=0)
-    return np.sort(np.argsort(distances, kind="stable")[:_LARGEST_BLOCK])
+    return np.sort(np.argsort(distances, kind="stable")[:LARGEST_BLOCK])
 
 
 def relax_excess(
@@ -67,10 +67,10 @@ def relax_excess(
     inputs: Arrays,
     terms: NoiseValues,
     rng: np.random.Generator,
-) -> np.ndarray:
+) -> tuple[np.ndarray, float]:
     """Move a block on the surrogate, and correct by `solver` if that is not exact.
 
-    Returns the excess. May raise `SolveError`.
+    Returns the excess and the change in Δ. May raise `SolveError`.
     """
     censored, geometry = (
         np.flatnonzero(terms.sides),
@@ -87,8 +87,11 @@ def relax_excess(
     excess, residual = terms.excess.copy(), inputs.residual.copy()
     excess[block] = moved
     if solver is None:
-        return excess
+        return excess, 0.0
     residual[rows] += sides * (moved - terms.excess[block])
     both = solver.device.put(np.array([inputs.residual, residual]))
     before, after = solver.run([solver.data_remainder(row) for row in both])
-    return excess if rng.random() < acceptance_probability((after - before) / 2) else terms.excess
+    change = (after - before) / 2
+    return (
+        (excess, change) if rng.random() < acceptance_probability(change) else (terms.excess, 0.0)
+    )

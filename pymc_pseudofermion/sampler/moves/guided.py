@@ -6,18 +6,19 @@ That density is the emulator's or, now and then or for want of one, the surrogat
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
-from ...gp.density import Density, Evaluation
+from ...gp.density import Evaluation
 from ...gp.remainder import Anchor, Field, draw_fields, evaluate_remainder, solvers_at
-from ...gp.tilt import Tilt
 from ..context import Context
 from ..emulator.density import Emulated
-from ..modes import Mode, wander
+from ..modes import Mode, by_nuts, swing, wander
 from ..state import ChainState
 from ..transitions.hamiltonian import Transition, acceptance_probability
 from .base import MoveInfo, surrogate_here
+from .matching import matched
 
 #: The share of tries on the widened emulator, so that a tail which the fit missed is explored.
 WIDE_SHARE = 0.08
@@ -30,43 +31,36 @@ def _on_surrogate(context: Context, state: ChainState, start: Evaluation) -> Tra
     modes = tuning.modes or [Mode(start.position, tuning.scale, tuning.step_size)]
     start = surrogate(start.position) if start.gradient is None else start
     depth = context.options.max_treedepth
-    return wander([surrogate] * len(modes), modes, start, 1, depth, context.rng)
+    return wander([surrogate] * len(modes), modes, start, 1, by_nuts(depth), context.rng)
 
 
-def _correction(context: Context, state: ChainState, mode: Mode) -> Tilt | None:
-    """Match an emulator to the surrogate at its mode's centre, for the present latent variables.
-
-    They shift the posterior and hardly change its shape. The result does not depend on θ.
-    """
-    split = context.density.split
-    if not (split.roles.latents and state.tuning.is_emulated and mode.emulator):
-        return None
-    true, fitted = (
-        context.surrogate(state)(mode.centre),
-        Emulated(split, mode.emulator)(mode.centre),
-    )
-    if not math.isfinite(level := true.logp - fitted.logp):
-        return None
-    slope = true.gradient_less(fitted) @ mode.scale
-    return Tilt(mode.centre, mode.whitening, slope, np.zeros_like(mode.scale), level)
+def _emulators(context: Context, state: ChainState) -> list[Emulated]:
+    """Return each mode's emulator, for the present latent variables. None depends on θ."""
+    split, modes = context.density.split, state.tuning.modes
+    if not state.tuning.is_emulated:
+        return []
+    fitted = [Emulated(split, mode.emulator) for mode in modes if mode.emulator]
+    if not split.roles.latents:
+        return fitted
+    surrogate = context.surrogate(state)
+    return [matched(x, mode, surrogate(mode.centre)) for x, mode in zip(fitted, modes, strict=True)]
 
 
 def _propose(
-    context: Context, state: ChainState, start: Evaluation, corrections: Sequence[Tilt | None]
+    context: Context, state: ChainState, start: Evaluation, emulators: Sequence[Emulated]
 ) -> tuple[Transition, float]:
     """Return a transition that ends in a value of the surrogate, and its share of Δ."""
     tuning, rng = state.tuning, context.rng
     if not tuning.is_emulated or rng.random() < tuning.surrogate_share:
         return _on_surrogate(context, state, start), 0.0
     share = WIDE_SHARE if tuning.n_tries == 1 else _WIDE_SHARE_OF_SEVERAL
-    is_wide, split = bool(rng.random() < share), context.density.split
-    densities: Sequence[Density] = [
-        Emulated(split, mode.emulator, is_wide, correction)
-        for mode, correction in zip(tuning.modes, corrections, strict=True)
-        if mode.emulator
-    ]
-    here, depth = densities[state.mode](state.position), context.options.max_treedepth
-    transition = wander(densities, tuning.modes, here, tuning.n_transitions, depth, rng)
+    is_wide = bool(rng.random() < share)
+    densities = [replace(emulated, is_wide=is_wide) for emulated in emulators]
+    count, in_mode = tuning.n_transitions, by_nuts(context.options.max_treedepth)
+    if tuning.swing_share and rng.random() < tuning.swing_share:
+        count, in_mode = 1, swing
+    here = densities[state.mode](state.position)
+    transition = wander(densities, tuning.modes, here, count, in_mode, rng)
     there = transition.end
     if there is here:
         return transition._replace(end=start), 0.0
@@ -118,11 +112,10 @@ def _remainder_change(
 
 
 def _try(
-    context: Context, state: ChainState, corrections: Sequence[Tilt | None]
+    context: Context, state: ChainState, emulators: Sequence[Emulated]
 ) -> tuple[ChainState, MoveInfo]:
     state, start = surrogate_here(context, state)
-    state = _with_anchor(context, state)
-    transition, delta = _propose(context, state, start, corrections)
+    transition, delta = _propose(context, state, start, emulators)
     end, there = transition.end, None
     if np.array_equal(end.position, state.position):
         return state, MoveInfo(transition, start.logp)
@@ -140,7 +133,9 @@ def _try(
 
 def guided_move(context: Context, state: ChainState) -> tuple[ChainState, MoveInfo]:
     """Make the tuning's number of tries, and report the last."""
-    corrections = [_correction(context, state, mode) for mode in state.tuning.modes]
+    # These two need the factor at the present θ, which matching an emulator would displace.
+    state = _with_anchor(context, surrogate_here(context, state)[0])
+    emulators = _emulators(context, state)
     for _ in range(state.tuning.n_tries):
-        state, info = _try(context, state, corrections)
+        state, info = _try(context, state, emulators)
     return state, info

@@ -11,10 +11,14 @@ from ...gp.remainder import solvers_at
 from ...linalg.solvers import VecchiaSolver
 from ..context import Context
 from ..state import ChainState
-from .censored import draw_excess, relax_excess
+from .censored import LARGEST_BLOCK, draw_excess, relax_excess
 from .student import Noise, draw_floor, draw_weights, slice_tails
 
 Solvers = Sequence[VecchiaSolver | None]
+
+# A draw of the noise doubles an iteration's work, and adds little to a block that holds all the
+# censored values. This share of iterations makes one anyway, as blocks may be rejected.
+_NOISE_SHARE = 0.1
 
 
 def _solvers(context: Context, state: ChainState) -> Solvers:
@@ -27,16 +31,28 @@ def _solvers(context: Context, state: ChainState) -> Solvers:
     return [solver.counting_in(context.density.work) for solver in solvers]
 
 
-def _relaxed(context: Context, state: ChainState, solvers: Solvers) -> Place:
-    split, place = context.density.split, state.place
+def _relaxed(context: Context, state: ChainState, solvers: Solvers) -> ChainState:
+    split, place, anchor = context.density.split, state.place, state.cache.anchor
     if all(latent.excess is None for latent in split.roles.latents):
-        return place
+        return state
     (_, all_inputs), (_, all_terms) = split.values(place.position), split.noise(place.position)
     for (gp, _, other), terms in zip(split.roles.latents, all_terms, strict=True):
         if other is not None:
             settings = context.surrogate(state), gp, solvers[gp], all_inputs[gp]
-            place = place.with_other(other, np.log(relax_excess(*settings, terms, context.rng)))
-    return place
+            excess, change = relax_excess(*settings, terms, context.rng)
+            place = place.with_other(other, np.log(excess))
+            # The covariance is the same, so the anchor's solvers and its ψ still hold.
+            anchor = anchor and anchor._replace(remainder=anchor.remainder + change)
+    return replace(state, place=place).remembering(anchor=anchor)
+
+
+def _needs_noise(context: Context) -> bool:
+    """Say whether there is more to move than one block of censored values for each GP."""
+    split = context.density.split
+    return any(
+        weights is not None or (excess is not None and len(split.others[excess]) > LARGEST_BLOCK)
+        for _, weights, excess in split.roles.latents
+    )
 
 
 def _given_noise(context: Context, state: ChainState, solvers: Solvers, place: Place) -> Place:
@@ -66,5 +82,7 @@ def renew_latents(context: Context, state: ChainState) -> tuple[ChainState, None
     if not context.density.split.roles.latents:
         return state, None
     solvers = _solvers(context, state)
-    place = _given_noise(context, state, solvers, _relaxed(context, state, solvers))
-    return replace(state, place=place), None
+    state = _relaxed(context, state, solvers)
+    if _needs_noise(context) or context.rng.random() < _NOISE_SHARE:
+        state = replace(state, place=_given_noise(context, state, solvers, state.place))
+    return state, None

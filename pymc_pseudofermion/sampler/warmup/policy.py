@@ -34,6 +34,9 @@ _CHANCE_TO_STAY = 0.3
 _USUAL_DRAWS = 1000
 # Moves on the surrogate guard against a poor emulator, for this share of the work at most.
 _INSURANCE = 0.04
+# NUTS makes the other tries. Swings need a scale that fits, as steps of so many sds show, and
+# below this acceptance one of them gives less than two tries by NUTS.
+_SWING_SHARE, _LEAST_STEP_TO_SWING, _LEAST_ACCEPTANCE_TO_SWING = 0.85, 0.4, 0.45
 
 
 def first_phase(evidence: Evidence) -> Phase:
@@ -164,6 +167,15 @@ def n_tries(acceptance: float, spent: float = 0.0) -> int:
     moving = (k for k in range(1, _MOST_TRIES) if (1 - acceptance) ** k <= _CHANCE_TO_STAY)
     fewest = next(moving, _MOST_TRIES)
     return min(range(fewest, max(fewest, 2) + 1), key=cost)
+
+
+def swing_share(has_latents: bool, step_size: float, acceptance: float) -> float:
+    """Return the share of tries that go to the emulator's far side.
+
+    Latent variables remember the last θ, and pull the next one towards it. A swing undoes that.
+    """
+    can_swing = step_size >= _LEAST_STEP_TO_SWING and acceptance >= _LEAST_ACCEPTANCE_TO_SWING
+    return _SWING_SHARE if has_latents and can_swing else 0.0
 
 
 def n_transitions(correlation: float, acceptance: float, relative_cost: float) -> int:

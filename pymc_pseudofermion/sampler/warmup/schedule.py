@@ -35,7 +35,7 @@ SHORTEST_ADAPTATION = 200
 # Enough for a first tilt and a first round.
 _FEWEST_DRAWS, _DRAWS_PER_DIMENSION = 50, 2
 # With latent variables, one in so many spare iterations moves, so that the chains part.
-_IDLE_PER_SWEEP = 10
+_IDLE_PER_SWEEP = 25
 
 # The phases in which the chain makes no move, and what the user is told of each.
 _WORK: dict[Phase, tuple[Callable[[Context, ChainState], ChainState], str]] = {
@@ -150,6 +150,10 @@ def _with_tries(state: ChainState) -> ChainState:
     evidence = progress(state).evidence
     # A few exact moves can be lucky, and rarely visit the tails in which an emulator was tested.
     acceptance = min(float(np.mean(evidence.acceptances)), evidence.emulator_acceptance)
+    step_size = min(mode.step_size for mode in state.tuning.modes)
+    if share := policy.swing_share(evidence.has_latents, step_size, acceptance):
+        # A second swing would lead back.
+        return state.retuned(swing_share=share)
     tries = policy.n_tries(acceptance, evidence.spent)
     return state.retuned(n_tries=tries, n_transitions=math.ceil(state.tuning.n_transitions / tries))
 
