@@ -147,3 +147,19 @@ def test_rare_jumps_are_reported_with_a_cure_that_suits_the_route(mass, draws, j
     totals = Totals(corrections=draws, acceptance_sum=draws, jumps=jumps)
     text = "".join(summary(ChainState(place, place, tuning, totals=totals)))
     assert (f"{mass:.0%}. Draw more." in text) == bool(text) == is_told
+
+
+@pytest.mark.parametrize(
+    ("has_latents", "step_size", "acceptance", "swings"),
+    [
+        (True, 0.9, 0.8, True),
+        (False, 0.9, 0.8, False),
+        (True, 0.1, 0.8, False),
+        (True, 0.9, 0.3, False),
+    ],
+)
+def test_swings_need_latent_variables_and_a_good_fit_and_leave_room_for_nuts(
+    has_latents, step_size, acceptance, swings
+):
+    share = policy.swing_share(has_latents, step_size, acceptance)
+    assert (share > 0) == swings and share < 1
