@@ -14,7 +14,8 @@ import pymc as pm
 from pytensor.tensor import TensorVariable
 
 from ..bridge.tensors import known_shape, known_value
-from ..formula.arrays import kernel_matrix
+from ..formula.arrays import evaluate
+from ..formula.functions import with_tiny_bases
 from .definition import Rebinding
 from .graph import DrawFunction, gp_tensors, observed_gps
 
@@ -59,7 +60,7 @@ def _model_checksum(model: pm.Model, rv: TensorVariable) -> float:
     """Sum over a corner of the matrix, all the noise and all the mean, at made-up values."""
     inputs, mean, _ = gp_tensors(model, rv)
     function = DrawFunction(model, [inputs.features, inputs.scalars, inputs.noise, mean])
-    total = 0.0
+    total, program = 0.0, with_tiny_bases(rv.owner.op.gp.formula.value)
     units = {
         variable.name: _weights(known_shape(variable, variable.name), variable.name)
         * variable.dtype.startswith("float")
@@ -71,7 +72,8 @@ def _model_checksum(model: pm.Model, rv: TensorVariable) -> float:
             draw = {name: magnitude * unit for name, unit in units.items()}
             features, scalars, noise, mean = function(draw)
             some = features[:, :: max(1, len(noise) // 24)]
-            matrix = kernel_matrix(rv.owner.op.gp.formula, some, some, scalars)
+            [entries] = evaluate(program, some[:, :, None], some, scalars)
+            matrix = np.broadcast_to(entries, (some.shape[1],) * 2)
             total += _of_numbers(matrix) + 2 * _of_numbers(np.log(noise)) + 3 * _of_numbers(mean)
     return total
 

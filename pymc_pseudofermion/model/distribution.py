@@ -196,7 +196,9 @@ class GPHyperPrior(Continuous):
         if present is not None:
             warnings.warn(
                 f"Dropped {n - present.sum()} of the {n} rows of '{name}', whose observed value is "
-                "missing. That does not change the posterior; `predict` gives estimates for them.",
+                "missing. That does not change the posterior; `predict` gives estimates for them. "
+                "Results for each observation lack these rows, so match them to X by their labels "
+                "from `dims`, and not by position.",
                 stacklevel=2,
             )
         kwargs |= {"_present": present, "_columns": arguments.input_names(X)}
@@ -246,6 +248,7 @@ class GPHyperPrior(Continuous):
         arguments.warn_of_unused_columns(points, cov_func, sigma, mean_func)
         rows = slice(None) if _present is None else np.flatnonzero(_present)
         columns = _columns or arguments.input_names(X)
+        arguments.warn_of_swapped_columns(cov_func, columns)
         terms = None
         if _likelihood is not None:
             if _likelihood.nu is not None:

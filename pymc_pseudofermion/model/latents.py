@@ -1,5 +1,6 @@
 """The variables that Student-t noise and censored values add to a model."""
 
+import warnings
 from typing import NamedTuple
 
 import numpy as np
@@ -20,6 +21,8 @@ Terms = NoiseTerms[TensorVariable]
 _REBUILD = "Build the model again with the new data."
 # Censored values start so far beyond their bounds, in sds of the observed ones.
 _FIRST_EXCESS = 0.1
+# A value so few sds from its bound was probably meant to equal it.
+_ROUNDING = 1e-6
 
 
 class WeightsRV(GammaRV):
@@ -98,6 +101,10 @@ def _sides(y: TensorVariable, lower: TensorVariable, upper: TensorVariable) -> T
     return pt.switch(at_lower, -1.0, pt.switch(at_upper, 1.0, inside)).astype("float64")
 
 
+def _are_near(y: np.ndarray, *bounds: np.ndarray) -> bool:
+    return any((np.abs(y - bound) < _ROUNDING * y.std()).any() for bound in bounds)
+
+
 def _censoring(y: np.ndarray | None, lower: TensorVariable, upper: TensorVariable) -> np.ndarray:
     low, high = (np.asarray(known_value(bound)) for bound in (lower, upper))
     if len(crossed := np.flatnonzero(low >= high)):
@@ -112,6 +119,12 @@ def _censoring(y: np.ndarray | None, lower: TensorVariable, upper: TensorVariabl
         raise ValueError(
             f"{len(beyond)} observed values lie beyond their bounds, such as {y[beyond[0]]:g}. A "
             "censored value is given as its bound: pass `observed=np.clip(y, lower, upper)`."
+        )
+    if not sides.any() and _are_near(y, low, high):
+        warnings.warn(
+            "No value is censored, but some lie within rounding of a bound. A censored value must "
+            "equal its bound exactly: set it to that very number.",
+            stacklevel=2,
         )
     if sides.all():
         raise ValueError(
@@ -162,14 +175,13 @@ def register(name: str, terms: Terms, dims: Dims, present: np.ndarray | None) ->
     """Add the variables of the GP `name`, which observes the rows `present`, to the model."""
     model, log = pm.modelcontext(None), pm.distributions.transforms.log
     dim = dims[-1] if isinstance(dims, tuple) else None
+    numbers = range(len(terms.sides.data)) if present is None else np.flatnonzero(present).tolist()
+    labels, prefix = model.coords.get(dim) or numbers, model.name_for(name).replace("::", "_")
     if terms.weights.owner:
-        model.register_rv(terms.weights, f"{name}_weights", dims=None if dim is None else (dim,))
+        if dim is None:
+            model.add_coord(dim := f"{prefix}_row", labels)
+        model.register_rv(terms.weights, f"{name}_weights", dims=(dim,))
     if terms.excess.owner:
-        rows = np.flatnonzero(terms.sides.data)
-        numbers = (
-            range(len(terms.sides.data)) if present is None else np.flatnonzero(present).tolist()
-        )
-        labels = model.coords.get(dim) or numbers
-        own = f"{model.name_for(name).replace('::', '_')}_censored"
+        rows, own = np.flatnonzero(terms.sides.data), f"{prefix}_censored"
         model.add_coord(own, [labels[row] for row in rows])
         model.register_rv(terms.excess, f"{name}_excess", dims=(own,), default_transform=log)

@@ -1,6 +1,6 @@
 """Scores of each fold's observations, as forecast from the other folds."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 import pandas as pd
@@ -29,6 +29,13 @@ _COVERED = 0.95
 
 def _labels(folds: ArrayLike, model: pm.Model, rv: TensorVariable, n: int) -> np.ndarray:
     """Return the label of each of the n observed rows."""
+    if isinstance(folds, Iterator) or (
+        isinstance(folds, list) and any(isinstance(x, tuple) for x in folds)
+    ):
+        raise TypeError(
+            "`folds` takes one label for each row of X, and no (train, test) pairs. Fill an array "
+            "by `for k, (_, test) in enumerate(pairs): folds[test] = k`."
+        )
     definition, labels = rv.owner.op.definition, np.asarray(folds)
     count = known_shape(Rebinding(model, rv)(definition.points), "X")[0]
     if labels.shape != (count,):
@@ -114,11 +121,11 @@ def cross_validate(
     Returns
     -------
     xarray.Dataset
-        Along y's dimensions, with the coordinate ``fold``: ``observed``; the forecast's ``mean``
-        and ``sd``, which include the noise; its ``log_density`` at the observed value; and
-        ``pit``, its probability of a lower value. For a censored value, ``log_density`` is the log
-        probability beyond the bound, and ``pit`` is drawn from that tail. The stochastic method
-        adds ``sd_error``.
+        Along y's dimensions: ``observed``; the forecast's ``mean`` and ``sd``, which include the
+        noise; its ``log_density`` at the observed value; and ``pit``, its probability of a lower
+        value. For a censored value, ``log_density`` is the log probability beyond the bound, and
+        ``pit`` is drawn from that tail. The stochastic method adds ``sd_error``. The coordinates
+        ``fold`` and ``x_row`` give each value's label and its row in X.
 
         The scalars are ``log_score``, the mean of ``log_density``; ``rmse`` and ``mae``, of the
         values that are not censored; and ``coverage``, the share within the 95% interval.
@@ -162,4 +169,5 @@ def cross_validate(
     result = xr.Dataset(
         along | scores, y.coords, {"var_name": gp.name, "method": method, "draws": used}
     )
-    return result.assign_coords(fold=(y.dims[-1], labels))
+    rows = np.arange(len(np.asarray(folds)))[rv.owner.op.definition.rows]
+    return result.assign_coords(fold=(y.dims[-1], labels), x_row=(y.dims[-1], rows))

@@ -127,6 +127,8 @@ def _draw_map(
 ) -> "Collection":
     (xs, columns), (ys, rows) = (np.unique(axis, return_inverse=True) for axis in (x, y))
     if len(xs) * len(ys) > 10 * len(values):
+        # Both colour maps end in nearly white.
+        ax.set_facecolor("0.8")
         return ax.scatter(x, y, c=values, s=np.clip(3e4 / len(values), 1, 30), cmap=cmap, lw=0)
     image = np.full((len(ys), len(xs)), np.nan)
     image[rows, columns] = values

@@ -38,7 +38,7 @@ def to_trace(
     lengths = lengths if most_draws is None else [min(x, tune + most_draws) for x in lengths]
     chains, length = _rectangle(lengths, tune)
     if length <= tune:
-        _log.warning("No chain has finished tuning, so the trace has the warm-up groups alone.")
+        _log.warning("No chain has a draw after tuning, so the trace has the warm-up groups alone.")
     if min(lengths) < max(lengths):
         skipped, unit = (tune, "draws") if length > tune else (0, "iterations")
         _log.warning(

@@ -1,6 +1,7 @@
 """`Matern`, `OnSphere` and users' subclasses, against SciPy and their own matrices."""
 
 import numpy as np
+import pandas as pd
 import pymc as pm
 import pytensor
 import pytensor.tensor as pt
@@ -14,7 +15,8 @@ from scipy.special import gamma, kv
 
 from pymc_pseudofermion import GPHyperPrior, Matern, OnSphere
 from pymc_pseudofermion.backends import rectangle
-from pymc_pseudofermion.formula.arrays import kernel_matrix
+from pymc_pseudofermion.formula.arrays import evaluate, kernel_matrix
+from pymc_pseudofermion.formula.functions import with_tiny_bases
 from pymc_pseudofermion.kernels import translate
 from tests.support.kernel_checks import SLOW_MODE, X, check_kernel
 from tests.support.problems import translated
@@ -102,6 +104,12 @@ def test_on_sphere_refuses(make, points, message):
         GPHyperPrior.dist(np.array(points), make(), 0.1)
 
 
+def test_on_sphere_warns_if_the_names_put_latitude_first():
+    places = pd.DataFrame({"Latitude": [50.0, 52], "Longitude": [4.0, 9]})
+    with pytest.warns(match="gets 'Latitude' and then 'Longitude'. Swap"):
+        GPHyperPrior.dist(places, 2 * OnSphere(cov.ExpQuad(3, 1.0)), 0.1)
+
+
 class Cauchy(cov.Stationary):
     def full_from_distance(self, dist, squared=False):
         return 1 / (1 + (dist if squared else dist**2))
@@ -122,9 +130,27 @@ class Brownian(cov.Covariance):
         return pt.minimum(X, (X if Xs is None else Xs).T) + 1 + self.start
 
 
+class Stable(Brownian):
+    def full(self, X, Xs=None):
+        X, Xs = self._slice(X, Xs)
+        return pt.exp(-(pt.abs(X - (X if Xs is None else Xs).T) ** self.start))
+
+
+@pytest.mark.parametrize("exponent", [1e-3, 0.02, 1.5])
+def test_zero_to_any_positive_power_is_zero(exponent):
+    with pm.Model():
+        GPHyperPrior.dist(X, Stable(pm.Uniform("exponent", 0, 2)), 0.1)
+    formula, features, scalars, *_ = translated(Stable(np.float64(exponent)), X)
+    expected = np.exp(-(cdist(X[:, :1], X[:, :1]) ** exponent))
+    assert_allclose(kernel_matrix(formula, features, features, scalars), expected, 1e-12)
+    [released] = evaluate(with_tiny_bases(formula.value), features, features, scalars)
+    assert_allclose(released, np.exp(-(1e-290**exponent)), 1e-12)
+
+
 @pytest.mark.parametrize(
     "recipe",
     [
+        lambda p: Stable(p()),
         lambda p: Cauchy(3, p(2), active_dims=[1, 0]),
         lambda p: 2 * (cov.Linear(3, 0) + Halved(3, p()) ** 2),
         lambda p: cov.WrappedPeriodic(Cauchy(3, p()), p()),

@@ -40,6 +40,22 @@ def test_logp_is_the_joint_density_with_missing_rows_and_white_noise():
     assert_allclose(model.compile_logp(jacobian=False, mode="FAST_COMPILE")(point), expected, 1e-7)
 
 
+def test_results_name_the_rows_of_x_although_some_are_dropped():
+    with pm.Model() as model, pytest.warns(match="Dropped 2"):
+        pf.GPHyperPrior("y", X, KERNEL, 0.3, nu=4, observed=np.append([np.nan] * 2, y[2:]))
+    [dim], rows = model.named_vars_to_dims["y_weights"], np.arange(2, 12)
+    assert_array_equal(model.coords[dim], rows)
+    scores = pf.cross_validate({"y_weights": np.ones(10)}, np.arange(12) % 2, model=model)
+    assert_array_equal(scores["x_row"], rows)
+    with pytest.raises(TypeError, match=r"no \(train, test\) pairs"):
+        pf.cross_validate({"y_weights": np.ones(10)}, [(rows[:3], rows[3:])] * 2, model=model)
+
+
+def test_values_that_just_miss_their_bound_get_a_warning():
+    with pm.Model(), pytest.warns(match="within rounding of a bound"):
+        pf.GPHyperPrior("y", X, KERNEL, 0.3, lower=0.1, observed=y.clip(0.1) + 1e-9)
+
+
 def test_prior_draws_have_student_tails_and_keep_to_the_bounds():
     with pm.Model() as model:
         options = {"nu": 2.5, "lower": -3.0, "observed": np.append(-3.0, y[1:])}

@@ -1,10 +1,9 @@
 """What is carried over, and what is adjusted, when weights or censored values change."""
 
-from dataclasses import replace
-
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy import stats
 
 from pymc_pseudofermion import Vecchia
 from pymc_pseudofermion.gp.density import Evaluation
@@ -12,7 +11,7 @@ from pymc_pseudofermion.gp.remainder import evaluate_remainder
 from pymc_pseudofermion.sampler.emulator.density import Emulated, Emulator
 from pymc_pseudofermion.sampler.emulator.interpolant import fit_interpolant
 from pymc_pseudofermion.sampler.modes import Mode
-from pymc_pseudofermion.sampler.moves import latents
+from pymc_pseudofermion.sampler.moves import censored, latents
 from pymc_pseudofermion.sampler.moves.matching import matched
 from tests.support.densities import sampler_of
 from tests.support.likelihoods import data, our_model
@@ -49,20 +48,29 @@ def test_a_matched_emulator_follows_a_skewed_likelihood_that_has_moved(chain):
         priors, (value, slope) = split.given_covariances(position, ()), skewed(position - shift)
         return Evaluation(position, priors.logp + value, priors.gradient + slope)
 
-    split, rng, shift = chain[0].density, np.random.default_rng(0), np.array([0.5, -0.4, 0.3])
+    split, rng, shift = chain[0].density, np.random.default_rng(0), np.array([0.6, -0.5, -0.4])
     mode, points = Mode(np.zeros(3), 0.2 * np.eye(3), 1.0), 1.5 * rng.standard_normal((80, 3))
     values, slopes = skewed(0.2 * points)
     interpolant = fit_interpolant(points, values, 0.2 * slopes, 6.0)
     emulated = Emulated(
         split, Emulator(mode.centre, 5 * np.eye(3), 6, np.zeros(3), interpolant, ())
     )
-    moved = matched(emulated, mode, true(mode.centre))
-    assert_allclose(moved(mode.centre).logp, true(mode.centre).logp)
-    assert_allclose(moved(mode.centre).gradient, true(mode.centre).gradient)
+    moved, draws = matched(emulated, mode, true), shift + 0.2 * rng.standard_normal((30, 3))
+    errors = [np.std([x(draw).logp - true(draw).logp for draw in draws]) for x in (moved, emulated)]
+    assert errors[0] < 0.1 and errors[1] > 1
+    # It was last matched near its new peak, and not at the centre.
+    last = moved.correction.centre
+    assert np.linalg.norm(last - shift) < 0.3
+    assert_allclose(moved(last).logp, true(last).logp)
+    assert_allclose(moved(last).gradient, true(last).gradient)
 
-    draws = shift + 0.2 * rng.standard_normal((30, 3))
-    errors = [
-        np.std([density(x).logp - true(x).logp for x in draws])
-        for density in (moved, replace(moved, shift=0.0))
-    ]
-    assert errors[0] < 0.1 < errors[1]
+
+@pytest.mark.parametrize("mean", [-30.0, -2.0, 0.4, 0.6, 3.0])
+def test_sweeps_draw_a_cut_off_normal_wherever_its_mean_lies(mean):
+    rng, sd, x, draws = np.random.default_rng(0), 0.3, np.array([0.1]), []
+    precision = np.array([[sd**-2]])
+    for _ in range(2000):
+        randoms = rng.standard_normal((101, 1)), rng.standard_exponential((2, 101, 1))
+        censored._overrelax(precision, precision @ (x - mean * sd), x, np.array([0]), *randoms)
+        draws.append(x[0])
+    assert stats.kstest(draws, stats.truncnorm(-mean, np.inf, mean * sd, sd).cdf).pvalue > 1e-3

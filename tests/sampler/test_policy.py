@@ -47,6 +47,8 @@ USUAL = Evidence(
         # The factor is good, so the fault is the emulator's.
         ("verify", {"acceptances": (0.5,) * 30}, "idle"),
         ("verify", {"acceptances": (0.1,) * 30}, "explore"),
+        ("verify", {"acceptances": (0.4,) * 30}, "idle"),
+        ("verify", {"acceptances": (0.4,) * 30, "has_latents": True}, "explore"),
         (
             "verify",
             {"acceptances": (0.1,) * 30, "tilt_acceptance": 0.1, "enlargements": 3},

@@ -22,6 +22,8 @@ from .student import Noise
 LARGEST_BLOCK = 1024
 # Each value goes nearly to the far side of its mean, so that a region moves without a random walk.
 _SWEEPS, _OVERRELAXATION = 100, -0.95
+# With its mean fewer sds beyond the bound, half such moves or more would cross that bound.
+_LEAST_MEAN = 0.5
 
 
 def draw_excess(
@@ -40,16 +42,31 @@ def draw_excess(
 
 @cached_jit(error_model="numpy", fastmath={"contract"})
 def _overrelax(
-    precision: np.ndarray, slope: np.ndarray, x: np.ndarray, order: np.ndarray, normals: np.ndarray
+    precision: np.ndarray,
+    slope: np.ndarray,
+    x: np.ndarray,
+    order: np.ndarray,
+    normals: np.ndarray,
+    exponentials: np.ndarray,
 ) -> None:
     """Sweep over a normal density that is cut off at zero (Adler, 1981), in place."""
     for sweep in range(len(normals)):
         for i in order:
             row = precision[i]
-            step = (_OVERRELAXATION - 1) * slope[i] / row[i]
-            step += math.sqrt((1 - _OVERRELAXATION**2) / row[i]) * normals[sweep, i]
-            if x[i] + step > 0:
-                x[i] += step
+            sd, mean = 1 / math.sqrt(row[i]), x[i] - slope[i] / row[i]
+            if mean > _LEAST_MEAN * sd:
+                # Near the bound, a far value's mirror image is cut off. A plain draw frees it.
+                pull = 0.0 if exponentials[1, sweep, i] > 2 * mean / sd else _OVERRELAXATION
+                new = mean + pull * (x[i] - mean) + math.sqrt(1 - pull**2) * sd * normals[sweep, i]
+                is_accepted = new > 0
+            else:
+                # The far side is cut off, so propose from an exponential density (Robert, 1995).
+                best = 2 * sd * sd / (math.hypot(mean, 2 * sd) - mean)
+                new = best * exponentials[0, sweep, i]
+                loss = ((new - best) ** 2 - (x[i] - best) ** 2) * row[i] / 2
+                is_accepted = new > 0 and exponentials[1, sweep, i] > loss
+            if is_accepted:
+                step, x[i] = new - x[i], new
                 for j in range(len(x)):
                     slope[j] += step * row[j]
 
@@ -83,7 +100,8 @@ def relax_excess(
     precision = np.ascontiguousarray(factor.precision_among(rows) * np.outer(sides, sides))
     # An order and its reverse are equally likely, which makes the sweeps reversible.
     order, normals = rng.permutation(len(rows)), rng.standard_normal((_SWEEPS, len(rows)))
-    _overrelax(precision, slope, moved, order, normals)
+    exponentials = rng.standard_exponential((2, *normals.shape))
+    _overrelax(precision, slope, moved, order, normals, exponentials)
     excess, residual = terms.excess.copy(), inputs.residual.copy()
     excess[block] = moved
     if solver is None:

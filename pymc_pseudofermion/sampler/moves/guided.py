@@ -43,7 +43,7 @@ def _emulators(context: Context, state: ChainState) -> list[Emulated]:
     if not split.roles.latents:
         return fitted
     surrogate = context.surrogate(state)
-    return [matched(x, mode, surrogate(mode.centre)) for x, mode in zip(fitted, modes, strict=True)]
+    return [matched(x, mode, surrogate) for x, mode in zip(fitted, modes, strict=True)]
 
 
 def _propose(

@@ -85,6 +85,10 @@ def _after_check(evidence: Evidence) -> Phase:
         and _may_enlarge(evidence)
     ):
         return Phase.ENLARGE
+    # An emulator that cannot follow the latent variables saves little, and hides tails.
+    is_stale = evidence.has_latents and acceptance < 2 * LOW_ACCEPTANCE * evidence.tilt_acceptance
+    if is_stale and evidence.can_emulate:
+        return Phase.EXPLORE
     if acceptance >= LOW_ACCEPTANCE:
         return Phase.IDLE
     if evidence.can_emulate and evidence.tilt_acceptance >= 2 * LOW_ACCEPTANCE:
