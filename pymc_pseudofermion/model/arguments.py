@@ -85,7 +85,7 @@ def observations(y: Numbers, n: int) -> tuple[TensorVariable | np.ndarray, np.nd
     values = tensor.data.ravel() if is_column else tensor.data
     is_known, cure = ~np.isnan(values), "Mark a missing value as NaN."
     check_finite(as_float_tensor(np.where(is_known, values, 0), "observed"), "observed", cure)
-    if not (present := np.atleast_2d(is_known).any(axis=0)).any():
+    if not (present := np.asarray(np.atleast_2d(is_known).any(axis=0))).any():
         raise ValueError("Every value of observed is missing. Give at least one.")
     if (is_known != present).any():
         raise ValueError(

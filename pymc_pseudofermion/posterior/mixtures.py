@@ -68,7 +68,7 @@ def quantile(weights: Sequence[int], forecasts: Sequence[Forecast], level: float
         # The lower tail has all its digits.
         return -quantile(weights, [x._replace(mean=-x.mean) for x in forecasts], 1 - level)
     pairs = list(zip(np.divide(weights, sum(weights)), forecasts, strict=True))
-    shape = forecasts[0].mean.shape
+    shape: tuple[int, ...] = forecasts[0].mean.shape
     low, high, x = np.full(shape, np.inf), np.full(shape, -np.inf), np.zeros(shape)
     for share, forecast in pairs:
         low = np.minimum(low, forecast.mean - np.add(*forecast.reaches(level / 2)))

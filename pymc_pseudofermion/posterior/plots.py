@@ -55,13 +55,13 @@ def _band(prediction: xr.Dataset, prob: float | None) -> np.ndarray:
     """Return the interval's lower and upper ends, shape (2, M)."""
     if prob is not None and not 0 < prob < 1:
         raise ValueError(f"`prob` must lie strictly between 0 and 1, not {prob!r}.")
-    levels = np.atleast_1d(prediction.coords["quantile"]) if "quantiles" in prediction else []
+    levels = np.ravel(prediction["quantile"].values if "quantiles" in prediction else [])
     if len(levels) > 1:
         wanted = [min(levels), max(levels)] if prob is None else [0.5 - prob / 2, 0.5 + prob / 2]
         nearest = np.abs(np.subtract.outer(wanted, levels)).argmin(axis=1)
         if not np.allclose(np.take(levels, nearest), wanted, rtol=0, atol=1e-9):
             raise ValueError(
-                f"The prediction has the quantiles {np.asarray(levels).tolist()}. Leave `prob` "
+                f"The prediction has the quantiles {levels.tolist()}. Leave `prob` "
                 f"out, or predict with quantiles=[{wanted[0]:g}, {wanted[1]:g}]."
             )
         return prediction["quantiles"].values[nearest]
