@@ -75,6 +75,10 @@ def test_both_routes_match_nuts_on_a_latent_gp(case):
         assert_matches(idata, by_nuts(case), detects=0.35)
 
 
+def widened(overrelax):
+    return lambda precision, slope, *rest: overrelax(precision / 3, slope / 3, *rest)
+
+
 @slow
 @pytest.mark.parametrize(
     ("case", "module", "name", "breaking"),
@@ -82,9 +86,12 @@ def test_both_routes_match_nuts_on_a_latent_gp(case):
         ("student", latents, "draw_noise", lambda right: lambda *args: 0.85 * right(*args)),
         ("random nu", student, "gammaln", lambda right: lambda x: right(x) + 0.02 * x),
         ("censored", censored, "ndtri_exp", lambda right: lambda x: 1.5 * right(x)),
+        ("censored", censored, "_overrelax", widened),
     ],
 )
 def test_the_comparison_catches_a_broken_move(case, module, name, breaking, monkeypatch):
+    # Censored values alone would rarely be moved given the noise.
+    monkeypatch.setattr(latents, "_NOISE_SHARE", float(name != "_overrelax"))
     monkeypatch.setattr(module, name, breaking(getattr(module, name)))
     idata = sample(our_model(case, *data(case, FEW)), 3000, 0, **ROUTES["cholesky"])
     assert_caught(idata, by_importance(case, FEW))

@@ -130,6 +130,7 @@ def _budgeted(context: Context, state: ChainState, chief: Pilot) -> ChainState:
         chief.n_steps * step / exact,
     )
     share = 0.0 if is_fixed else policy.surrogate_share(exact, chief.n_steps * gradient)
+    share = max(share, policy.LEAST_SHARE_WITH_LATENTS * known.evidence.has_latents)
     n_points = sum(len(study.design.values) for study in known.studies if study.design)
     # The search takes about as many gradients as the designs.
     state = knowing(state, spent=2 * n_points * gradient / exact)

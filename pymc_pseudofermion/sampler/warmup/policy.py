@@ -34,6 +34,9 @@ _CHANCE_TO_STAY = 0.3
 _USUAL_DRAWS = 1000
 # Moves on the surrogate guard against a poor emulator, for this share of the work at most.
 _INSURANCE = 0.04
+#: Latent variables adapt to a θ that the emulator misses, and hold the chain there. Only those
+#: moves lead away, so at least this share of the tries makes one.
+LEAST_SHARE_WITH_LATENTS = 0.15
 # NUTS makes the other tries. Swings need a scale that fits, as steps of so many sds show, and
 # below this acceptance one of them gives less than two tries by NUTS.
 _SWING_SHARE, _LEAST_STEP_TO_SWING, _LEAST_ACCEPTANCE_TO_SWING = 0.85, 0.4, 0.45
