@@ -71,7 +71,8 @@ def by_nuts(case):
 @pytest.mark.parametrize("case", CASES)
 def test_both_routes_match_nuts_on_a_latent_gp(case):
     for options in (*ROUTES.values(), {"proposal": "nuts"}):
-        idata = sample(our_model(case, *data(case, MORE)), 2500, **options)
+        draws = 4000 if options is ROUTES["pseudofermion"] else 2500
+        idata = sample(our_model(case, *data(case, MORE)), draws, **options)
         assert_matches(idata, by_nuts(case), detects=0.35)
 
 
