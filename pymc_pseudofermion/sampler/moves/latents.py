@@ -55,7 +55,8 @@ def _needs_noise(context: Context) -> bool:
     )
 
 
-def _given_noise(context: Context, state: ChainState, solvers: Solvers, place: Place) -> Place:
+def _given_noise(context: Context, state: ChainState, solvers: Solvers) -> Place:
+    place = state.place
     split, rng = context.density.split.given(place.others), context.rng
     (_, all_inputs), (_, all_terms) = split.values(place.position), split.noise(place.position)
     floors, noises = [draw_floor(terms, rng) for terms in all_terms], []
@@ -84,5 +85,5 @@ def renew_latents(context: Context, state: ChainState) -> tuple[ChainState, None
     solvers = _solvers(context, state)
     state = _relaxed(context, state, solvers)
     if _needs_noise(context) or context.rng.random() < _NOISE_SHARE:
-        state = replace(state, place=_given_noise(context, state, solvers, state.place))
+        state = replace(state, place=_given_noise(context, state, solvers))
     return state, None
