@@ -4,7 +4,15 @@ from .chebyshev import ChebyshevScale
 from .matern import Matern
 from .pair_kernel import PairKernel
 from .sphere import OnSphere
-from .translate import Translation, columns_read, kinds, summands, translate, translate_sum
+from .translate import (
+    Translation,
+    columns_read,
+    kinds,
+    sphere_columns,
+    summands,
+    translate,
+    translate_sum,
+)
 
 __all__ = [
     "ChebyshevScale",
@@ -14,6 +22,7 @@ __all__ = [
     "Translation",
     "columns_read",
     "kinds",
+    "sphere_columns",
     "summands",
     "translate",
     "translate_sum",

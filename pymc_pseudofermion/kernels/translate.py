@@ -1,6 +1,6 @@
 """The walk over a tree of covariance objects."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import reduce
 from typing import NamedTuple, TypeAlias, TypeVar
 
@@ -200,6 +200,25 @@ def columns_read(kernel: BaseCovariance) -> set[int]:
     if type(kernel) is cov.Exponentiated:
         return columns_read(kernel.kernel)
     return set(map(int, kernel.active_dims)) if isinstance(kernel, cov.Covariance) else set()
+
+
+def sphere_columns(kernel: Operand, names: list[str]) -> Iterator[list[str]]:
+    """Yield the names of the two columns that each `OnSphere` takes as longitude and latitude."""
+    if type(kernel) in (cov.Add, cov.Prod):
+        for factor in factors_of(kernel):
+            yield from sphere_columns(factor, names)
+    elif type(kernel) is cov.Exponentiated:
+        yield from sphere_columns(kernel.kernel, names)
+    elif isinstance(kernel, OnSphere):
+        yield [names[column] for column in kernel.active_dims[:2]]
+    elif type(kernel) in (cov.Kron, cov.ScaledCov, ChebyshevScale):
+        # Not WarpedInput, whose inner kernel gets other columns.
+        names = [names[column] for column in kernel.active_dims]
+        if type(kernel) is cov.Kron:
+            for factor, end in zip(factors_of(kernel), np.cumsum(kernel.input_dims), strict=True):
+                yield from sphere_columns(factor, names[end - factor.input_dim : end])
+        else:
+            yield from sphere_columns(kernel.cov_func, names)
 
 
 def kinds(kernel: object) -> set[str]:

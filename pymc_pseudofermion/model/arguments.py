@@ -13,7 +13,6 @@ from pytensor.tensor import TensorVariable
 
 from ..bridge.aliases import Noise, Numbers, PerPoint
 from ..bridge.pointwise import per_point
-from ..bridge.pymc_internals import factors_of
 from ..bridge.tables import Names, column_names
 from ..bridge.tensors import (
     as_float_tensor,
@@ -24,7 +23,7 @@ from ..bridge.tensors import (
 )
 from ..formula import Formula
 from ..formula.arrays import check_symmetry
-from ..kernels import OnSphere, columns_read
+from ..kernels import columns_read, sphere_columns
 
 Dims = str | Sequence[str | None] | None
 
@@ -127,13 +126,9 @@ def filled(value: Noise | None, name: str, present: np.ndarray | None) -> Noise 
     return value
 
 
-def warn_of_swapped_columns(kernel: object, names: Names) -> None:
+def warn_of_swapped_columns(kernel: BaseCovariance, names: Names) -> None:
     """Warn if the names of X's columns show that `OnSphere` gets the latitude first."""
-    if isinstance(kernel, pm.gp.cov.Combination):
-        for factor in factors_of(kernel):
-            warn_of_swapped_columns(factor, names)
-    elif names and isinstance(kernel, OnSphere):
-        first, second = (str(names[column]) for column in kernel.active_dims[:2])
+    for first, second in sphere_columns(kernel, list(names)) if names else ():
         if first.lower().startswith("lat") and second.lower().startswith(("lon", "lng")):
             warnings.warn(
                 f"OnSphere takes longitude first and latitude second, but gets '{first}' and then "

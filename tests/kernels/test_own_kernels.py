@@ -1,5 +1,7 @@
 """`Matern`, `OnSphere` and users' subclasses, against SciPy and their own matrices."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 import pymc as pm
@@ -13,7 +15,7 @@ from pymc.gp import cov
 from scipy.spatial.distance import cdist
 from scipy.special import gamma, kv
 
-from pymc_pseudofermion import GPHyperPrior, Matern, OnSphere
+from pymc_pseudofermion import ChebyshevScale, GPHyperPrior, Matern, OnSphere
 from pymc_pseudofermion.backends import rectangle
 from pymc_pseudofermion.formula.arrays import evaluate, kernel_matrix
 from pymc_pseudofermion.formula.functions import with_tiny_bases
@@ -104,10 +106,24 @@ def test_on_sphere_refuses(make, points, message):
         GPHyperPrior.dist(np.array(points), make(), 0.1)
 
 
-def test_on_sphere_warns_if_the_names_put_latitude_first():
-    places = pd.DataFrame({"Latitude": [50.0, 52], "Longitude": [4.0, 9]})
+@pytest.mark.parametrize(
+    "wrap",
+    [
+        lambda sphere: 2 * OnSphere(sphere.cov_func, input_dim=3, active_dims=[1, 2]),
+        lambda sphere: OnSphere(sphere.cov_func, input_dim=3, active_dims=[1, 2]) ** 2,
+        lambda sphere: cov.ScaledCov(3, sphere, lambda x: x[:, 0], active_dims=[1, 2]),
+        lambda sphere: ChebyshevScale(3, sphere, np.zeros((2, 2)), active_dims=[1, 2]),
+        lambda sphere: cov.Kron([cov.ExpQuad(1, 1.0), sphere]),
+    ],
+)
+def test_on_sphere_warns_if_the_names_put_latitude_first(wrap):
+    places = pd.DataFrame({"day": [1.0, 2], "Latitude": [50.0, 52], "Longitude": [4.0, 9]})
+    kernel = wrap(OnSphere(cov.ExpQuad(3, 1.0))) + cov.ExpQuad(3, 1.0)
     with pytest.warns(match="gets 'Latitude' and then 'Longitude'. Swap"):
-        GPHyperPrior.dist(places, 2 * OnSphere(cov.ExpQuad(3, 1.0)), 0.1)
+        GPHyperPrior.dist(places, kernel, 0.1)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("error", "OnSphere takes")
+        GPHyperPrior.dist(places[["day", "Longitude", "Latitude"]], kernel, 0.1)
 
 
 class Cauchy(cov.Stationary):
