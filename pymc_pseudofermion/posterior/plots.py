@@ -56,7 +56,12 @@ def _band(prediction: xr.Dataset, prob: float | None) -> np.ndarray:
     if prob is not None and not 0 < prob < 1:
         raise ValueError(f"`prob` must lie strictly between 0 and 1, not {prob!r}.")
     levels = np.ravel(prediction["quantile"].values if "quantiles" in prediction else [])
-    if len(levels) > 1:
+    if len(levels) == 1:
+        raise ValueError(
+            f"The prediction has only the quantile {levels[0]:g}, and a band needs two. Predict "
+            "with quantiles=[0.025, 0.975], for example."
+        )
+    if len(levels):
         wanted = [min(levels), max(levels)] if prob is None else [0.5 - prob / 2, 0.5 + prob / 2]
         nearest = np.abs(np.subtract.outer(wanted, levels)).argmin(axis=1)
         if not np.allclose(np.take(levels, nearest), wanted, rtol=0, atol=1e-9):

@@ -205,3 +205,6 @@ def test_the_band_follows_the_quantiles_and_shows_the_data():
     assert_allclose(dots.get_offsets(), np.column_stack([t, -t]))
     with pytest.raises(ValueError, match=r"quantiles=\[0.025, 0.975\]"):
         pf.plot_band(found, prob=0.95)
+    for one in (0.5, [0.5]):
+        with pytest.raises(ValueError, match=r"only the quantile 0\.5, and a band needs two"):
+            pf.plot_band(found.sel(quantile=one))
