@@ -203,7 +203,7 @@ class Extension:
             except Exception:
                 raise ValueError(
                     f"The model's {name} has a value for each training point, which says nothing "
-                    f"about new ones. {cure} (On more rows it fails with: {error})"
+                    f"about new ones. {cure}"
                 ) from error
             raise ValueError(
                 f"The model's {name} fails at X_new, whose rows count from {self._new[0]} here: "
