@@ -202,7 +202,7 @@ def columns_read(kernel: BaseCovariance) -> set[int]:
     return set(map(int, kernel.active_dims)) if isinstance(kernel, cov.Covariance) else set()
 
 
-def sphere_columns(kernel: Operand, names: list[str]) -> Iterator[list[str]]:
+def sphere_columns(kernel: BaseCovariance, names: list[str]) -> Iterator[list[str]]:
     """Yield the names of the two columns that each `OnSphere` takes as longitude and latitude."""
     if type(kernel) in (cov.Add, cov.Prod):
         for factor in factors_of(kernel):
