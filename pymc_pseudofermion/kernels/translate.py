@@ -215,8 +215,9 @@ def sphere_columns(kernel: BaseCovariance, names: list[str]) -> Iterator[list[st
         # Not WarpedInput, whose inner kernel gets other columns.
         names = [names[column] for column in kernel.active_dims]
         if type(kernel) is cov.Kron:
-            for factor, end in zip(factors_of(kernel), np.cumsum(kernel.input_dims), strict=True):
-                yield from sphere_columns(factor, names[end - factor.input_dim : end])
+            for factor, width in zip(factors_of(kernel), kernel.input_dims, strict=True):
+                yield from sphere_columns(factor, names[:width])
+                names = names[width:]
         else:
             yield from sphere_columns(kernel.cov_func, names)
 
