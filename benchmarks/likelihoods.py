@@ -10,6 +10,9 @@ from harness import isolated, peak_gb, report
 from problems import FILES, load
 
 import pymc_pseudofermion as pf
+from pymc_pseudofermion.bridge.trace_groups import group
+from pymc_pseudofermion.linalg.solvers import Accuracy
+from pymc_pseudofermion.validation.leaving_out import LeavingOut, Settings
 
 VARIANTS = ("gaussian", "student", "student-nu", "censored", "replicates", "smoothness")
 KERNEL_PARAMETERS = ["ls", "eta"]
@@ -43,16 +46,15 @@ def replicated(X, y, means):
 
 def held_out_scores(variant, idata, X, y, n):
     """Return the log density of each row from n on, given the first n and their posterior."""
-    draws = (
-        idata.posterior.to_dataset() if hasattr(idata.posterior, "to_dataset") else idata.posterior
-    )
+    draws = group(idata, "posterior")
     if "y_weights" in draws:
         # A fold's own weights play no part in its forecast.
         axis = draws["y_weights"].dims[-1]
         draws = draws.drop_vars(axis).pad({axis: (0, len(y) - n)}, constant_values=1.0)
-    folds, model = np.arange(len(y)) >= n, build(variant, X, y)
-    scores = pf.cross_validate(draws, folds, draws=20, model=model, progressbar=False)
-    return scores["log_density"].values[n:]
+    model = build(variant, X, y)
+    settings = Settings(Accuracy(), None, 20, False, np.random.default_rng(0))
+    task = LeavingOut(model, model["y"], y, draws)
+    return task.unseen(np.arange(n, len(y)), draws, settings)["log_density"]
 
 
 def fit(variant, name, folder, n, tune, draws, chains, is_scored, gaussian_means):

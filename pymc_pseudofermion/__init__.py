@@ -8,7 +8,6 @@ from .model.step import PseudofermionGibbsHMC
 from .posterior import (
     compute_loo_log_likelihood,
     compute_loo_predictive,
-    cross_validate,
     plot_band,
     plot_health,
     plot_maps,
@@ -17,6 +16,7 @@ from .posterior import (
 )
 from .runs import read_checkpoint, sample
 from .sampler.options import Nystrom, Vecchia
+from .validation import cross_validate
 
 __all__ = [
     "ChebyshevScale",

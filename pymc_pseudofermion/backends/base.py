@@ -155,6 +155,13 @@ class Plan(ABC):
         """Compile what sampling needs, so that worker processes do not each do it."""
         prepare_factor(self.formula)
 
+    def prepare_forces(self) -> None:  # noqa: B027
+        """Make ready the gradient of a quadratic form. Later calls must cost nothing."""
+
+    def passes_trial(self) -> bool:
+        """Say whether an offer works, which is only asked of the one that would be taken."""
+        return True
+
 
 class Backend(ABC):
     """A user's choice of how to multiply. Backends are immutable, hashable and picklable."""

@@ -94,3 +94,6 @@ class ReplicatedPlan(Plan):
 
     def prepare(self) -> None:
         self._single.prepare()
+
+    def prepare_forces(self) -> None:
+        self._single.prepare_forces()

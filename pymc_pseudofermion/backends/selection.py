@@ -43,4 +43,7 @@ def select(backend: Backend | None, problem: Problem) -> Plan:
 def _best_offer(problem: Problem) -> Plan:
     offers = (kind.offer(problem) for kind in BACKENDS.values())
     # A stored matrix is offered only where it wins, by low overheads or by Cholesky.
-    return min(filter(None, offers), key=lambda plan: (not plan.stores_matrix, plan.product_cost))
+    ranked = sorted(
+        filter(None, offers), key=lambda plan: (not plan.stores_matrix, plan.product_cost)
+    )
+    return next(plan for plan in ranked if plan.passes_trial())

@@ -210,16 +210,35 @@ def _of_points(
         raise
 
 
-def per_point(value: PerPoint, name: str, points: TensorVariable, of: str = "X") -> TensorVariable:
-    """Broadcast a scalar, a vector or a function of `points` to shape (N,)."""
+def per_point(
+    value: PerPoint,
+    name: str,
+    points: TensorVariable,
+    of: str = "X",
+    n_replicates: int | None = None,
+) -> TensorVariable:
+    """Broadcast a scalar, a vector or a function of `points` to shape (N,).
+
+    Given `n_replicates`, a value with a row for each keeps those rows, and gets the shape (R, N).
+    """
     tensor = _of_points(value, points, name) if callable(value) else as_float_tensor(value, name)
     shape, n = known_shape(tensor, name), known_shape(points, "X")[0]
-    if shape not in ((), (1,), (n,), (n, 1)):
+    has_rows = shape in ((n_replicates, 1), (n_replicates, n))
+    if has_rows and shape == (n, 1) and n > 1:
+        raise ValueError(
+            f"{name} has shape {shape}, which could be a value for each point or for each "
+            f"replicate. Give it the shape ({n},) or ({n}, {n})."
+        )
+    if not (has_rows or shape in ((), (1,), (n,), (n, 1))):
+        by_rows = f", or for each replicate the shape ({n_replicates}, 1) or ({n_replicates}, {n})"
         raise ValueError(
             f"{name} has shape {shape}, but {of} has {n} rows. Give a scalar or one value for "
-            f"each row of {of}."
+            f"each row of {of}{by_rows if n_replicates else ''}."
         )
     check_finite(tensor, name, "Use finite numbers.")
+    if has_rows:
+        tensor = tensor[:, 0, None] if shape[1] == 1 else tensor
+        return pt.full((tensor.shape[0], points.shape[0]), tensor, dtype="float64")
     if shape == (1,) and n > 1:
         tensor = tensor.reshape(())
     tensor = tensor[:, 0] if tensor.ndim == 2 else tensor

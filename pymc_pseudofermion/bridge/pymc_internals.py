@@ -6,13 +6,16 @@ import warnings
 from collections.abc import Callable, MutableMapping
 from typing import Any, NamedTuple
 
+import numpy as np
 import pymc as pm
 from pymc.backends.base import MultiTrace
 from pymc.distributions.distribution import _support_point
 from pymc.gp.cov import BaseCovariance
 from pymc.logprob.abstract import _logprob
+from pytensor.compile import SharedVariable
 from pytensor.graph.basic import Apply, Variable
 from pytensor.graph.op import Op
+from pytensor.link.basic import Container
 from pytensor.link.numba.dispatch.basic import generate_fallback_impl, numba_funcify
 
 from .aliases import Numbers
@@ -61,10 +64,10 @@ class Call(NamedTuple):
     variables: MutableMapping[str, Any]
     stacklevel: int
 
-    def is_new(self) -> bool:
-        """Return True once for each call of the function."""
-        is_new = __name__ not in self.variables
-        self.variables[__name__] = None
+    def is_new(self, purpose: str) -> bool:
+        """Return True once for each call of the function, and for each purpose."""
+        is_new = f"{__name__} {purpose}" not in self.variables
+        self.variables[f"{__name__} {purpose}"] = None
         return is_new
 
 
@@ -77,6 +80,35 @@ def running_call(function: Callable[..., object]) -> Call | None:
         if frame.f_code is code:
             return Call(frame.f_locals, level)
     return None
+
+
+class _RememberingContainer(Container):
+    """Also keeps a value as it came, if the cast to the variable's own type hides something."""
+
+    given: np.ndarray | None = None
+
+    def _set(self, value: object) -> None:
+        self.__set__(value)
+        self.given = value if isinstance(value, np.ndarray) and value is not self.data else None
+
+    value = property(Container.__get__, _set)
+
+    def __deepcopy__(self, memo: dict[int, object]) -> Container:
+        copy = super().__deepcopy__(memo)
+        copy.given = self.given
+        return copy
+
+
+def remember_what_is_set(data: SharedVariable) -> None:
+    """Let `last_given` see past the cast of any later ``pm.set_data``."""
+    if type(data.container) is Container:
+        data.container.__class__ = _RememberingContainer
+
+
+def last_given(data: SharedVariable) -> np.ndarray:
+    """Return a shared variable's value, in the type and with the mask that PyMC handed over."""
+    given = getattr(data.container, "given", None)
+    return np.asanyarray(data.get_value(borrow=True) if given is None else given)
 
 
 def complete_report(trace: MultiTrace, n_tune: int, n_draws: int, seconds: float) -> None:

@@ -1,7 +1,6 @@
-"""Users' containers as arrays of floats, and the names of their columns."""
+"""The one place in which a user's container becomes an array of floats."""
 
-import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping
 from decimal import Decimal
 from numbers import Real
 from typing import Any, cast
@@ -9,13 +8,9 @@ from typing import Any, cast
 import narwhals.stable.v2 as nw
 import numpy as np
 import pandas as pd
-import xarray as xr
 from narwhals import Series
 from narwhals.exceptions import DuplicateError
 from pytensor.graph.basic import Variable
-
-#: The names of a table's columns, or None for a container that has none.
-Names = tuple[str, ...] | None
 
 
 def _not_numbers(name: str) -> TypeError:
@@ -25,7 +20,7 @@ def _not_numbers(name: str) -> TypeError:
     )
 
 
-def _columns(value: object) -> list[Series[Any]] | None:
+def columns_of(value: object) -> list[Series[Any]] | None:
     """Return the columns of a table or a series from any library, and None for anything else."""
     if (pyarrow := nw.dependencies.get_pyarrow()) and isinstance(value, pyarrow.RecordBatch):
         value = pyarrow.Table.from_batches([value])
@@ -54,18 +49,37 @@ def _as_float(entry: object, name: str) -> float:
     return float(entry)
 
 
+def _fill_values(attributes: object, name: str) -> np.ndarray:
+    """Return the numbers that stand for gaps in a netCDF, HDF5 or raster variable read raw."""
+    attributes = attributes if isinstance(attributes, Mapping) else {}
+    if attributes.get("scale_factor", 1) != 1 or attributes.get("add_offset", 0) != 0:
+        raise ValueError(
+            f"{name} has a `scale_factor` or an `add_offset` that may not have been applied. Open "
+            "the file with xarray's `mask_and_scale=True`, or pass the right numbers as an array."
+        )
+    return np.hstack([attributes.get(key, np.nan) for key in ("_FillValue", "missing_value")])
+
+
 def _from_array(value: object, name: str) -> np.ndarray:
     try:
-        array = np.asarray(value)
+        # A container may hand over a masked array, as netCDF4's do.
+        given = np.asanyarray(value)
     except (TypeError, ValueError):
         raise _not_numbers(name) from None
-    if value is None or array.dtype.kind not in "biufO":
+    if value is None or given.dtype.kind not in "biufO":
         raise _not_numbers(name)
+    array = np.asarray(given)
+    is_gap = np.ma.getmaskarray(given)
     if array.dtype.kind == "O":
-        array = np.reshape([_as_float(entry, name) for entry in array.flat], array.shape)
+        entries = np.where(is_gap, np.nan, array).flat
+        array = np.reshape([_as_float(entry, name) for entry in entries], array.shape)
+    if attributes := getattr(value, "attrs", None):
+        fills = _fill_values(attributes, name)
+        is_gap = is_gap | np.isin(
+            array, fills.astype(array.dtype if array.dtype.kind == "f" else float)
+        )
     array = np.array(array, dtype="float64", order="C")
-    if isinstance(value, np.ma.MaskedArray):
-        array[np.ma.getmaskarray(value)] = np.nan
+    array[is_gap] = np.nan
     return array
 
 
@@ -75,43 +89,21 @@ def _from_column(column: Series[Any], name: str) -> np.ndarray:
     return _from_array(column.to_numpy(), name)
 
 
+def _unpacked(value: object, name: str) -> object:
+    """Convert each container within lists on its own, as NumPy would drop its mask."""
+    if isinstance(value, list | tuple):
+        return [item if type(item) in (float, int) else _unpacked(item, name) for item in value]
+    is_entry = value is None or value is pd.NA or isinstance(value, np.generic | Variable)
+    return value if is_entry else as_float_array(value, name)
+
+
 def as_float_array(value: object, name: str) -> np.ndarray:
-    """Return a contiguous copy, with NaN for whatever is missing. Rows are read by position."""
-    if not (columns := _columns(value)):
+    """Return a contiguous copy, with NaN for whatever is missing."""
+    if isinstance(value, list | tuple):
+        return _from_array(_unpacked(value, name), name)
+    if isinstance(value, np.ndarray) or not (columns := columns_of(value)):
         return _from_array(value, name)
     if nw.dependencies.is_into_series(value):
         return _from_column(columns[0], name)
     # One by one, since a library may find a common type for numbers and dates.
     return np.column_stack([_from_column(x, f"The column {x.name!r} of {name}") for x in columns])
-
-
-def column_names(value: object) -> Names:
-    """Return the names of a table's columns, of a series, or along a DataArray's second axis."""
-    if isinstance(value, xr.DataArray):
-        labels = list(value.indexes.get(value.dims[1], ())) if value.ndim == 2 else []
-    else:
-        labels = [column.name for column in _columns(value) or ()]
-    return None if labels in ([], [None], [""]) else tuple(map(str, labels))
-
-
-def are_positions(names: Sequence[str]) -> bool:
-    """Say whether these are the numbers that pandas gives to columns without names."""
-    return list(names) == [str(index) for index in range(len(names))]
-
-
-def check_names(training: Names, new: Names) -> None:
-    """Refuse the training columns in another order, and warn of other columns."""
-    if training is None or new is None or training == new:
-        return
-    facts = f"X_new has the columns {list(new)}, but the model was built on {list(training)}."
-    if sorted(training) == sorted(new):
-        labels = list(range(len(new))) if are_positions(training) else list(training)
-        raise ValueError(
-            f"{facts} Columns are read by position, so select them in the model's order, as in "
-            f"`X_new[{labels}]`."
-        )
-    if not (are_positions(training) or are_positions(new)):
-        warnings.warn(
-            f"{facts} They are read by position. If that is right, rename them or pass an array.",
-            stacklevel=2,
-        )

@@ -18,7 +18,7 @@ from .tables import as_float_array
 
 
 def as_float_tensor(value: object, name: str) -> TensorVariable:
-    """Convert to a float64 tensor. Tables and series are read by position."""
+    """Convert to a float64 tensor."""
     if isinstance(value, Variable):
         return pt.as_tensor_variable(value).astype("float64")
     if isinstance(value, list | tuple) and any(isinstance(item, Variable) for item in value):

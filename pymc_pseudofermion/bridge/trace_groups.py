@@ -1,5 +1,6 @@
 """The groups of a trace, which is an InferenceData or a DataTree, depending on PyMC's version."""
 
+import re
 from collections.abc import Mapping
 
 import numpy as np
@@ -8,6 +9,10 @@ from pytensor.tensor import TensorVariable
 
 from .aliases import Trace
 from .tensors import known_value
+
+#: A statistic that only our step has.
+OURS = "cg_iterations"
+_RENAMED = {"model_logp": "lp", "mean_tree_accept": "acceptance_rate"}
 
 
 def group(idata: Trace, name: str) -> xr.Dataset:
@@ -20,6 +25,20 @@ def group(idata: Trace, name: str) -> xr.Dataset:
     if isinstance(found, xr.DataTree):
         return found.to_dataset()
     return found if isinstance(found, xr.Dataset) else xr.Dataset()
+
+
+def step_stats(idata: Trace) -> xr.Dataset:
+    """Return the sample stats under the names that pm.sample usually gives them.
+
+    A Zarr trace keeps each step's own names, after a prefix. Of several steps, ours is returned.
+    """
+    stats = group(idata, "sample_stats")
+    steps: dict[str, dict[str, str]] = {}
+    for key in stats.data_vars:
+        if found := re.fullmatch(r"(sampler_\d+)__(.+)", str(key)):
+            steps.setdefault(found[1], {})[found[0]] = _RENAMED.get(found[2], found[2])
+    chosen = [names for names in steps.values() if len(steps) == 1 or OURS in names.values()]
+    return stats[list(chosen[0])].rename(chosen[0]) if chosen else stats
 
 
 def set_group(idata: Trace, name: str, dataset: xr.Dataset) -> None:

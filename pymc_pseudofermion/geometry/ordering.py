@@ -140,6 +140,13 @@ class Ordering:
         offsets = sorted_points - sorted_points.mean(axis=1, keepdims=True)
         self._ranks = _maximin_ranks(*self._tree, int(np.argmin((offsets**2).sum(axis=0))))
 
+    def put_last(self, rows: np.ndarray) -> np.ndarray:
+        """Move some points behind all others, and return all points in their new order."""
+        self._ranks = np.argsort(
+            np.argsort(self._ranks + len(self._order) * np.isin(self._order, rows))
+        )
+        return self._order[np.argsort(self._ranks)]
+
     def landmarks(self, count: int) -> np.ndarray:
         return self._order[np.argsort(self._ranks)[:count]]
 

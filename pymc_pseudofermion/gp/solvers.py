@@ -12,10 +12,13 @@ from .landmarks import KernelOrdering
 _ALL_PURPOSE_SIZE = FactorSize(128, 31)
 
 
+def all_purpose_size(n_points: int) -> FactorSize:
+    """Return a factor's size for use where no warm-up has picked one."""
+    return Ladders.for_points(n_points).nearest(_ALL_PURPOSE_SIZE)
+
+
 def all_purpose_pattern(formula: Formula, covariance: KernelValues) -> VecchiaPattern:
-    """Return a preconditioner's pattern for use where no warm-up has picked its size."""
-    size = Ladders.for_points(len(covariance.noise)).nearest(_ALL_PURPOSE_SIZE)
-    return KernelOrdering(formula, covariance).pattern(*size)
+    return KernelOrdering(formula, covariance).pattern(*all_purpose_size(len(covariance.noise)))
 
 
 def vecchia_solver(

@@ -6,6 +6,7 @@ from .pair_kernel import PairKernel
 from .sphere import OnSphere
 from .translate import (
     Translation,
+    attributes,
     columns_read,
     kinds,
     sphere_columns,
@@ -20,6 +21,7 @@ __all__ = [
     "OnSphere",
     "PairKernel",
     "Translation",
+    "attributes",
     "columns_read",
     "kinds",
     "sphere_columns",

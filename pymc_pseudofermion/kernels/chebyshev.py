@@ -10,6 +10,7 @@ from pymc.gp.cov import BaseCovariance
 from pytensor.tensor import TensorVariable
 
 from ..bridge.aliases import Numbers
+from ..bridge.tables import as_float_array
 from ..bridge.tensors import as_float_tensor, check_finite, known_shape, known_value
 
 
@@ -68,7 +69,7 @@ class ChebyshevScale(cov.Covariance):
         self.domain = None if domain is None else self._checked_domain(domain)
 
     def _checked_domain(self, domain: ArrayLike) -> np.ndarray:
-        ends, count = np.array(domain, dtype=float), len(self.active_dims)
+        ends, count = as_float_array(domain, "ChebyshevScale's domain"), len(self.active_dims)
         is_valid = ends.shape in ((2,), (count, 2)) and np.isfinite(ends).all()
         if not (is_valid and np.all(ends[..., 0] < ends[..., 1])):
             raise ValueError(

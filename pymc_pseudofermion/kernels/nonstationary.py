@@ -5,7 +5,8 @@ Each function takes the kernel, its active columns and the builder.
 
 import numpy as np
 import pytensor.tensor as pt
-from pymc.gp.cov import BaseCovariance
+from pymc.gp.cov import BaseCovariance, Coregion
+from pytensor.graph.basic import equal_computations
 from pytensor.tensor import TensorVariable
 
 from ..bridge.tensors import as_float_tensor, check_finite, checked, known_shape, known_value
@@ -57,8 +58,16 @@ def _coregion_matrix(
     return tensor, known_shape(tensor, name)
 
 
+def _is_made_of_factors(kernel: BaseCovariance) -> bool:
+    """Say whether B, which is all that PyMC reads, still follows from W and kappa."""
+    parts = [getattr(kernel, name, None) for name in ("B", "W", "kappa")]
+    if not all(isinstance(part, TensorVariable) for part in parts):
+        return False
+    return bool(equal_computations([kernel.B], [Coregion(1, kernel.W, kernel.kappa).B]))
+
+
 def coregion(kernel: BaseCovariance, columns: TensorVariable, builder: Builder) -> Expr:
-    if not hasattr(kernel, "W"):
+    if not _is_made_of_factors(kernel):
         return _coregion_from_matrix(kernel, columns[:, 0], builder)
     (factor, shape), (kappa, kappa_shape) = (_coregion_matrix(kernel, x) for x in ("W", "kappa"))
     if len(shape) != 2 or kappa_shape != shape[:1]:

@@ -12,6 +12,8 @@ from pytensor.tensor import TensorVariable
 from ..bridge.aliases import Numbers
 from ..bridge.tensors import as_float_tensor, checked, known_shape
 
+# With room for rounding, as in a sum of float32 steps. Just beyond a pole is still a place.
+_POLE = 90.01
 _COLUMNS = (
     "Its kernel sees three Cartesian coordinates in place of longitude and latitude, so give that "
     "kernel input_dim=3, and one more for each further column such as time."
@@ -79,7 +81,7 @@ class OnSphere(cov.Covariance):
         columns = X[:, self.active_dims]
         latitude = checked(
             columns[:, 1],
-            pt.all(pt.abs(columns[:, 1]) <= 90),
+            pt.all(pt.abs(columns[:, 1]) <= _POLE),
             "OnSphere's second column has latitudes beyond ±90. It takes longitude first and "
             "latitude second, both in degrees: swap the columns, or order them by active_dims.",
         )

@@ -1,4 +1,4 @@
-"""A user's own subclass of a kernel: traced on two points, and checked against its matrix."""
+"""A kernel that a user has subclassed or changed: traced, and checked against its matrix."""
 
 import copy
 
@@ -23,9 +23,26 @@ _MAGNITUDES = (1.0, 1e-3, 0.05, 30.0, 1e4)
 _AGREEMENT = 1e-6
 
 
+def _is_stock(method: object) -> bool:
+    # Unlike `__module__`, a function's globals are not copied by functools.wraps.
+    home = getattr(method, "__globals__", {}).get("__name__", "")
+    return bool(home.startswith(("pymc.", "pymc_pseudofermion.")))
+
+
+def stock_class(kernel: object) -> type | None:
+    """Return a kernel's class, unless a method was replaced, in the object or in the class."""
+    kind = type(kernel)
+    for name in (name for name in dir(kind) if name == "__call__" or not name.startswith("__")):
+        method = getattr(kind, name)
+        if callable(method) and (name in getattr(kernel, "__dict__", ()) or not _is_stock(method)):
+            return None
+    return kind
+
+
 def _with_exact_distances(kernel: BaseCovariance) -> BaseCovariance:
     """Let an inherited `square_dist` take differences, which are exact and show what is near."""
-    if getattr(type(kernel), "square_dist", None) is not cov.Stationary.square_dist:
+    method = getattr(getattr(kernel, "square_dist", None), "__func__", None)
+    if method is not cov.Stationary.square_dist or not _is_stock(method):
         return kernel
 
     def square_dist(X: TensorVariable, Xs: TensorVariable | None) -> TensorVariable:
@@ -75,7 +92,7 @@ def _disagreement(kernel: BaseCovariance, points: TensorVariable) -> str | None:
 
 
 def subclass_expression(kernel: BaseCovariance, points: TensorVariable, builder: Builder) -> Expr:
-    """Translate a kernel of an unknown class, or raise `TypeError`."""
+    """Translate a kernel whose formula we do not know, or raise `TypeError`."""
     exact, cause = _with_exact_distances(kernel), None
     try:
         if (reason := _disagreement(exact, points)) is None:

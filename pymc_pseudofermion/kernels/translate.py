@@ -20,7 +20,7 @@ from .chebyshev import ChebyshevScale
 from .pair_kernel import PairKernel
 from .parameters import active_columns, label, number, of_columns
 from .sphere import OnSphere
-from .subclasses import subclass_expression
+from .subclasses import stock_class, subclass_expression
 
 T = TypeVar("T", Expr, TensorVariable)
 #: What kernels are added to and multiplied by.
@@ -122,7 +122,7 @@ def _scaled(kernel: BaseCovariance, points: TensorVariable, builder: Builder) ->
 
 
 def _wrapped(kernel: BaseCovariance, points: TensorVariable, builder: Builder) -> Part:
-    if type(kernel.cov_func) not in stationary.PROFILES:
+    if stock_class(kernel.cov_func) not in stationary.PROFILES:
         return Part(subclass_expression(kernel, points, builder))
     return on_columns(stationary.periodic)(kernel, points, builder)
 
@@ -148,7 +148,7 @@ def on_columns(expression: Callable[[BaseCovariance, TensorVariable, Builder], E
     )
 
 
-#: Keyed by exact type: a subclass may have changed the formula, and is traced.
+#: Keyed by `stock_class`: any other kernel may have another formula, and is traced.
 RULES: dict[type, Rule] = {
     **dict.fromkeys(stationary.PROFILES, on_columns(stationary.stationary)),
     cov.Periodic: on_columns(stationary.periodic),
@@ -183,14 +183,14 @@ def _require_kernel(kernel: object) -> None:
 def _part(kernel: BaseCovariance, points: TensorVariable, builder: Builder) -> Part:
     _require_kernel(kernel)
     builder.count_kernel()
-    if type(kernel) not in RULES:
+    if stock_class(kernel) not in RULES:
         return Part(subclass_expression(kernel, points, builder))
     return RULES[type(kernel)](kernel, points, builder)
 
 
 def summands(kernel: BaseCovariance) -> list[Operand]:
     """List the kernels and plain numbers that add up to `kernel`."""
-    return factors_of(kernel) if type(kernel) is cov.Add else [kernel]
+    return factors_of(kernel) if stock_class(kernel) is cov.Add else [kernel]
 
 
 def columns_read(kernel: BaseCovariance) -> set[int]:
@@ -220,6 +220,14 @@ def sphere_columns(kernel: BaseCovariance, names: list[str]) -> Iterator[list[st
                 names = names[width:]
         else:
             yield from sphere_columns(kernel.cov_func, names)
+
+
+def attributes(kernel: object) -> Iterator[tuple[str, object]]:
+    """Yield what a kernel and those within it hold, such as a value for each point, by name."""
+    for key, held in vars(kernel).items() if isinstance(kernel, cov.BaseCovariance) else ():
+        for value in held if isinstance(held, list | tuple) else [held]:
+            yield label(kernel, key), value
+            yield from attributes(value)
 
 
 def kinds(kernel: object) -> set[str]:

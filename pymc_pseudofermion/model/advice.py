@@ -1,16 +1,16 @@
-"""Warnings from inside PyMC's own functions, where they would be slow or would mislead."""
+"""Speaking up from inside PyMC's own functions, where they would be slow or would mislead."""
 
-import platform
 import warnings
+from collections.abc import Collection, Mapping
 
 import pymc as pm
-from packaging.version import Version
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorVariable
 
 from ..bridge.pymc_internals import running_call
 from ..bridge.tensors import known_value
 from ..bridge.trace_groups import changed_data, group, is_left_out
+from .definition import GPDefinition
 
 # From about this many points the step is tens of times as fast; see docs/performance.md.
 _MANY_POINTS = 2000
@@ -23,6 +23,11 @@ FRESH_DRAWS = (
 NOT_FOR_LOO = (
     f"{FRESH_DRAWS} Beside a leave-one-out log likelihood, such draws make az.loo_pit, az.loo_r2 "
     "and the like wrong. Use compute_loo_predictive, which stores both."
+)
+_CONDITIONAL = (
+    "With `nu` or censored values, PyMC's log likelihood is conditional on each point's own weight "
+    "or excess, which flatters the model in az.loo and az.compare. Leave it out, and call "
+    "pymc_pseudofermion.compute_loo_log_likelihood on the trace."
 )
 
 
@@ -38,7 +43,7 @@ def warn_of_dense_sampling(observed: TensorVariable) -> None:
         return
     # A GP that is not observed has no value, and is none of the step's business.
     n = 0 if (values := known_value(observed)) is None else values.shape[-1]
-    if n >= _MANY_POINTS and call.is_new():
+    if n >= _MANY_POINTS and call.is_new("dense"):
         warnings.warn(
             f"pm.sample will factorise the dense covariance of {n:,} points at every step, in N³ "
             "time. Pass step=PseudofermionGibbsHMC() for the same posterior, far faster.",
@@ -46,35 +51,53 @@ def warn_of_dense_sampling(observed: TensorVariable) -> None:
         )
 
 
-def warn_of_fresh_draws(kind: type) -> None:
-    """Warn if pm.sample_posterior_predictive is used as if variables of this kind knew their y."""
+def refuse_fresh_draws(kind: type) -> None:
+    """Refuse pm.sample_posterior_predictive where variables of this kind would need their y."""
     call = running_call(pm.sample_posterior_predictive)
-    if call is None or not call.is_new():
+    if call is None or not call.is_new("fresh draws"):
         return
     model, idata = call.variables["model"], call.variables.get("idata")
-    gps = [rv for rv in model.basic_RVs if isinstance(rv.owner.op, kind)]
+    gps = [rv for rv in model.observed_RVs if isinstance(rv.owner.op, kind)]
     read = set(ancestors(gps))
     data = {variable.name: variable for variable in model.data_vars if variable in read}
-    if call.variables["predictions"] or changed_data(idata, data):
-        warnings.warn(
+    data |= {rv.name: model.rvs_to_values[rv] for rv in gps}
+    if gps and (call.variables["predictions"] or changed_data(idata, data)):
+        raise ValueError(
             f"{FRESH_DRAWS} To predict at new points, keep the training data in the model and use "
-            "pymc_pseudofermion.predict or sample_conditional.",
-            stacklevel=call.stacklevel,
+            "pymc_pseudofermion.predict or sample_conditional. To draw other variables alone, "
+            "name them in `var_names`."
         )
-    elif any(is_left_out(group(idata, "log_likelihood").get(rv.name)) for rv in gps):
-        warnings.warn(NOT_FOR_LOO, stacklevel=call.stacklevel)
+    if any(is_left_out(group(idata, "log_likelihood").get(rv.name)) for rv in gps):
+        raise ValueError(f"{NOT_FOR_LOO} For fresh draws, pass the `posterior` group alone.")
 
 
-def forks_crash() -> bool:
-    """Say whether this is Apple silicon, where the Accelerate library crashes forked children."""
-    return platform.system() == "Darwin" and platform.machine() == "arm64"
+def refuse_log_likelihood(model: pm.Model, idata_kwargs: Mapping[str, object] | None) -> None:
+    """Refuse before a run what `refuse_uses_of_latents` would refuse at its end."""
+    asked = (idata_kwargs or {}).get("log_likelihood")
+    for rv in model.observed_RVs if asked else ():
+        definition = getattr(rv.owner.op, "definition", None)
+        is_asked = not isinstance(asked, Collection) or rv.name in asked
+        if is_asked and isinstance(definition, GPDefinition) and definition.latents:
+            raise ValueError(_CONDITIONAL)
 
 
-def warn_of_forking() -> None:
-    if forks_crash() and Version(pm.__version__) < Version("6.5"):
-        warnings.warn(
-            "On Apple silicon, PyMC before 6.5 forks its chains, and Apple's Accelerate library "
-            'can crash them. Pass mp_ctx="spawn" to pm.sample, or use pymc_pseudofermion.sample, '
-            "which does so.",
-            stacklevel=3,
+def refuse_uses_of_latents(definition: GPDefinition) -> None:
+    """Refuse the functions for which a density given weights or excesses is not the one meant."""
+    if not definition.latents:
+        return
+    if running_call(pm.compute_log_likelihood):
+        raise ValueError(_CONDITIONAL)
+    if call := running_call(pm.sample):
+        # A mode may well serve as its start.
+        refuse_log_likelihood(call.variables["model"], call.variables["idata_kwargs"])
+    elif running_call(pm.find_MAP):
+        raise ValueError(
+            "With `nu` or censored values, pm.find_MAP would give the joint mode with a weight or "
+            "an excess for each point, which lies far from the posterior's mass. Use "
+            "pm.sample(step=PseudofermionGibbsHMC()), and predict from its trace."
+        )
+    elif "excess" in definition.latents and running_call(pm.sample_smc):
+        raise ValueError(
+            "pm.sample_smc begins with draws from the prior, and censored values have none. Use "
+            "pm.sample(step=PseudofermionGibbsHMC())."
         )

@@ -1,7 +1,8 @@
 """Checks and conversions of the data, noise and mean that `GPHyperPrior` is given."""
 
+import re
 import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from itertools import compress
 
 import numpy as np
@@ -12,8 +13,9 @@ from pytensor.graph.basic import Constant, Variable
 from pytensor.tensor import TensorVariable
 
 from ..bridge.aliases import Noise, Numbers, PerPoint
+from ..bridge.labels import Labels, Names, check_labels, coordinate, first_axis, point_labels
+from ..bridge.mutable_data import check_data, refuse_dates
 from ..bridge.pointwise import per_point
-from ..bridge.tables import Names, column_names
 from ..bridge.tensors import (
     as_float_tensor,
     check_finite,
@@ -23,15 +25,22 @@ from ..bridge.tensors import (
 )
 from ..formula import Formula
 from ..formula.arrays import check_symmetry
-from ..kernels import columns_read, sphere_columns
+from ..kernels import attributes, columns_read, sphere_columns
 
 Dims = str | Sequence[str | None] | None
+
+_DIRECTIONS = {
+    "longitude": {"lon", "lons", "long", "lng", "longitude", "longitudes", "xlong", "east", "x"},
+    "latitude": {"lat", "lats", "latitude", "latitudes", "xlat", "north", "y"},
+}
 
 
 def input_points(X: Numbers) -> tuple[TensorVariable, int]:
     """Return X as a matrix, with its present number of rows."""
     points = as_float_tensor(X, "X")
     refuse_minibatches([points])
+    check_data([points])
+    refuse_dates(points)
     points = points[:, None] if points.ndim == 1 else points
     shape = known_shape(points, "X")
     if len(shape) != 2 or 0 in shape:
@@ -43,14 +52,36 @@ def input_points(X: Numbers) -> tuple[TensorVariable, int]:
     return points, shape[0]
 
 
-def input_names(X: Numbers) -> Names:
-    """Return the names of X's columns. Those of ``pm.Data`` are its second dimension's labels."""
-    model = pm.Model.get_context(error_if_none=False)
-    if model is None or not isinstance(X, Variable):
-        return column_names(X)
-    dims = model.named_vars_to_dims.get(X.name, ())
-    labels = model.coords.get(dims[1]) if len(dims) == 2 else None
-    return None if labels is None else tuple(map(str, labels))
+def last_dim(dims: Dims) -> str | None:
+    return dims if isinstance(dims, str) or dims is None else dims[-1]
+
+
+def row_labels(
+    X: Numbers, n: int, by_point: Mapping[str, object], dims: Dims = None, name: str = "X"
+) -> Labels:
+    """Check that X, the arguments `by_point` and any kernels among those agree on their rows."""
+    held = (pair for value in by_point.values() for pair in attributes(value))
+    labels = first_axis(name, X)
+    for argument, value in (*by_point.items(), *held):
+        labels += point_labels(argument, value, n)
+    if (named := coordinate(dim := last_dim(dims))) is not None:
+        labels += ((f"the dimension '{dim}'", named),)
+    return check_labels(labels)
+
+
+def check_replicates(y: object, mean: object) -> None:
+    """Refuse a mean for each replicate whose labels are y's in another order."""
+    if getattr(mean, "ndim", 0) == 2:
+        check_labels(first_axis("observed", y) + first_axis("mean_func", mean))
+
+
+def rows_asked_for(shape: object) -> int | None:
+    """Return R from the `shape` (R, N) of a GP that is not observed."""
+    if not (isinstance(shape, tuple | list) and len(shape) == 2):
+        return None
+    return (
+        None if (count := known_value(as_float_tensor(shape[0], "shape"))) is None else int(count)
+    )
 
 
 def check_roles(cov_func: BaseCovariance, sigma: Noise, mean_func: PerPoint | None) -> None:
@@ -71,6 +102,7 @@ def observations(y: Numbers, n: int) -> tuple[TensorVariable | np.ndarray, np.nd
     """Return y in the form that PyMC registers, and which rows have a value if not all do."""
     tensor = as_float_tensor(y, "observed")
     refuse_minibatches([tensor])
+    check_data([tensor])
     shape = known_shape(tensor, "observed")
     is_column = shape == (n, 1)
     if not (is_column or (shape[-1:] == (n,) and len(shape) <= 2 and shape[0])):
@@ -94,46 +126,57 @@ def observations(y: Numbers, n: int) -> tuple[TensorVariable | np.ndarray, np.nd
     return values[..., present], None if present.all() else present
 
 
-def observed_dims(dims: Dims, n: int, present: np.ndarray | None, name: str) -> Dims:
-    """Check the observations' dimension; if rows were dropped, make one that lacks them."""
-    if dims is None:
+def observed_dims(
+    dims: Dims, shape: tuple[int, ...], present: np.ndarray | None, name: str
+) -> Dims:
+    """Check the points' dimension of y's `shape`; if rows were dropped, make one without them."""
+    if dims is None and present is None:
         return None
-    model, dims = pm.modelcontext(None), (dims,) if isinstance(dims, str) else tuple(dims)
+    model, n = pm.modelcontext(None), shape[-1]
+    dims = (dims,) if isinstance(dims, str) else tuple(dims or [None] * len(shape))
     length = model.dim_lengths.get(dims[-1])
     if length is not None and int(length.eval(mode="FAST_COMPILE")) != n:
         raise ValueError(
             f"X has {n} rows, but the dimension '{dims[-1]}' has another length. Give it one "
             "coordinate for each row of X."
         )
-    if present is None or dims[-1] is None:
+    if present is None:
         return dims
     labels = tuple(compress(model.coords.get(dims[-1]) or range(n), present))
-    shorter = f"{dims[-1]}_{name}_observed"
+    # ArviZ's own names, under which it would count the rows anew.
+    defaults = [f"{model.name_for(name)}_dim_{axis}" for axis in range(len(dims))]
+    shorter = defaults[-1] if dims[-1] is None else f"{dims[-1]}_{name}_observed"
     if model.root.coords.get(shorter, labels) != labels:
         # Another submodel has a GP of this name.
         shorter = f"{dims[-1]}_{model.name_for(name)}_observed"
     model.add_coord(shorter, labels)
-    return (*dims[:-1], shorter)
+    return (*(dim or default for dim, default in zip(dims[:-1], defaults, strict=False)), shorter)
 
 
 def filled(value: Noise | None, name: str, present: np.ndarray | None) -> Noise | None:
-    """Let a vector of numbers have anything in the rows that are dropped."""
+    """Let numbers for each point have anything in the rows that are dropped."""
     if present is None or value is None or callable(value):
         return value
     tensor = as_float_tensor(value, name)
-    if isinstance(tensor, Constant) and tensor.data.shape in (present.shape, (len(present), 1)):
-        return np.where(present, tensor.data.ravel(), 1.0)
-    return value
+    if not isinstance(tensor, Constant):
+        return value
+    numbers = tensor.data.ravel() if tensor.data.shape == (len(present), 1) else tensor.data
+    return np.where(present, numbers, 1.0) if numbers.shape[-1:] == present.shape else value
 
 
-def warn_of_swapped_columns(kernel: BaseCovariance, names: Names) -> None:
-    """Warn if the names of X's columns show that `OnSphere` gets the latitude first."""
+def _direction(name: str) -> set[str]:
+    words = set(re.findall("[a-z]+", re.sub("(?<=[a-z])(?=[A-Z])", " ", name).lower()))
+    return {direction for direction, names in _DIRECTIONS.items() if words & names}
+
+
+def refuse_swapped_columns(kernel: BaseCovariance, names: Names) -> None:
+    """Refuse columns whose names show that `OnSphere` gets the latitude first."""
     for first, second in sphere_columns(kernel, list(names)) if names else ():
-        if first.lower().startswith("lat") and second.lower().startswith(("lon", "lng")):
-            warnings.warn(
+        if (_direction(first), _direction(second)) == ({"latitude"}, {"longitude"}):
+            raise ValueError(
                 f"OnSphere takes longitude first and latitude second, but gets '{first}' and then "
-                f"'{second}'. Swap the columns, or order them by active_dims.",
-                stacklevel=2,
+                f"'{second}'. Swap the columns, or order them by active_dims. If only the names "
+                "are wrong, pass an array."
             )
 
 
@@ -161,8 +204,11 @@ def check_kernel(formula: Formula, features: TensorVariable, scalars: TensorVari
             check_symmetry(formula, points, numbers)
 
 
-def mean_vector(mean_func: PerPoint | None, points: TensorVariable) -> TensorVariable:
-    return per_point(0.0 if mean_func is None else mean_func, "The mean", points)
+def mean_values(
+    mean_func: PerPoint | None, points: TensorVariable, count: int | None
+) -> TensorVariable:
+    """Return the mean, of shape (N,) or, if each of `count` replicates has its own, (R, N)."""
+    return per_point(0.0 if mean_func is None else mean_func, "The mean", points, "X", count)
 
 
 def noise_variances(

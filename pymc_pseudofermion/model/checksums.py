@@ -1,8 +1,7 @@
-"""Two numbers that tell whether a trace or a checkpoint belongs to a model and its data.
+"""The two numbers by which the first releases' traces and checkpoints knew their model and data.
 
-They are sums, compared within a tolerance, so that another machine's rounding does not change
-them. Stored traces and checkpoints hold them: their definition must never change. The model's one
-is blind in some units, so `fingerprints` are compared too, where they were stored.
+They are only read. They are sums, compared within a tolerance, and their definition must never
+change. The model's one is blind in some units, so `fingerprints` are compared too, where stored.
 """
 
 import zlib
@@ -83,12 +82,6 @@ def _total(model: pm.Model, part: Callable[..., float], *args: bool) -> float:
         return sum(
             float(_weights((), rv.name)) * part(model, rv, *args) for rv in observed_gps(model)
         )
-
-
-def checksums(model: pm.Model) -> dict[str, float]:
-    """Return one number for the GPs' X and y, and one for their kernels, noise and means."""
-    totals = _total(model, _data_checksum, False), _total(model, _model_checksum)
-    return dict(zip(NAMES, totals, strict=True))
 
 
 def describe_change(

@@ -18,10 +18,11 @@ from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorVariable
 
 from ..bridge.aliases import Noise, PerPoint
+from ..bridge.labels import Labels, Names
 from ..bridge.pymc_internals import serial_number
-from ..bridge.tables import Names
 from ..bridge.tensors import known_value, nearest, substituted
 from ..gp.inputs import N_INPUTS
+from ..gp.noise import N_NOISE_TERMS, NoiseTerms
 from ..kernels import columns_read
 
 T = TypeVar("T")
@@ -34,6 +35,8 @@ class GPDefinition:
     points: TensorVariable
     rows: np.ndarray | slice
     columns: Names
+    #: Those of the N rows, from all arguments that had any.
+    row_labels: Labels
     cov_func: BaseCovariance
     sigma: Noise
     mean_func: PerPoint | None
@@ -42,6 +45,12 @@ class GPDefinition:
     variables: Sequence[TensorVariable]
     #: Whether the noise is Student-t or censored. Its `NoiseTerms` are then the first `variables`.
     has_noise_terms: bool = False
+
+    @property
+    def latents(self) -> list[str]:
+        """Which of "weights" and "excess" are variables of the model."""
+        terms = NoiseTerms(*self.variables[:N_NOISE_TERMS]) if self.has_noise_terms else None
+        return [name for name in ("weights", "excess") if terms and getattr(terms, name).owner]
 
     def kernel_columns(self, points: TensorVariable) -> np.ndarray | None:
         """Return the present columns that the kernels read, unless they are random."""
@@ -62,9 +71,7 @@ def outside_variables(tensors: Sequence[TensorVariable], since: int) -> list[Ten
         is_old = serial_number(variable) < since and not isinstance(variable, Constant)
         return isinstance(variable, TensorVariable) and (is_old or variable.name is not None)
 
-    found = set(nearest(tensors, is_outside))
-    # PyMC hands out seeds in the order of this walk, which begins at a node's last input.
-    return [variable for variable in ancestors(tensors) if variable in found][::-1]
+    return nearest(tensors, is_outside)
 
 
 class Rebinding:
@@ -101,4 +108,4 @@ class Rebinding:
             return kernel
         if type(value) is list or type(value) is tuple:
             return type(value)(map(self, value))
-        return (lambda *args: self(value(*args))) if callable(value) else value
+        return (lambda *args, **kwargs: self(value(*args, **kwargs))) if callable(value) else value

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 import pymc as pm
@@ -17,9 +18,10 @@ from pytensor.tensor.random.utils import normalize_size_param
 
 from ..backends import Backend, check_backend
 from ..bridge.aliases import Noise, Numbers, PerPoint
+from ..bridge.labels import Labels, Names, column_names
+from ..bridge.mutable_data import check_data
 from ..bridge.pymc_internals import register_logp, register_support_point, serial_number
-from ..bridge.tables import Names
-from ..bridge.tensors import check_positive, known_value, refuse_minibatches
+from ..bridge.tensors import check_positive, known_shape, known_value, refuse_minibatches
 from ..gp.inputs import N_INPUTS, PARAMETER_AXES, as_parameters, from_parameters, signature
 from ..gp.noise import N_NOISE_TERMS, NoiseTerms
 from ..gp.observed import ObservedGP
@@ -31,15 +33,31 @@ from .ops import DenseActionOp, RootOp
 
 
 def _full_shape(size: TensorVariable, mean: TensorVariable) -> tuple[TensorVariable, ...]:
-    return (mean.shape[0],) if rv_size_is_none(size) else (*size, mean.shape[0])
+    return tuple(mean.shape) if rv_size_is_none(size) else (*size, mean.shape[-1])
 
 
 def _at_rows(tensor: TensorVariable, axes: str, rows: np.ndarray | slice, n: int) -> TensorVariable:
     """Keep these of the n points."""
     if "n" not in axes:
         return tensor
+    # A mean may have an axis for the replicates.
+    axes = axes.rjust(tensor.ndim, "r")
     tensor = pt.specify_shape(tensor, [n if axis == "n" else None for axis in axes])
     return tensor[tuple(rows if axis == "n" else slice(None) for axis in axes)]
+
+
+def parameters_at(
+    parameters: Sequence[TensorVariable],
+    rows: np.ndarray | slice,
+    n: int,
+    terms: latents.Terms | None,
+) -> list[TensorVariable]:
+    """Keep these of the n rows in the parameters that the density reads. Any `terms` have them."""
+    pairs = zip(parameters[:N_INPUTS], PARAMETER_AXES, strict=True)
+    kept = [x if isinstance(rows, slice) else _at_rows(x, axes, rows, n) for x, axes in pairs]
+    if terms:
+        kept[-1] = terms.scales / terms.weights + terms.gaussian
+    return kept
 
 
 def _terms(definition: GPDefinition, parameters: Sequence[TensorVariable]) -> latents.Terms | None:
@@ -53,7 +71,7 @@ def terms_of(rv: TensorVariable) -> latents.Terms | None:
 
 
 def _before_draw() -> None:
-    advice.warn_of_fresh_draws(GPHyperPriorRV)
+    advice.refuse_fresh_draws(GPHyperPriorRV)
 
 
 class GPHyperPriorRV(SymbolicRandomVariable):
@@ -120,6 +138,8 @@ def _logp(
     **_: object,
 ) -> TensorVariable:
     advice.warn_of_dense_sampling(values[0])
+    check_data([*values, *parameters])
+    advice.refuse_uses_of_latents(op.definition)
     terms = _terms(op.definition, parameters)
     residual = (latents.completed(values[0], terms) if terms else values[0]) - parameters[0]
     dense = DenseActionOp(op.gp.formula)
@@ -130,6 +150,18 @@ def _logp(
         ~pt.isinf(action),
         msg="the GP's inputs are finite, and its covariance is positive definite",
     )
+
+
+class _Seen(NamedTuple):
+    """What `GPHyperPrior` has found in the arguments that PyMC does not hand on to `dist`."""
+
+    columns: Names
+    labels: Labels
+    #: Which rows have a value, unless all do.
+    present: np.ndarray | None = None
+    #: The number of replicates, if y has them.
+    replicates: tuple[int, ...] = ()
+    likelihood: latents.Likelihood | None = None
 
 
 class GPHyperPrior(Continuous):
@@ -143,14 +175,16 @@ class GPHyperPrior(Continuous):
     ----------
     name : str
     X : array_like or tensor, shape (N, d) or (N,)
-        The inputs; may be ``pm.Data``, or a table, whose columns keep their names.
+        The inputs; may be ``pm.Data``, or a table, whose columns keep their names. Rows are
+        paired by position, so arguments that have the same labels in another order are refused.
     cov_func : pm.gp.cov.Covariance
         Any nesting of the classes in ``pm.gp.cov``, `ChebyshevScale`, `Matern`, `OnSphere`,
         `PairKernel` and subclasses of your own. Its parameters may be random.
     sigma : scalar, array_like of shape (N,), callable of X, or pm.gp.cov.Covariance
         The noise's standard deviation, or its covariance, which needs a ``WhiteNoise`` part.
     mean_func : pm.gp.mean.Mean, callable of X, scalar or array_like of shape (N,), optional
-        The default is zero. A function, here and in `sigma`, may be written in NumPy unless X is
+        The default is zero. Replicates may each have their own, in the shape (R, 1) or (R, N). A
+        function, here and in `sigma`, may be written in NumPy unless X is
         ``pm.Data`` or random.
     jitter : float, default 0
         A variance to add to the diagonal. ``pm.gp.Marginal`` adds 1e-6 by default.
@@ -159,7 +193,7 @@ class GPHyperPrior(Continuous):
         cheapest of Numba, FFTs on a regular grid, skeletons, and KeOps on a GPU that works.
     observed : array_like or tensor, shape (N,) or (R, N), optional
         Points whose value is missing are dropped, with a warning. R rows are independent
-        replicates: each has a function of its own, from the same kernel, mean and noise.
+        replicates: each has a function of its own, from the same kernel and noise.
     nu : scalar, optional
         Makes the noise Student-t, with the scale `sigma` and these degrees of freedom, which may
         be random. The model gains the variable ``{name}_weights``, shape (N,), which is about 1
@@ -189,26 +223,32 @@ class GPHyperPrior(Continuous):
         **kwargs: object,
     ) -> TensorVariable:
         points, n = arguments.input_points(X)
-        present = None
+        by_point = {"observed": observed, "lower": lower, "upper": upper, "sigma": sigma}
+        by_point |= {"cov_func": cov_func, "mean_func": kwargs.get("mean_func")}
+        labels, present = arguments.row_labels(X, n, by_point, dims), None
+        replicates: tuple[int, ...] = ()
         if observed is not None:
             observed, present = arguments.observations(observed, n)
-        kwargs["dims"] = dims = arguments.observed_dims(dims, n, present, name)
+            replicates = known_shape(pt.as_tensor(observed), "observed")[:-1]
+        kwargs["dims"] = kept_dims = arguments.observed_dims(dims, (*replicates, n), present, name)
         if present is not None:
             warnings.warn(
                 f"Dropped {n - present.sum()} of the {n} rows of '{name}', whose observed value is "
-                "missing. That does not change the posterior; `predict` gives estimates for them. "
-                "Results for each observation lack these rows, so match them to X by their labels "
-                "from `dims`, and not by position.",
+                "missing. That does not change the posterior; `predict` gives estimates for them.",
                 stacklevel=2,
             )
-        kwargs |= {"_present": present, "_columns": arguments.input_names(X)}
+        likelihood = None
         if not (nu is None and lower is None and upper is None):
             arguments.check_likelihood(sigma, nu, observed)
             values = known_value(observed) if isinstance(observed, Variable) else observed
-            kwargs["_likelihood"] = latents.Likelihood(nu, lower, upper, values)
+            likelihood = latents.Likelihood(nu, lower, upper, values)
+        if replicates:
+            arguments.check_replicates(by_point["observed"], by_point["mean_func"])
+        kwargs["_seen"] = _Seen(column_names(X), labels, present, replicates, likelihood)
         rv = super().__new__(cls, name, points, cov_func, sigma, observed=observed, **kwargs)
         if terms := terms_of(rv):
-            latents.register(name, terms, dims, present)
+            dim = kept_dims[-1] if kept_dims and arguments.last_dim(dims) else None
+            latents.register(name, terms, dim, present)
         return rv
 
     @classmethod
@@ -221,9 +261,7 @@ class GPHyperPrior(Continuous):
         mean_func: PerPoint | None = None,
         jitter: float = 0.0,
         backend: str | Backend = "auto",
-        _present: np.ndarray | None = None,
-        _columns: Names = None,
-        _likelihood: latents.Likelihood | None = None,
+        _seen: _Seen | None = None,
         **kwargs: object,
     ) -> TensorVariable:
         """Make the distribution outside a model. The arguments are those of the class."""
@@ -234,38 +272,49 @@ class GPHyperPrior(Continuous):
             )
         points, n = arguments.input_points(X)
         arguments.check_roles(cov_func, sigma, mean_func)
-        mean_func = arguments.filled(mean_func, "The mean", _present)
-        sigma = arguments.filled(sigma, "sigma", _present)
+        if _seen is None:
+            by_point = {"sigma": sigma, "cov_func": cov_func, "mean_func": mean_func}
+            _seen = _Seen(column_names(X), arguments.row_labels(X, n, by_point))
+        columns, labels, present, replicates, likelihood = _seen
+        mean_func = arguments.filled(mean_func, "The mean", present)
+        sigma = arguments.filled(sigma, "sigma", present)
         since = serial_number(pt.scalar())
         sd, noise_kernel = (0.0, sigma) if isinstance(sigma, BaseCovariance) else (sigma, None)
         formula, features, scalars, nugget = translate(cov_func, points, noise_kernel)
-        mean = arguments.mean_vector(mean_func, points)
+        count = replicates[0] if replicates else arguments.rows_asked_for(kwargs.get("shape"))
+        mean = arguments.mean_values(mean_func, points, count)
         noise, scales = arguments.noise_variances(sd, nugget, jitter, points)
         parameters = as_parameters(mean, features=features, scalars=scalars, noise=noise)
         variables = outside_variables([points, *parameters], since)
         refuse_minibatches(variables)
+        check_data(parameters)
         arguments.check_kernel(formula, features, scalars)
         arguments.warn_of_unused_columns(points, cov_func, sigma, mean_func)
-        rows = slice(None) if _present is None else np.flatnonzero(_present)
-        columns = _columns or arguments.input_names(X)
-        arguments.warn_of_swapped_columns(cov_func, columns)
+        rows = slice(None) if present is None else np.flatnonzero(present)
+        for kernel in (cov_func, sigma):
+            arguments.refuse_swapped_columns(kernel, columns)
         terms = None
-        if _likelihood is not None:
-            if _likelihood.nu is not None:
+        if likelihood is not None:
+            if likelihood.nu is not None:
                 check_positive(scales, "With `nu`, sigma")
             gaussian = np.full(n, float(jitter)) + (pt.zeros(n) if nugget is None else nugget)
-            terms = latents.noise_terms(_likelihood, scales, gaussian, rows, n)
+            terms = latents.noise_terms(likelihood, scales, gaussian, rows, n)
             variables = [*terms, *variables]
         definition = GPDefinition(
-            points, rows, columns, cov_func, sigma, mean_func, jitter, variables, bool(terms)
+            points,
+            rows,
+            columns,
+            labels,
+            cov_func,
+            sigma,
+            mean_func,
+            jitter,
+            variables,
+            bool(terms),
         )
-        if _present is not None:
-            # Rows go only now, so that vectors inside the kernel need no care.
-            pairs = zip(parameters, PARAMETER_AXES, strict=True)
-            parameters = [_at_rows(tensor, axes, rows, n) for tensor, axes in pairs]
-            n = int(_present.sum())
-        if terms:
-            parameters[N_INPUTS - 1] = terms.scales / terms.weights + terms.gaussian
+        # Rows go only now, so that vectors inside the kernel need no care.
+        parameters = parameters_at(parameters, rows, n, terms)
+        n = n if present is None else int(present.sum())
         gp = ObservedGP(formula, check_backend(backend), n, definition.observed_points(points))
         if gp.backend is not None:
             # A backend that does not suit the points says so now.

@@ -21,14 +21,18 @@ from ..bridge.aliases import Point
 from ..formula import Formula
 from ..formula.arrays import kernel_diagonal
 from ..kernels import kinds
+from .definition import Rebinding
 from .graph import density_terms, gp_tensors, is_latent, observed_gps
 
 #: Names the draw that the others were taken at, since traces get cut and edited.
 DRAW = "fingerprint_draw"
 STRUCTURE, PRIOR = "fingerprint_structure", "fingerprint_prior"
+#: Draws that were stored with `checksums` lack this one.
+DATA = "fingerprint_data"
 #: What it means if one differs.
 CAUSES = {
     STRUCTURE: "a GP's kernel, noise or mean has changed, or the model's variables have",
+    DATA: "a GP's X or y has changed",
     "fingerprint_kernel": "a GP's kernel, noise or mean has changed, namely the kernel",
     "fingerprint_noise": "a GP's kernel, noise or mean has changed, namely the noise",
     "fingerprint_residual": "a GP's kernel, noise or mean has changed, namely y minus the mean",
@@ -74,6 +78,16 @@ def _of_kernel(formula: Formula, features: np.ndarray, scalars: np.ndarray) -> f
     return _digest(rows) + 0.7 * _digest(kernel_diagonal(formula, features, scalars))
 
 
+def _of_data(points: np.ndarray, observed: np.ndarray) -> float:
+    """See every row, which a few rows of K do not, and each column in its own units."""
+    columns = np.vstack([points.T, observed], dtype=float)
+    offsets = columns - columns[:, :1]
+    spreads = np.abs(offsets).mean(axis=1, keepdims=True)
+    spreads[spreads == 0] = 1.0
+    places = np.arcsinh(columns[:, :1] / spreads) + 0.7 * np.log(spreads)
+    return _digest(offsets / spreads) + float((places[:, 0] * _weights(len(places))).sum())
+
+
 def _weight_of(name: str) -> float:
     return 0.5 + zlib.crc32(name.encode()) / 2**32
 
@@ -103,7 +117,9 @@ def structure(model: pm.Model, unsampled: Collection[str] = ()) -> float:
 
 def _read_of(model: pm.Model, rv: TensorVariable) -> list[TensorVariable]:
     inputs, mean, observed = gp_tensors(model, rv)
-    return [inputs.features, inputs.scalars, inputs.noise, mean, observed]
+    definition = rv.owner.op.definition
+    data = Rebinding(model, rv)(definition.points)[definition.rows], model.rvs_to_values[rv]
+    return [inputs.features, inputs.scalars, inputs.noise, mean, observed, *data]
 
 
 class Fingerprints:
@@ -132,12 +148,13 @@ class Fingerprints:
             logp, *arrays = self._function(
                 *(np.asarray(point[k], x) for k, x in self._dtypes.items())
             )
-            flat, sums = iter(arrays), np.zeros(3)
+            flat, sums = iter(arrays), np.zeros(4)
             key = draw_key({name: next(flat) for name in self._names}, self._latents)
             for weight, formula in self._gps:
-                features, scalars, noise, mean, observed = (next(flat) for _ in range(5))
+                features, scalars, noise, mean, observed, *data = (next(flat) for _ in range(7))
                 kernel = _of_kernel(formula, features, scalars)
-                sums += weight * np.array([kernel, _digest(noise**0.5), _digest(observed - mean)])
+                others = _digest(noise**0.5), _digest(observed - mean)
+                sums += weight * np.array([_of_data(*data), kernel, *others])
         return dict(zip(NAMES, map(float, [key, self._structure, *sums, logp]), strict=True))
 
     def _nudged(self, point: Point) -> Point:
@@ -154,7 +171,8 @@ class Fingerprints:
         now, nudged = self(point), self(self._nudged(point))
         coarsest = max((np.finfo(x).eps for x in self._dtypes.values() if "float" in x), default=0)
         differing = set()
-        for name in CAUSES.keys() - {STRUCTURE}:
+        unknown = set() if np.isfinite(stored.get(DATA, np.nan)).any() else {DATA}
+        for name in CAUSES.keys() - {STRUCTURE} - unknown:
             least = max(_PRIOR_TOLERANCE if name == PRIOR else _TOLERANCE, 10 * float(coarsest))
             scale = 10 + abs(now[name]) if name == PRIOR else 1.0
             tolerance = np.nansum([least * scale, 10 * abs(nudged[name] - now[name])])

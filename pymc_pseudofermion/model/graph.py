@@ -11,7 +11,15 @@ from pymc.pytensorf import compile as compile_function
 from pytensor.tensor import TensorVariable
 
 from ..bridge.aliases import Point
-from ..bridge.tensors import is_random, known_shape, nearest, refuse_randomness, substituted
+from ..bridge.mutable_data import check_data, refuse_dates
+from ..bridge.tensors import (
+    check_finite,
+    is_random,
+    known_shape,
+    nearest,
+    refuse_randomness,
+    substituted,
+)
 from ..gp.inputs import Arrays, GPInputs, check_lengths, from_parameters, is_valid
 from ..gp.noise import NoiseTerms, NoiseValues
 from ..gp.observed import ObservedGP
@@ -45,8 +53,18 @@ def is_latent(rv: TensorVariable) -> bool:
     return isinstance(rv.owner.op, WeightsRV | ExcessRV)
 
 
+def check_present_data(model: pm.Model, rv: TensorVariable) -> None:
+    """Refuse what ``pm.set_data`` has brought, if `GPHyperPrior` would have refused it."""
+    observed, points = model.rvs_to_values[rv], Rebinding(model, rv)(rv.owner.op.definition.points)
+    check_data([observed, *rv.owner.op.dist_params(rv.owner)])
+    refuse_dates(points)
+    for name, tensor in {"X": points, "observed": observed}.items():
+        check_finite(tensor, name, "Drop those rows before pm.set_data.")
+
+
 def present_gp(model: pm.Model, rv: TensorVariable) -> ObservedGP:
     """Describe an observed GP with the data that it has now."""
+    check_present_data(model, rv)
     op, (*first, n) = rv.owner.op, known_shape(model.rvs_to_values[rv], "observed")
     points = op.definition.observed_points(Rebinding(model, rv)(op.definition.points))
     return replace(op.gp, name=rv.name, n_points=n, points=points, n_replicates=max([1, *first]))

@@ -1,6 +1,5 @@
 """The variables that Student-t noise and censored values add to a model."""
 
-import warnings
 from typing import NamedTuple
 
 import numpy as np
@@ -12,17 +11,15 @@ from pytensor.tensor.random.basic import GammaRV, NormalRV
 
 from ..bridge.aliases import Numbers
 from ..bridge.support import extreme_values
-from ..bridge.tensors import as_float_tensor, checked, known_shape, known_value
+from ..bridge.tensors import as_float_tensor, checked, constant_value, known_shape, known_value
 from ..gp.noise import NoiseTerms
-from .arguments import Dims
+from .censoring import checked_sides, sides_of
 
 Terms = NoiseTerms[TensorVariable]
 
 _REBUILD = "Build the model again with the new data."
 # Censored values start so far beyond their bounds, in sds of the observed ones.
 _FIRST_EXCESS = 0.1
-# A value so few sds from its bound was probably meant to equal it.
-_ROUNDING = 1e-6
 
 
 class WeightsRV(GammaRV):
@@ -93,45 +90,16 @@ def _bound(given: Numbers | None, name: str, rows: np.ndarray | slice, n: int) -
     return bound
 
 
-def _sides(y: TensorVariable, lower: TensorVariable, upper: TensorVariable) -> TensorVariable:
-    """Return -1 or 1 at a bound, 0 between the bounds, and NaN beyond them."""
-    # Data that were stored in float32 lie at the rounded bound.
-    at_lower, at_upper = (pt.eq(y, x) | pt.eq(y, x.astype("float32")) for x in (lower, upper))
-    inside = pt.switch((lower < y) & (y < upper), 0.0, np.nan)
-    return pt.switch(at_lower, -1.0, pt.switch(at_upper, 1.0, inside)).astype("float64")
-
-
-def _are_near(y: np.ndarray, *bounds: np.ndarray) -> bool:
-    return any((np.abs(y - bound) < _ROUNDING * y.std()).any() for bound in bounds)
-
-
-def _censoring(y: np.ndarray | None, lower: TensorVariable, upper: TensorVariable) -> np.ndarray:
-    low, high = (np.asarray(known_value(bound)) for bound in (lower, upper))
-    if len(crossed := np.flatnonzero(low >= high)):
-        raise ValueError(
-            f"`lower` must lie below `upper`, but they are {low[crossed[0]]:g} and "
-            f"{high[crossed[0]]:g}. Swap them, or leave out the one that does not apply."
-        )
-    if y is None:
-        return np.zeros(len(low))
-    sides = np.asarray(known_value(_sides(pt.constant(y), lower, upper)))
-    if len(beyond := np.flatnonzero(np.isnan(sides))):
-        raise ValueError(
-            f"{len(beyond)} observed values lie beyond their bounds, such as {y[beyond[0]]:g}. A "
-            "censored value is given as its bound: pass `observed=np.clip(y, lower, upper)`."
-        )
-    if not sides.any() and _are_near(y, low, high):
-        warnings.warn(
-            "No value is censored, but some lie within rounding of a bound. A censored value must "
-            "equal its bound exactly: set it to that very number.",
-            stacklevel=2,
-        )
-    if sides.all():
-        raise ValueError(
-            "Every observed value is at a bound, so nothing shows the scale of the function or of "
-            "the noise. Check `lower` and `upper`; for yes-or-no data, use pm.gp.Latent."
-        )
-    return sides
+def _with_variables(terms: Terms, y: np.ndarray | None) -> Terms:
+    """Give the terms weights and excesses, as variables that are in no model yet."""
+    sides = terms.sides.data
+    weights, excess = pt.constant(np.ones(len(sides))), pt.constant(np.empty(0))
+    if constant_value(terms.nu) != np.inf:
+        weights = Weights.dist(terms.nu / 2, terms.nu / 2, shape=len(sides), dtype="float64")
+    if y is not None and sides.any():
+        start = _FIRST_EXCESS * (y.std() or 1.0)
+        excess = Excess.dist(start, shape=int(np.count_nonzero(sides)), dtype="float64")
+    return terms._replace(weights=weights, excess=excess)
 
 
 def noise_terms(
@@ -141,28 +109,31 @@ def noise_terms(
     rows: np.ndarray | slice,
     n: int,
 ) -> Terms:
-    """Make the terms for the observed `rows` of n, with variables that are in no model yet."""
+    """Make the terms for the observed `rows` of n."""
     lower, upper = (_bound(getattr(likelihood, name), name, rows, n) for name in ("lower", "upper"))
-    sides, y = _censoring(likelihood.observed, lower, upper), likelihood.observed
+    sides = checked_sides(likelihood.observed, lower, upper)
     message = f"With `nu`, `lower` or `upper`, the number of rows cannot change. {_REBUILD}"
     scales = checked(scales, pt.eq(scales.shape[0], n), message)[rows]
     gaussian, nu = gaussian[rows], pt.constant(np.inf, dtype="float64")
-    weights, excess = pt.constant(np.ones(len(sides))), pt.constant(np.empty(0))
     if likelihood.nu is None:
         scales, gaussian = scales + gaussian, pt.constant(np.zeros(len(sides)))
     else:
         nu = _degrees_of_freedom(likelihood.nu)
-        weights = Weights.dist(nu / 2, nu / 2, shape=len(sides), dtype="float64")
-    if y is not None and sides.any():
-        start = _FIRST_EXCESS * (y.std() or 1.0)
-        excess = Excess.dist(start, shape=int(np.count_nonzero(sides)), dtype="float64")
-    return NoiseTerms(scales, gaussian, nu, weights, lower, upper, pt.constant(sides), excess)
+    terms = NoiseTerms(scales, gaussian, nu, None, lower, upper, pt.constant(sides), None)
+    return _with_variables(terms, likelihood.observed)
+
+
+def terms_at(terms: Terms, rows: np.ndarray, y: np.ndarray) -> Terms:
+    """Keep some rows, whose values are y. They get variables of their own."""
+    kept = {name: getattr(terms, name)[rows] for name in ("scales", "gaussian", "lower", "upper")}
+    sides = pt.constant(np.asarray(known_value(terms.sides))[rows])
+    return _with_variables(terms._replace(**kept, sides=sides), y)
 
 
 def completed(y: TensorVariable, terms: Terms) -> TensorVariable:
     """Return y with each censored value in its place beyond the bound."""
     sides = terms.sides
-    is_same = pt.all(pt.eq(_sides(y, terms.lower, terms.upper), sides))
+    is_same = pt.all(pt.eq(sides_of(y, terms.lower, terms.upper), sides))
     y = checked(y, is_same, f"Other values are censored than when the model was built. {_REBUILD}")
     if terms.excess.type.shape == (0,):
         return y
@@ -171,10 +142,9 @@ def completed(y: TensorVariable, terms: Terms) -> TensorVariable:
     return y + sides * terms.excess[pt.maximum(counts - 1, 0)]
 
 
-def register(name: str, terms: Terms, dims: Dims, present: np.ndarray | None) -> None:
-    """Add the variables of the GP `name`, which observes the rows `present`, to the model."""
+def register(name: str, terms: Terms, dim: str | None, present: np.ndarray | None) -> None:
+    """Add the variables of the GP `name`, which observes the rows `present` along `dim`."""
     model, log = pm.modelcontext(None), pm.distributions.transforms.log
-    dim = dims[-1] if isinstance(dims, tuple) else None
     numbers = range(len(terms.sides.data)) if present is None else np.flatnonzero(present).tolist()
     labels, prefix = model.coords.get(dim) or numbers, model.name_for(name).replace("::", "_")
     if terms.weights.owner:

@@ -32,6 +32,7 @@ from ..gp.inputs import (
 )
 from ..gp.observed import ObservedGP
 from ..linalg.solvers import Accuracy
+from ..runtime.cuda import with_cpu_to_fall_back_on
 
 Shape = tuple[Variable, ...]
 
@@ -163,6 +164,7 @@ class RootOp(_PythonOp):
     def infer_shape(self, *args: Sequence[Shape]) -> list[Shape]:
         return [GPInputs(*args[-1]).residual]
 
+    @with_cpu_to_fall_back_on
     def perform(
         self, node: Apply, arguments: Sequence[np.ndarray], storage: OutputStorageType
     ) -> None:

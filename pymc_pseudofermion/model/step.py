@@ -12,8 +12,9 @@ from pymc.step_methods.compound import BlockedStep
 from pymc.util import RandomGenerator, get_random_generator, get_value_vars_from_user_vars
 from pytensor.tensor import TensorVariable
 
+from ..backends import Plan
 from ..bridge.aliases import Point
-from ..bridge.pymc_internals import NutsProgressBar, planned_iterations
+from ..bridge.pymc_internals import NutsProgressBar, planned_iterations, running_call
 from ..gp.density import Place
 from ..linalg.solvers import check_accuracy
 from ..runtime.checks import check_count
@@ -28,8 +29,6 @@ from ..sampler.reports import STATS, summary
 from ..sampler.route import prepare
 from ..sampler.state import ChainState
 from . import advice
-from .checksums import NAMES as CHECKSUMS
-from .checksums import checksums
 from .density import CompiledModel
 from .fingerprints import NAMES as FINGERPRINTS
 from .fingerprints import NOT_TAKEN
@@ -69,14 +68,9 @@ class _Chain:
     """Holds a chain's state between PyMC's calls, which pass only the model's variables."""
 
     def __init__(self, model: pm.Model, parts: StepParts, n_tune: int, point: Point) -> None:
-        self._density, self._share = (
-            parts.compiled.density(model, point),
-            CoreShare(parts.searches.threads),
-        )
-        self.sampler, self.checksums = (
-            Sampler(self._density, parts.options, n_tune, parts.searches),
-            checksums(model),
-        )
+        self._density = parts.compiled.density(model, point)
+        self._share = CoreShare(parts.searches.threads)
+        self.sampler = Sampler(self._density, parts.options, n_tune, parts.searches)
         self.state: ChainState | None = None
         self.iterations = 0
 
@@ -150,7 +144,7 @@ class PseudofermionGibbsHMC(NutsProgressBar, BlockedStep):
     name = advice.STEP_NAME
     stats_dtypes_shapes: ClassVar[dict[str, tuple[type, list[int] | None]]] = {
         **{name: (dtype, []) for name, dtype in STATS.items()},
-        **{name: (np.float64, []) for name in (*CHECKSUMS, *FINGERPRINTS)},
+        **{name: (np.float64, []) for name in FINGERPRINTS},
         "warning": (SamplerWarning, None),
     }
 
@@ -188,15 +182,27 @@ class PseudofermionGibbsHMC(NutsProgressBar, BlockedStep):
             thin=thin,
         )
         self._model = model = pm.modelcontext(model)
-        self.vars = _value_variables(model, vars)
+        self._variables = _value_variables(model, vars)
         self._searches = Searches(SharedResults(), threads)
         with Heartbeat().during("Compiling the model and its kernels"):
-            self._compiled = CompiledModel(model, self.vars)
-            plans = [gp.plan(None, tol) for gp in self._compiled.gps(model)]
+            self._compiled = CompiledModel(model, self._variables)
+            plans = self._plans()
             require_chain_memory(plans, self._options)
             prepare(self._options, plans)
-        advice.warn_of_forking()
         self.set_rng(None)
+
+    def _plans(self) -> list[Plan]:
+        return [gp.plan(None, self._options.accuracy.tol) for gp in self._compiled.gps(self._model)]
+
+    @property
+    def vars(self) -> list[TensorVariable]:
+        """The value variables that the step draws."""
+        # This is the one thing that pm.sample asks of a step before it starts any chain.
+        if (call := running_call(pm.sample)) and call.is_new("step"):
+            advice.refuse_log_likelihood(self._model, call.variables["idata_kwargs"])
+            at_once = min(call.variables["chains"], call.variables["cores"])
+            require_chain_memory(self._plans(), self._options, at_once)
+        return self._variables
 
     def set_rng(self, rng: RandomGenerator) -> None:
         """Begin a new chain; PyMC 5 calls this."""
@@ -220,12 +226,12 @@ class PseudofermionGibbsHMC(NutsProgressBar, BlockedStep):
         moved, (stats, messages) = chain.advance(point, self.rng, self.tune)
         # Beside other steps, the recorded draw is our result if we come last, and our next start
         # if we come first.
-        drawn = point if len(point) > len(self.vars) and chain.iterations % 2 == 0 else moved
+        drawn = point if len(point) > len(self._variables) and chain.iterations % 2 == 0 else moved
         fingerprints = NOT_TAKEN if self.tune else self._compiled.fingerprints(drawn)
         if chain.state is not None and chain.iterations == self._n_iterations:
             messages = messages + summary(chain.state)
         warning = SamplerWarning(WarningType.BAD_PARAMS, "\n".join(messages), "warn")
-        extra = {**fingerprints, **chain.checksums, "warning": warning if messages else None}
+        extra = {**fingerprints, "warning": warning if messages else None}
         return moved, [{**stats, **extra}]
 
 

@@ -1,7 +1,6 @@
-"""What follows from a trace: predictions, joint draws, cross-validation and plots."""
+"""What follows from a trace: predictions, joint draws, leave-one-out and plots."""
 
 from .conditional import sample_conditional
-from .cross_validation import cross_validate
 from .loo import compute_loo_log_likelihood, compute_loo_predictive
 from .plots import plot_band, plot_health, plot_maps
 from .prediction import predict
@@ -9,7 +8,6 @@ from .prediction import predict
 __all__ = [
     "compute_loo_log_likelihood",
     "compute_loo_predictive",
-    "cross_validate",
     "plot_band",
     "plot_health",
     "plot_maps",

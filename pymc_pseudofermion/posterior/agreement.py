@@ -53,7 +53,7 @@ class Agreement:
 
     def require_mean(self, training: Arrays, used: np.ndarray, built: np.ndarray) -> None:
         scale = np.abs(training.residual).max() + 1e-3 * np.abs(used).max()
-        _require_same("mean", built[self._old], used, 100 * _AGREEMENT * scale)
+        _require_same("mean", built[..., self._old], used, 100 * _AGREEMENT * scale)
         self._require_repeats("mean", built)
 
     def require_noise(

@@ -16,12 +16,14 @@ from ..gp.inputs import covariance_of
 from ..gp.observed import ObservedGP
 from ..linalg.solvers import Accuracy, check_accuracy
 from ..model.graph import current_model
+from ..runtime.cuda import with_cpu_to_fall_back_on
 from ..runtime.memory import require_memory
+from ..runtime.progress import with_progress
 from .extension import AtNewPoints, Extended, Extension
 from .inverse import Inverse
 from .matrix import Matrix
 from .queries import NewPoints
-from .traces import checked_posterior, distinct_draws, thinned
+from .traces import Draws, checked_posterior, thinned
 
 
 class _Prior:
@@ -72,8 +74,9 @@ class _Prior:
 
     def mean_and_noise(self, terms: AtNewPoints, n_replicates: int) -> np.ndarray:
         (mean, noise, scales, nu, _), count = terms, terms.n_draws * n_replicates
+        mean = np.tile(np.broadcast_to(mean, (n_replicates, mean.shape[-1])), (terms.n_draws, 1))
         if noise is None:
-            return np.tile(mean, (count, 1))
+            return mean
         nugget = noise.covariance.noise
         if np.isfinite(nu):
             mean = mean + np.sqrt(scales) * self._rng.standard_t(nu, (count, len(nugget)))
@@ -82,6 +85,7 @@ class _Prior:
         return mean + self._draw("noise", noise, np.maximum(nugget, self._floor(noise)), count)
 
 
+@with_cpu_to_fall_back_on
 def sample_conditional(
     idata: Posterior,
     X_new: Numbers,
@@ -137,7 +141,8 @@ def sample_conditional(
     gp, signal_plan = extension.gp, None
     inverse, prior = Inverse(gp, accuracy), _Prior(extension, accuracy, jitter, rng)
 
-    for draw, places in distinct_draws(posterior, extension.names, None, "Drawing", progressbar):
+    distinct = Draws(posterior, extension.names).distinct()
+    for draw, places in with_progress(distinct, "Drawing", progressbar):
         here = extension(draw, len(places))
         observed, new = prior(here, len(places) * gp.n_replicates)
         new += np.vstack([prior.mean_and_noise(x, gp.n_replicates) for x in here.at_new_points])

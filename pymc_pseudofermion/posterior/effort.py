@@ -1,101 +1,95 @@
-"""What ``method="auto"`` does to keep a prediction short, and what it tells the user."""
+"""Which method ``"auto"`` takes, and how many posterior draws it begins with."""
 
 import logging
 import warnings
 from collections.abc import Callable
-
-import numpy as np
-import xarray as xr
+from typing import Literal, TypeAlias
 
 from ..backends import KernelValues, Use
 from ..gp.observed import ObservedGP
 from ..runtime.checks import check_count
+from .inverse import CG_OVER_CHOLESKY, fits_in_memory
 
 _log = logging.getLogger("pymc")
 
-# About ten minutes on two cores.
-_COSTLY_FLOPS = 2e13
-# Up to so many queries, or so many points, the stochastic method costs as much as the exact one.
-_FEW_QUERIES, _FEW_POINTS = 32, 2048
-# The same ten minutes, as plans count.
-_COSTLY_WORK = 3.6e13
-# A draw costs so many products, with its cross products, and so much for each point in its cells.
-_PRODUCTS_PER_DRAW, _WORK_PER_POINT = 30, 1.5e6
-# From so many points the posterior is narrow, and this many draws do nearly as well as all.
+DrawCount: TypeAlias = int | Literal["auto"] | None
+
+# A minute on two cores, as plans count work, and the work of one operation in LAPACK.
+_MINUTE, _FLOP = 3.6e12, 1.8
+# Exact variances are taken where they cost no more than the other method's compiling does, or
+# up to so many times that method.
+_QUICK, _WORTH_OF_EXACTNESS = 0.5 * _MINUTE, 3.0
+_LONG = 10 * _MINUTE
+# A stochastic draw costs so many products, with its cross products, and so much for each training
+# point and for each new one.
+_PRODUCTS_PER_DRAW, _WORK_PER_POINT, _WORK_PER_QUERY = 30, 1.5e6, 3e5
+# Up to so many queries, the stochastic method makes as many solves as the exact one.
+_FEW_QUERIES = 32
+_USUAL_DRAWS = 100
+# From so many points the posterior is narrow, and this many draws may do nearly as well as all.
 _MANY_POINTS, _FEWEST_DRAWS = 10_000, 10
-# With a larger relative error, an estimated variance may well be negative, which gives an sd of 0.
-_ROUGH_SD = 0.2
 
 
-def check_method(method: str, probes: int) -> None:
+def check_effort(method: str, probes: int, draws: DrawCount) -> None:
     if method not in ("auto", "exact", "stochastic"):
         raise ValueError(f"Unknown method {method!r}. Use 'auto', 'exact' or 'stochastic'.")
     check_count("probes", probes, 2)
+    check_count("draws", None if draws == "auto" else draws, 1, optional=True)
+
+
+def _exact_work(gp: ObservedGP, tol: float, n_queries: int) -> float:
+    n = gp.n_points
+    solves = n / 3 + n_queries if fits_in_memory(gp, tol) else CG_OVER_CHOLESKY * n_queries
+    return _FLOP * solves * n**2
+
+
+def _stochastic_work(
+    gp: ObservedGP, covariance: KernelValues | None, tol: float, n_queries: int
+) -> float:
+    n, product = gp.n_points, gp.plan(covariance, tol, Use.FEW_SOLVES).product_cost
+    solves = _PRODUCTS_PER_DRAW * product * (1 + n_queries / n)
+    return solves + _WORK_PER_POINT * n + _WORK_PER_QUERY * n_queries
 
 
 def choose_method(method: str, gp: ObservedGP, tol: float, n_queries: int, n_draws: int) -> str:
     """Resolve ``"auto"``, and tell the user where exact variances would take long."""
-    n, n_forms = gp.n_points, n_queries * n_draws
     if method == "stochastic":
         return method
-    flops = (1.0 if gp.plan(None, tol, Use.MANY_SOLVES).stores_matrix else 20.0) * n_forms * n**2
-    if flops <= _COSTLY_FLOPS or n_queries <= _FEW_QUERIES or n <= _FEW_POINTS:
+    exact = n_draws * _exact_work(gp, tol, n_queries)
+    rival = _WORTH_OF_EXACTNESS * n_draws * _stochastic_work(gp, None, tol, n_queries)
+    if exact <= max(_QUICK, rival) or n_queries <= _FEW_QUERIES:
         return "exact"
-    need = f"method='exact' needs {n_forms:,} solves with {n:,} points, one for each point and draw"
     if method == "auto":
-        _log.warning(
-            f"Variances come from method='stochastic', and the result has its error: {need}."
-        )
+        _log.info("Variances come from method='stochastic', and the result states their error.")
         return "stochastic"
-    warnings.warn(
-        f"{need}, which may take hours. method='stochastic' needs a few for each draw, and "
-        "reports its error.",
-        stacklevel=3,
-    )
+    if exact > _LONG:
+        warnings.warn(
+            f"method='exact' needs {n_queries * n_draws:,} solves with {gp.n_points:,} points, one "
+            "for each point and draw, which may take hours. method='stochastic' needs far fewer.",
+            stacklevel=4,
+        )
     return method
 
 
-def affordable_draws(
-    gp: ObservedGP, covariance: Callable[[], KernelValues], tol: float, n_queries: int, wanted: int
-) -> int:
-    """Return the draws to predict with, given a way to the `covariance` at one of them."""
-    n = gp.n_points
-    if n < _MANY_POINTS or wanted <= _FEWEST_DRAWS:
-        return wanted
-    product = gp.plan(covariance(), tol, Use.FEW_SOLVES).product_cost
-    each = _PRODUCTS_PER_DRAW * product * (1 + n_queries / n) + _WORK_PER_POINT * n
-    count = min(wanted, max(_FEWEST_DRAWS, int(_COSTLY_WORK / each)))
-    if count < wanted:
-        _log.warning(
-            f"Predicting from {count} posterior draws, since {wanted:,} would take about "
-            f"{10 * wanted * each / _COSTLY_WORK:,.0f} minutes on two cores. The means then have a "
-            f"Monte Carlo error of sqrt(var_hyper / {count}). To use them all, name a `method`."
-        )
-    return count
-
-
-def draws_to_use(
-    posterior: xr.Dataset,
-    draws: int | None,
+def first_draws(
+    draws: DrawCount,
+    available: int,
     method: str,
     gp: ObservedGP,
     covariance: Callable[[], KernelValues],
     tol: float,
     n_queries: int,
 ) -> int:
-    """Return the user's `draws` as far as there are any, and as ``"auto"`` can afford them."""
-    available = posterior.sizes["chain"] * posterior.sizes["draw"]
-    wanted = min(available, draws or available)
-    if method != "auto" or draws is None:
-        return wanted
-    return affordable_draws(gp, covariance, tol, n_queries, wanted)
+    """Return the draws to begin with, given a way to the `covariance` at one of them."""
+    if draws != "auto":
+        return min(available, int(draws or available))
+    count = min(available, _USUAL_DRAWS)
+    if method != "auto" or gp.n_points < _MANY_POINTS or count <= _FEWEST_DRAWS:
+        return count
+    affordable = int(_LONG / _stochastic_work(gp, covariance(), tol, n_queries))
+    return min(count, max(_FEWEST_DRAWS, affordable))
 
 
-def warn_of_rough_sds(sd: np.ndarray, error: np.ndarray) -> None:
-    if count := np.count_nonzero(error > _ROUGH_SD * sd):
-        warnings.warn(
-            f"At {count:,} of {sd.size:,} points, `sd_error` is over {_ROUGH_SD:.0%} of `sd`, so "
-            "`sd` may be much too small there, or even 0. Raise `probes` or `draws`, or predict "
-            "those points with method='exact'.",
-            stacklevel=3,
-        )
+def draws_for_exact_loo(gp: ObservedGP, tol: float) -> int:
+    """Return the draws at which a stored matrix can be inverted within ten minutes."""
+    return int(_LONG / _exact_work(gp, tol, gp.n_points // 3))

@@ -18,13 +18,14 @@ from pytensor.tensor import TensorVariable
 
 from ..backends import KernelValues
 from ..bridge.aliases import Noise, Numbers, PerPoint, Point
+from ..bridge.mutable_data import check_data
 from ..bridge.pointwise import per_point
 from ..bridge.tensors import constant_value, known_shape, known_value
 from ..gp.inputs import Arrays
 from ..gp.observed import ObservedGP
 from ..kernels import Translation, summands, translate_sum
 from ..kernels.translate import Operand
-from ..model.arguments import check_likelihood
+from ..model.arguments import check_likelihood, refuse_swapped_columns, row_labels
 from ..model.definition import Rebinding
 from ..model.distribution import terms_of
 from ..model.graph import DrawFunction, InputsFunction, only_gp, present_gp
@@ -42,12 +43,17 @@ Part: TypeAlias = Translation | TensorVariable
 class AtNewPoints(NamedTuple):
     """The mean and any noise on the M new points, for `n_draws` posterior draws."""
 
+    #: Shape (M,), or (R, M).
     mean: np.ndarray
     #: Its Gaussian part; and the squared scales and degrees of freedom of any Student-t part.
     noise: Matrix | None
     scales: np.ndarray | float
     nu: float
     n_draws: int
+
+    @property
+    def noise_variances(self) -> np.ndarray | float:
+        return 0.0 if self.noise is None else self.noise.variances()
 
 
 class Extended(NamedTuple):
@@ -98,7 +104,9 @@ def _noise(sigma: Noise, name: str, points: TensorVariable, of: str = "X") -> Tr
     return translate_sum([], points)._replace(nugget=sd**2)
 
 
-def _tensors(part: Translation) -> list[TensorVariable]:
+def _tensors(part: Part) -> list[TensorVariable]:
+    if not isinstance(part, Translation):
+        return [part]
     zeros = pt.zeros((part.features.shape[1],), dtype="float64")
     return [part.features, part.scalars, zeros if part.nugget is None else part.nugget]
 
@@ -114,8 +122,8 @@ class _Evaluator:
         rng: np.random.Generator | None = None,
     ) -> None:
         self._parts = parts
-        lists = (_tensors(x) if isinstance(x, Translation) else [x] for x in parts.values())
-        self.function = DrawFunction(model, [x for tensors in lists for x in tensors], sampled, rng)
+        tensors = [tensor for part in parts.values() for tensor in _tensors(part)]
+        self.function = DrawFunction(model, tensors, sampled, rng)
 
     def __call__(self, draw: Point) -> dict[str, Any]:
         try:
@@ -163,6 +171,7 @@ class Extension:
         self.gp, self._definition = present_gp(model, rv), rv.owner.op.definition
         self._rebind = Rebinding(model, rv)
         self._lay_out(X_new)
+        row_labels(X_new, len(self._new), {"`mean`": mean, "`sigma`": sigma}, name="X_new")
         self.replicates = replicate_coordinates(model, rv)
         #: That of a result: any replicates, and the new points.
         self.shape = *map(len, self.replicates.values()), len(self.inputs.values)
@@ -170,6 +179,7 @@ class Extension:
         self._kernels = _Evaluator(model, self._kernel_parts(component))
         mean = 0.0 if mean is None and component is not None else mean
         terms = self._mean_parts(mean) | self._noise_parts(sigma, pred_noise)
+        check_data(x for part in terms.values() for x in _tensors(part))
         self._terms = _Evaluator(model, terms, sampled, rng)
         self.is_random = self._terms.function.is_random
         functions = self._training, self._kernels.function, self._terms.function
@@ -182,6 +192,7 @@ class Extension:
         count, width = known_shape(self._own, "X")
         is_data = constant_value(self._definition.points) is None
         self.inputs = Inputs.read(X_new, width, self._definition.columns, is_data)
+        refuse_swapped_columns(self._definition.cov_func, self.inputs.labels)
         self._new_points, m = pt.constant(self.inputs.values), len(self.inputs.values)
         self._old, self._new = np.arange(count)[self._definition.rows], count + np.arange(m)
         self._agreement = Agreement(self._definition, self.gp.formula, self._old)
@@ -227,11 +238,16 @@ class Extension:
 
     def _mean_parts(self, given: Noise | None) -> dict[str, Part]:
         own = self._rebind(self._definition.mean_func)
+        count = self.shape[0] if self.replicates else None
         if given is not None or own is None:
             given = 0.0 if given is None else self._rebind(given)
-            return {"given mean": per_point(given, "`mean`", self._new_points, "X_new")}
+            return {"given mean": per_point(given, "`mean`", self._new_points, "X_new", count)}
         cure = "Pass `mean`, a scalar or a value for each row of X_new."
-        return {"mean": self._extended(lambda x: per_point(own, "The mean", x), "mean", cure)}
+        return {
+            "mean": self._extended(
+                lambda x: per_point(own, "The mean", x, "X", count), "mean", cure
+            )
+        }
 
     def _noise_parts(self, given: Noise | None, is_wanted: bool) -> dict[str, Part]:
         own, parts = self._rebind(self._definition.sigma), {}
@@ -256,7 +272,7 @@ class Extension:
         weights, nu = (parts.weights, float(parts.nu)) if parts else (1.0, math.inf)
         for share in [1] * count if self.is_random else [count]:
             terms = self._terms(draw)
-            mean = terms["mean"][self._new] if "mean" in terms else terms["given mean"]
+            mean = terms["mean"][..., self._new] if "mean" in terms else terms["given mean"]
             noise = terms["noise"].at(self._new) if "noise" in terms else terms.get("given noise")
             _require_finite(mean, *(noise.covariance if noise else ()))
             if "mean" in terms:

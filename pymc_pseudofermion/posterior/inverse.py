@@ -1,11 +1,10 @@
 """A⁻¹ at one draw after another: by Cholesky while A is small, and otherwise by CG."""
 
 import numpy as np
-from scipy.linalg import cho_solve, solve_triangular
+from scipy.linalg import cho_solve, lapack, solve_triangular
 
 from ..backends import KernelValues, Use
 from ..backends.cholesky import dense_cholesky
-from ..errors import not_positive_definite
 from ..geometry.pattern import VecchiaPattern
 from ..gp.observed import ObservedGP
 from ..gp.solvers import all_purpose_pattern, vecchia_solver
@@ -19,6 +18,13 @@ from .queries import Queries
 
 # The entries of a block of right-hand sides.
 _BLOCK_ENTRIES = 2**21
+#: A solve by CG costs about so many with a stored Cholesky factor.
+CG_OVER_CHOLESKY = 20.0
+
+
+def fits_in_memory(gp: ObservedGP, tol: float) -> bool:
+    """Say whether the matrix is stored where many solves are wanted."""
+    return gp.plan(None, tol, Use.MANY_SOLVES).stores_matrix
 
 
 class Inverse:
@@ -29,7 +35,8 @@ class Inverse:
         self._use = Use.MANY_SOLVES if method == "exact" else Use.FEW_SOLVES
         # Until the first draw, the plan only says what it will need.
         self._plan = gp.plan(None, accuracy.tol, self._use)
-        self.is_stored = method == "exact" and self._plan.stores_matrix
+        self._fits = fits_in_memory(gp, accuracy.tol)
+        self.is_stored = method == "exact" and self._fits
         self._pattern: VecchiaPattern | None = None
         self._cells: Cells | None = None
 
@@ -69,15 +76,30 @@ class Inverse:
             # In this form the error is of second order in the solve's.
             return solver.device.get((x * (2 * b - solver.product(x))).sum(-1)) * largest**2
 
-    def forms(self, queries: Queries) -> np.ndarray:
-        """Return ``bᵀA⁻¹b`` for each query."""
-        height = max(16, min(_BLOCK_ENTRIES // self.size, 4096 if self.is_stored else 256))
-        blocks = np.split(np.arange(queries.count), np.arange(height, queries.count, height))
-        evaluate = self._by_cholesky if self.is_stored else self._by_cg
-        return np.concatenate([evaluate(queries, chosen) for chosen in blocks])
+    def _cost_by_cholesky(self, count: int) -> float:
+        return (self.size / 3 + count) / CG_OVER_CHOLESKY if self._fits else np.inf
 
-    def estimated_forms(self, queries: Queries, normals: np.ndarray) -> np.ndarray:
-        """Return an unbiased estimate of `forms` for each row of `normals`, shape (probes, N)."""
+    def cost_of_forms(self, count: int) -> float:
+        """Return what so many `forms` cost, in solves by CG."""
+        return min(count, self._cost_by_cholesky(count))
+
+    def forms(self, queries: Queries, chosen: np.ndarray) -> np.ndarray:
+        """Return ``bᵀA⁻¹b`` for the `chosen` queries."""
+        is_dense = self.is_stored or self._cost_by_cholesky(len(chosen)) < len(chosen)
+        if is_dense and not self.is_stored:
+            self._factor = dense_cholesky(self._gp.formula, self._covariance, simd=True)
+        height = max(16, min(_BLOCK_ENTRIES // self.size, 4096 if is_dense else 256))
+        blocks = np.split(chosen, np.arange(height, len(chosen), height))
+        evaluate = self._by_cholesky if is_dense else self._by_cg
+        return np.concatenate([evaluate(queries, block) for block in blocks])
+
+    def diagonal(self) -> np.ndarray:
+        """Return that of A⁻¹, if A is stored."""
+        half = lapack.dtrtri(self._factor, lower=True)[0]
+        return np.einsum("ij,ij->j", half, half)
+
+    def probed_forms(self, queries: Queries, normals: np.ndarray) -> np.ndarray:
+        """Return the two parts of `LocalForms`, for `normals` of shape (probes, N)."""
         assert self._pattern is not None
         matrix = Matrix(self._gp.formula, self._covariance)
         self._cells = self._cells or Cells.around(queries, matrix)
@@ -92,17 +114,3 @@ class Inverse:
             return queries.dot(solutions, np.arange(queries.count)).reshape(
                 *residual.shape[:-1], -1
             )
-
-    def left_over(
-        self, queries: Queries, prior: np.ndarray, probes: int, rng: np.random.Generator
-    ) -> tuple[np.ndarray, np.ndarray | float]:
-        """Return the variances ``prior - bᵀA⁻¹b``, and the standard error of any estimate."""
-        if self._use is Use.FEW_SOLVES:
-            estimates = prior - self.estimated_forms(
-                queries, rng.standard_normal((probes, self.size))
-            )
-            return estimates.mean(axis=0), estimates.std(axis=0, ddof=1) / probes**0.5
-        variances = prior - self.forms(queries)
-        if not np.all(variances >= -1e-6 * np.abs(prior)):
-            raise not_positive_definite()
-        return variances, 0.0

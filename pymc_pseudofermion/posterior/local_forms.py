@@ -78,11 +78,11 @@ class LocalForms:
         rhs = averages(queries.entries(chosen, nearby).T, weights) - images[:, :k] @ products[:k]
         u = np.linalg.solve(matrix, rhs)
         known = (products[:k] ** 2).sum(axis=0) + (u * (rhs + ridge[:, None] * u)).sum(axis=0)
-        return known + (products[k:] - images[:, k:].T @ u) ** 2
+        return np.vstack([known, ((products[k:] - images[:, k:].T @ u) ** 2).sum(axis=0)])
 
     def __call__(self, queries: Queries, cells: Cells) -> np.ndarray:
-        """Return one independent estimate for each probe, shape (probes, count)."""
-        estimates = np.empty((len(self._vectors) - self._k, queries.count))
+        """Return the known part, and the sum over the probes of the rest: shape (2, count)."""
+        parts = np.empty((2, queries.count))
         order = np.argsort(cells.of_query, kind="stable")
         # Each batch costs a pass over the training points, so there are few batches.
         batch = max(_QUERIES_AT_ONCE, self._vectors.shape[1])
@@ -93,5 +93,5 @@ class LocalForms:
                 (cells.nearby[cell[start]], chosen[start:stop], products[:, start:stop])
                 for start, stop in zip(starts, [*starts[1:], len(cell)], strict=True)
             ]
-            estimates[:, chosen] = np.hstack(parallel_map(partial(self._in_cell, queries), jobs))
-        return estimates
+            parts[:, chosen] = np.hstack(parallel_map(partial(self._in_cell, queries), jobs))
+        return parts

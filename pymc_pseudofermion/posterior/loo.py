@@ -1,6 +1,6 @@
 """Each observation's distribution given all the others."""
 
-import warnings
+from collections.abc import Mapping
 from functools import partial
 from typing import NamedTuple
 
@@ -16,18 +16,22 @@ from ..gp.noise import NoiseValues
 from ..linalg.solvers import Accuracy, check_accuracy
 from ..model.advice import NOT_FOR_LOO
 from ..model.graph import InputsFunction, chosen_gps, current_model, present_gp
+from ..runtime.cuda import with_cpu_to_fall_back_on
 from ..runtime.memory import require_memory
-from .effort import check_method, choose_method
+from ..runtime.progress import with_progress
+from .effort import DrawCount, check_effort, choose_method, draws_for_exact_loo
 from .forecasts import Forecast
-from .inverse import Inverse
+from .forms import Forms
+from .inverse import Inverse, fits_in_memory
 from .matrix import Matrix
 from .observations import labelled_observations
 from .queries import UnitVectors
-from .traces import checked_posterior, distinct_draws, thinned
+from .traces import Draws, checked_posterior, thinned
 
 _DENSITIES, _DRAWS = "log_likelihood", "posterior_predictive"
-# The relative change in a precision by which its effect on a log density is measured.
-_NUDGE = 1e-6
+# The most relative error of an estimated precision, and the most bias that all of them may leave
+# in the total, as a share of its standard error.
+_MOST_ERROR, _BIAS = 0.03, 0.05
 
 
 class _Settings(NamedTuple):
@@ -56,31 +60,31 @@ def _left_out(
     task = f"A result of {len(groups) * total:,} × {y.size:,} values"
     require_memory(8.0 * len(groups) * total * y.size, task, "Lower `draws`.")
     gp = present_gp(model, rv)
-    method = choose_method(method, gp, accuracy.tol, n, total)
+    is_exact = method == "auto" and fits_in_memory(gp, accuracy.tol)
+    method = "exact" if is_exact else choose_method(method, gp, accuracy.tol, n, total)
+    distinct = Draws(posterior, [variable.name for variable in function.variables]).distinct()
     inverse = Inverse(gp, accuracy, method)
-    # All draws share the probes, whose noise would otherwise pass for the posterior's spread.
-    normals = None if method == "exact" else rng.standard_normal((probes, n))
+    forms = Forms(inverse, None if method == "exact" else probes, len(distinct), rng)
+    # A precision's relative error e biases a log density by about e², and the total's own standard
+    # error is about 0.7 for each root of a value.
+    share = min(_MOST_ERROR, (0.7 * _BIAS / y.size**0.5) ** 0.5)
     results = {name: np.empty((total, *y.shape)) for name in groups}
-    # Each probe's first-order effect on each point's log density, averaged over the draws.
-    effects = np.zeros((1 if normals is None else probes, *y.shape))
-    names, label = [variable.name for variable in function.variables], f"Leaving out {rv.name}"
-    for draw, places in distinct_draws(posterior, names, None, label, progressbar):
+    variances, biases = np.zeros(y.shape), np.zeros(n)
+    for draw, places in with_progress(distinct, f"Leaving out {rv.name}", progressbar):
         (inputs, mean), terms = function(draw), function.noise(draw)
-        covariance = covariance_of(inputs)
+        covariance, sides = covariance_of(inputs), None if terms is None else terms.sides
         inverse.move_to(covariance)
         alpha = inverse.solve(np.atleast_2d(inputs.residual)).reshape(y.shape)
         forecast = partial(_forecast, inputs.residual + mean, alpha, terms)
-        queries = UnitVectors(Matrix(gp.formula, covariance))
-        sides = None if terms is None else terms.sides
-        if normals is None:
-            estimates = inverse.forms(queries)[None]
+        if inverse.is_stored:
+            q, errors = inverse.diagonal(), np.zeros(n)
         else:
-            estimates = inverse.estimated_forms(queries, normals)
-        q = estimates.mean(axis=0)
+            q, errors = forms(UnitVectors(Matrix(gp.formula, covariance)), lambda q: share * q)
         results[_DENSITIES][places] = logs = forecast(q).log_likelihood(y.values, sides)
-        if normals is not None:
-            slopes = (forecast(q * (1 + _NUDGE)).log_likelihood(y.values, sides) - logs) / _NUDGE
-            effects += len(places) / total * np.array([slopes * (x / q - 1) for x in estimates])
+        if method != "exact":
+            effects = forecast(q + errors).log_likelihood(y.values, sides) - logs
+            variances += (len(places) / total * effects) ** 2
+            biases += len(places) / total * (errors / q) ** 2
         if _DRAWS in results:
             drawn = forecast(q).draw(len(places), rng)
             results[_DRAWS][places] = (
@@ -93,53 +97,78 @@ def _left_out(
         k: xr.DataArray(x.reshape(shape), coords, dims, attrs=attrs) for k, x in results.items()
     }
     arrays = {name: array.assign_coords(y.coords) for name, array in arrays.items()}
-    if normals is not None:
-        errors = arrays[_DENSITIES].attrs
-        errors["total_error"] = float(
-            effects.reshape(probes, -1).sum(axis=1).std(ddof=1) / probes**0.5
-        )
-        errors["largest_error"] = float(effects.std(axis=0, ddof=1).max() / probes**0.5)
+    if method != "exact":
+        arrays[_DENSITIES].attrs |= {
+            "total_error": float(np.hypot(variances.sum() ** 0.5, gp.n_replicates * biases.sum())),
+            "largest_error": float(np.hypot(variances**0.5, biases).max()),
+        }
     return arrays
 
 
-def _others(
-    idata: Trace, name: str, gps: list[TensorVariable], posterior: xr.Dataset
-) -> xr.Dataset:
+def _others(idata: Trace, name: str, gps: list[TensorVariable]) -> xr.Dataset:
     """Return what a group holds besides these GPs."""
     kept = group(idata, name).drop_vars([rv.name for rv in gps], errors="ignore")
-    kept = kept[list(kept.data_vars)]
-    if kept.data_vars and not all(np.array_equal(kept[x], posterior[x]) for x in ("chain", "draw")):
-        raise ValueError(
-            f"The trace's {name} of {list(kept.data_vars)} is for other draws. Pass the same "
-            "`draws` as before, or delete that group."
-        )
-    return kept
+    return kept[list(kept.data_vars)]
 
 
+def _has_draws(dataset: xr.Dataset, posterior: xr.Dataset) -> bool:
+    return all(np.array_equal(dataset[x], posterior[x]) for x in ("chain", "draw"))
+
+
+def _chosen_draws(
+    posterior: xr.Dataset, draws: DrawCount, most: float, groups: Mapping[str, xr.Dataset]
+) -> xr.Dataset:
+    """Thin the posterior. A group's variables must all be for the same draws."""
+    others = {name: dataset for name, dataset in groups.items() if dataset.data_vars}
+    if draws == "auto" and others:
+        theirs = next(iter(others.values()))["draw"]
+        posterior = posterior.sel(draw=posterior["draw"].isin(theirs.values))
+    elif draws == "auto":
+        posterior = posterior if np.isinf(most) else thinned(posterior, int(most))
+    else:
+        posterior = thinned(posterior, draws)
+    for name, dataset in others.items():
+        if not _has_draws(dataset, posterior):
+            raise ValueError(
+                f"The trace's {name} of {list(dataset.data_vars)} is for other draws. Pass the "
+                "same `draws` as before, or delete that group."
+            )
+    return posterior
+
+
+@with_cpu_to_fall_back_on
 def _fill(
     idata: Trace,
     var_name: str | None,
-    draws: int | None,
+    draws: DrawCount,
     model: pm.Model | None,
     settings: _Settings,
 ) -> Trace:
-    check_method(settings.method, settings.probes)
+    check_effort(settings.method, settings.probes, draws)
     if isinstance(idata, xr.Dataset | dict) or not hasattr(idata, "groups"):
         kind = type(idata).__name__
         raise TypeError(f"A {kind} cannot hold another group. Pass the whole trace.")
-    model = current_model(model)
-    posterior, gps = thinned(checked_posterior(idata, model), draws), chosen_gps(model, var_name)
-    groups = {name: _others(idata, name, gps, posterior) for name in settings.groups}
+    model, tol = current_model(model), settings.accuracy.tol
+    posterior, gps = checked_posterior(idata, model), chosen_gps(model, var_name)
+    theirs = group(idata, _DRAWS)
+    has_fresh_draws = any(rv.name in theirs and not is_left_out(theirs[rv.name]) for rv in gps)
+    if has_fresh_draws and _DRAWS not in settings.groups:
+        raise ValueError(
+            f"{NOT_FOR_LOO} To keep the fresh draws, move them out of the trace first."
+        )
+    groups = {name: _others(idata, name, gps) for name in settings.groups}
+    stored = [gp for rv in gps if fits_in_memory(gp := present_gp(model, rv), tol)]
+    most = min(
+        (draws_for_exact_loo(gp, tol) for gp in stored if settings.method == "auto"), default=np.inf
+    )
+    posterior = _chosen_draws(posterior, draws, most, groups)
     observed = {rv.name: labelled_observations(idata, model, rv) for rv in gps}
     for rv in gps:
         for name, array in _left_out(model, rv, observed[rv.name], posterior, settings).items():
             groups[name][rv.name] = array
-    theirs = group(idata, _DRAWS)
     if _DRAWS in groups:
         # ArviZ compares the draws with this group, which a trace made by hand lacks.
-        groups["observed_data"] = group(idata, "observed_data").assign(observed)
-    elif any(rv.name in theirs and not is_left_out(theirs[rv.name]) for rv in gps):
-        warnings.warn(NOT_FOR_LOO, stacklevel=3)
+        groups["observed_data"] = _others(idata, "observed_data", gps).assign(observed)
     for name, dataset in groups.items():
         set_group(idata, name, dataset)
     return idata
@@ -149,7 +178,7 @@ def compute_loo_log_likelihood(
     idata: Trace,
     *,
     var_name: str | None = None,
-    draws: int | None = None,
+    draws: DrawCount = "auto",
     method: str = "auto",
     probes: int = 8,
     tol: float = 1e-6,
@@ -170,14 +199,16 @@ def compute_loo_log_likelihood(
         shape (chain, draw, N) or (chain, draw, R, N), and keeps any others.
     var_name : str, optional
         One GP's name. The default is all of them.
-    draws : int, optional
+    draws : int, "auto" or None, default "auto"
         The number of posterior draws to use, evenly thinned, and rounded up to the same number
-        from each chain. The default is all.
+        from each chain. None uses all. So does ``"auto"``, unless inverting a stored matrix at
+        all of them would take over ten minutes; it then keeps at least 400.
     method : {"auto", "exact", "stochastic"}
         ``"exact"`` costs a solve for each observation and draw. ``"stochastic"`` costs a few for
-        each draw, and is unbiased for the precision of each observation given the others. It
-        reports standard errors in the variable's attributes: ``total_error`` for the sum over
-        observations, and ``largest_error`` for a single one. ``"auto"`` chooses as in `predict`.
+        each draw, and spends more until the error of the total is small beside the standard error
+        that `az.loo` reports. It states its errors in the variable's attributes: ``total_error``
+        for the sum over observations, and ``largest_error`` for a single one. ``"auto"`` is exact
+        while the matrix is stored, which is up to 4,096 points.
     probes, tol, max_cg_iterations, progressbar, model, random_seed
         As in `predict`.
 
@@ -195,7 +226,7 @@ def compute_loo_predictive(
     idata: Trace,
     *,
     var_name: str | None = None,
-    draws: int | None = None,
+    draws: DrawCount = "auto",
     method: str = "auto",
     probes: int = 8,
     tol: float = 1e-6,

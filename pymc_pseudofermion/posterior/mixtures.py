@@ -6,6 +6,7 @@ from functools import reduce
 
 import numpy as np
 
+from ..bridge.tables import as_float_array
 from .forecasts import Forecast
 
 # A quantile is found once its tail has this relative error.
@@ -18,28 +19,46 @@ class Moments:
     """Running moments of a mixture, whose variances may have sampling errors."""
 
     def __init__(self, shape: tuple[int, ...]) -> None:
-        self.count = 0
+        self.log_total = np.full(shape[-1], -np.inf)
         self.mean, self._spread, self._variance, self._error = np.zeros((4, *shape))
+        # The variance with the scale of any Student-t noise in it, which stays finite.
+        self._size, self._size_spread = np.zeros((2, *shape))
 
-    def add(self, weight: int, forecast: Forecast, error: np.ndarray | float) -> None:
-        self.count += weight
-        shift = forecast.mean - self.mean
-        self.mean += weight / self.count * shift
-        self._spread += weight * shift * (forecast.mean - self.mean)
-        self._variance += weight * forecast.total_variance
-        self._error += (weight * error) ** 2
+    def add(
+        self, log_weight: np.ndarray | float, forecast: Forecast, error: np.ndarray | float
+    ) -> np.ndarray:
+        """Add a forecast with one weight, or one for each point. Return its share so far."""
+        self.log_total = np.logaddexp(self.log_total, log_weight)
+        share = np.exp(log_weight - self.log_total)
+        rest, shift = 1 - share, forecast.mean - self.mean
+        growth = forecast.variance + forecast.scales - self._size
+        self.mean += share * shift
+        self._size += share * growth
+        self._spread = rest * (self._spread + share * shift**2)
+        self._size_spread = rest * (self._size_spread + share * growth**2)
+        self._error = rest**2 * self._error + (share * error) ** 2
+        with np.errstate(invalid="ignore"):
+            variance = rest * self._variance + share * forecast.total_variance
+        self._variance = np.where(np.isnan(variance), np.inf, variance)
+        return share
 
     def fields(self) -> dict[str, np.ndarray]:
-        var_gp = np.maximum(self._variance / self.count, 0.0)
-        var_hyper = np.maximum(self._spread / self.count, 0.0)
-        sd = np.sqrt(var_gp + var_hyper)
-        return {"mean": self.mean, "sd": sd, "var_gp": var_gp, "var_hyper": var_hyper}
+        var_gp = np.maximum(self._variance, 0.0)
+        sd = np.sqrt(var_gp + self._spread)
+        return {"mean": self.mean, "sd": sd, "var_gp": var_gp, "var_hyper": self._spread}
 
     def sd_error(self) -> np.ndarray:
         sd = self.fields()["sd"]
         finite = np.where(np.isfinite(sd), sd, 0.0)
         # Unlike the first-order formula, this stays finite where the sd is zero.
-        return np.sqrt(finite**2 + np.sqrt(self._error) / self.count) - finite
+        return np.sqrt(finite**2 + np.sqrt(self._error)) - finite
+
+    def unsteadiness(self) -> np.ndarray:
+        """Return how far each point's mean or sd varies between draws, in the mixture's sds."""
+        total = np.maximum(self._size, 0.0) + self._spread
+        total[total == 0] = np.inf
+        squares = np.maximum(self._spread / total, self._size_spread / total / total / 4)
+        return np.sqrt(np.atleast_2d(squares).max(axis=0))
 
 
 def warn_of_infinite_sds(sd: np.ndarray, cure: str) -> None:
@@ -52,7 +71,7 @@ def warn_of_infinite_sds(sd: np.ndarray, cure: str) -> None:
 
 
 def check_quantiles(quantiles: Sequence[float] | float | None) -> np.ndarray:
-    levels = np.atleast_1d(np.asarray([] if quantiles is None else quantiles, dtype=float))
+    levels = np.atleast_1d(as_float_array([] if quantiles is None else quantiles, "`quantiles`"))
     is_inside = np.all((levels > 0) & (levels < 1))
     if levels.ndim != 1 or not is_inside or len(set(levels)) < len(levels):
         raise ValueError(

@@ -1,16 +1,15 @@
 """The points at which to predict, and the coordinates that they give a result."""
 
 import re
-import warnings
 from collections.abc import Collection
 from typing import NamedTuple
 
 import numpy as np
 
 from ..bridge.aliases import Numbers
-from ..bridge.tables import Names, are_positions, check_names
+from ..bridge.labels import Names, are_positions, check_names, column_names
+from ..bridge.mutable_data import check_data, refuse_dates
 from ..bridge.tensors import as_float_tensor, check_finite, known_value
-from ..model.arguments import input_names
 
 # Results have these dimensions and variables, and the coordinates x0, x1, ...
 _TAKEN = re.compile(r"x\d+|chain|draw|point|mean|sd|var_gp|var_hyper|sd_error")
@@ -34,7 +33,9 @@ class Inputs(NamedTuple):
 
     @classmethod
     def read(cls, X_new: Numbers, width: int, training_names: Names, is_data: bool) -> "Inputs":
-        tensor, names = as_float_tensor(X_new, "X_new"), input_names(X_new)
+        tensor, names = as_float_tensor(X_new, "X_new"), column_names(X_new)
+        check_data([tensor])
+        refuse_dates(tensor)
         if (points := known_value(tensor)) is None:
             raise ValueError("X_new is random or symbolic. Pass an array.")
         points = points[:, None] if points.ndim == 1 and width == 1 else points
@@ -51,11 +52,10 @@ class Inputs(NamedTuple):
             for x in (training_names, names)
         )
         if is_data and theirs and not training_names and width > 1:
-            warnings.warn(
-                f"X_new's columns {list(theirs)} are read by position, and their order cannot be "
-                "checked, since pm.Data does not keep a table's names. Give that pm.Data a second "
-                "dimension with the names as its coordinates, or pass X_new as an array.",
-                stacklevel=2,
+            raise ValueError(
+                f"The order of X_new's columns {list(theirs)} cannot be checked, since pm.Data "
+                "does not keep a table's names. Give that pm.Data a second dimension with the "
+                "names as its coordinates or, to have them read by position, pass an array."
             )
         return cls(points, ours, ours or theirs)
 

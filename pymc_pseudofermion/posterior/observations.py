@@ -13,14 +13,19 @@ from ..bridge.trace_groups import group
 def labelled_observations(idata: Posterior, model: pm.Model, rv: TensorVariable) -> xr.DataArray:
     """Return y, along the dimensions that it has in the trace or else in the model."""
     values, stored = np.asarray(known_value(model.rvs_to_values[rv])), group(idata, "observed_data")
-    if rv.name in stored and stored[rv.name].shape == values.shape:
-        return stored[rv.name].copy(data=values)
     named = model.named_vars_to_dims.get(rv.name) or [None] * values.ndim
     dims = [dim or f"{rv.name}_dim_{axis}" for axis, dim in enumerate(named)]
-    lengths = zip(dims, values.shape, strict=True)
-    return xr.DataArray(
-        values, {x: list(model.coords.get(x) or range(n)) for x, n in lengths}, dims
+    coords = {
+        x: list(model.coords.get(x) or range(n)) for x, n in zip(dims, values.shape, strict=True)
+    }
+    if rv.name not in stored or stored[rv.name].shape != values.shape:
+        return xr.DataArray(values, coords, dims)
+    y, has_gaps = (
+        stored[rv.name].copy(data=values),
+        not isinstance(rv.owner.op.definition.rows, slice),
     )
+    # Only the model is sure to know which rows of X were kept.
+    return y.assign_coords({y.dims[-1]: coords[dims[-1]]}) if has_gaps else y
 
 
 def replicate_coordinates(model: pm.Model, rv: TensorVariable) -> dict[str, list[object]]:

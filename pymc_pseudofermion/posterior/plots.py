@@ -9,8 +9,9 @@ from numpy.typing import ArrayLike
 from scipy.special import ndtri
 
 from ..bridge.aliases import Trace
+from ..bridge.labels import check_labels, first_axis
 from ..bridge.tables import as_float_array
-from ..bridge.trace_groups import group
+from ..bridge.trace_groups import OURS, step_stats
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -81,6 +82,7 @@ def _draw_data(ax: "Axes", data: tuple[ArrayLike, ArrayLike]) -> None:
         raise ValueError(
             "`data` must be a pair (x, y) of equal lengths, where x is the one column that varies."
         )
+    check_labels(first_axis("`data`'s x", data[0]) + first_axis("its y", data[1]))
     size = np.clip(4e3 / max(len(columns[0]), 1), 1, 12)
     ax.scatter(columns[0], columns[1], s=size, color="0.2", alpha=0.7, linewidth=0, zorder=1.5)
 
@@ -186,8 +188,8 @@ def plot_health(idata: Trace, *, axes: "Sequence[Axes] | np.ndarray | None" = No
     -------
     ndarray of matplotlib.axes.Axes, shape (3,)
     """
-    stats = group(idata, "sample_stats")
-    if "cg_iterations" not in stats:
+    stats = step_stats(idata)
+    if OURS not in stats:
         raise ValueError("The trace has no CG statistics. Pass one from PseudofermionGibbsHMC.")
     axes = _axes(axes, 3, (12, 3.2))
     width = 1 + stats.sizes["draw"] // 20

@@ -1,6 +1,7 @@
 """The mean, the sd and quantiles at new points."""
 
 from collections.abc import Sequence
+from itertools import chain
 
 import numpy as np
 import pymc as pm
@@ -12,20 +13,25 @@ from ..bridge.aliases import Noise, Numbers, PerPoint, Posterior, Seed
 from ..gp.inputs import covariance_of
 from ..linalg.solvers import check_accuracy
 from ..model.graph import current_model
-from ..runtime.checks import check_count
+from ..runtime.cuda import with_cpu_to_fall_back_on
 from ..runtime.memory import require_memory
-from .effort import check_method, choose_method, draws_to_use, warn_of_rough_sds
+from ..runtime.progress import with_progress
+from .effort import DrawCount, check_effort, choose_method, first_draws
 from .extension import Extension
 from .forecasts import Forecast
+from .forms import Forms
 from .inverse import Inverse
 from .mixtures import Moments, check_quantiles, quantile, warn_of_infinite_sds
 from .queries import NewPoints
-from .traces import checked_posterior, distinct_draws, one_draw
+from .traces import Draws, checked_posterior
 
 # A random `mean` or `sigma` is drawn at least so often, which leaves an error of 2% in its sd.
 _FRESH_DRAWS = 1000
+# In sds of the prediction. More posterior draws are taken while any point's is larger.
+_MONTE_CARLO_ERROR = 0.05
 
 
+@with_cpu_to_fall_back_on
 def predict(
     idata: Posterior,
     X_new: Numbers,
@@ -36,7 +42,7 @@ def predict(
     mean: PerPoint | None = None,
     component: BaseCovariance | None = None,
     quantiles: Sequence[float] | None = None,
-    draws: int | None = 100,
+    draws: DrawCount = "auto",
     method: str = "auto",
     probes: int = 8,
     tol: float = 1e-6,
@@ -52,7 +58,7 @@ def predict(
     idata : InferenceData, DataTree or dict
         A trace of the model, from any sampler, or one point, as from ``pm.find_MAP``.
     X_new : array_like, shape (M, d), or (M,) if d is 1
-        A table must have the training table's columns in their order.
+        A table must have the training table's columns in their order. An array is read by position.
     var_name : str, optional
         The GP's name, if the model has several.
     pred_noise : bool, default False
@@ -69,17 +75,17 @@ def predict(
     quantiles : sequence of float, optional
         Probabilities, such as ``[0.025, 0.975]``. Each gives a quantile of the mixture over the
         posterior draws, which need not be normal.
-    draws : int or None, default 100
-        The number of posterior draws to use, evenly thinned. None uses all.
+    draws : int, "auto" or None, default "auto"
+        The number of posterior draws to use, evenly thinned. None uses all. ``"auto"`` begins with
+        100, or with as few as 10 from 10,000 training points, and takes more until the Monte Carlo
+        error of every point's mean and sd is below 5% of its sd, or the trace has no more.
     method : {"auto", "exact", "stochastic"}
         How variances are computed; means are always exact. ``"exact"`` costs a solve for each
-        new point and draw. ``"stochastic"`` costs a few for each draw. It is unbiased for
-        `var_gp`, and reports its error. ``"auto"`` is exact unless that would take over about ten
-        minutes on two cores; then it is stochastic, and says so. From 10,000 training points it
-        may also lower `draws` to keep to that time, but not below 10, and not if `draws` is None.
+        new point and draw. ``"stochastic"`` costs a few for each draw, and spends more until the
+        standard error of every `sd` is below 2% of it. ``"auto"`` is exact unless that would be
+        slow, and several times as slow as the other.
     probes : int, default 8
-        The random vectors for each draw of the stochastic method. Its error falls as one over the
-        root of their number.
+        The random vectors for each draw that the stochastic method begins with.
     tol, max_cg_iterations
         As in `PseudofermionGibbsHMC`. A solve that fails raises `SolveError`.
     progressbar : bool, default True
@@ -98,51 +104,55 @@ def predict(
         for them, they are there under those too. With `quantiles`, the variable ``quantiles`` has
         a first dimension ``quantile``. Replicates add the dimension ``replicate`` before ``point``.
     """
-    check_method(method, probes)
+    check_effort(method, probes, draws)
     levels = check_quantiles(quantiles)
-    check_count("draws", draws, 1, optional=True)
     model, accuracy = current_model(model), check_accuracy(tol, None, max_cg_iterations)
     posterior, rng = checked_posterior(idata, model), np.random.default_rng(random_seed)
     options = var_name, pred_noise, sigma, mean, component
     extension = Extension(model, list(posterior.data_vars), rng, X_new, *options)
-    gp, signal_plan = extension.gp, None
+    gp, signal_plan, trace = extension.gp, None, Draws(posterior, extension.names)
     n, m = gp.n_points, len(extension.inputs.values)
 
     def at_one_draw() -> KernelValues:
-        return covariance_of(extension(one_draw(posterior, extension.names), 1).training)
+        return covariance_of(extension(trace[trace.total // 2], 1).training)
 
-    used = draws_to_use(posterior, draws, method, gp, at_one_draw, tol, m)
-    repeats = -(-_FRESH_DRAWS // used) if extension.is_random else 1
-    method = choose_method(method, gp, tol, m, used)
+    first = first_draws(draws, trace.total, method, gp, at_one_draw, tol, m)
+    repeats = -(-_FRESH_DRAWS // first) if extension.is_random else 1
+    method, n_distinct = choose_method(method, gp, tol, m, first), len(trace.distinct(first))
     dims, shape = (*extension.replicates, "point"), extension.shape
-    inverse, moments = Inverse(gp, accuracy, method), Moments(shape)
+    inverse, moments, used = Inverse(gp, accuracy, method), Moments(shape), 0
+    forms = Forms(inverse, None if method == "exact" else probes, n_distinct, rng)
     weights: list[int] = []
     forecasts: list[Forecast] = []
-    if len(levels):
-        need = 4 * 8.0 * repeats * used * np.prod(shape, dtype=float)
-        require_memory(need, f"Quantiles from {used:,} draws", "Ask for fewer draws or points.")
 
-    for draw, places in distinct_draws(posterior, extension.names, used, "Predicting", progressbar):
-        weight = repeats * len(places)
-        here = extension(draw, weight)
-        inverse.move_to(covariance_of(here.training))
-        signal_plan = signal_plan or NewPoints.plan(gp, here.signal, here.training.noise, tol)
-        queries = NewPoints(here.signal, here.training.noise, signal_plan)
-        shift = inverse.regressed(queries, here.training.residual)
-        variance, error = inverse.left_over(queries, here.signal.variances()[n:], probes, rng)
-        for prior_mean, noise, scales, nu, count in here.at_new_points:
-            total = variance if noise is None else variance + noise.variances()
-            forecast = Forecast(prior_mean + shift, total, scales, nu)
-            # These draws share one error, which the mixture would take for independent ones.
-            moments.add(count, forecast, error * (weight / count) ** 0.5)
-            if len(levels):
-                weights.append(count)
-                forecasts.append(forecast._replace(variance=np.maximum(total, 0.0)))
+    for chosen in trace.rounds(first):
+        used += (count := sum(len(places) for _, places in chosen))
+        if len(levels):
+            need = 4 * 8.0 * repeats * count * np.prod(shape, dtype=float)
+            require_memory(need, f"Quantiles from {used:,} draws", "Ask for fewer draws or points.")
+        for draw, places in with_progress(chosen, "Predicting", progressbar):
+            here = extension(draw, weight := repeats * len(places))
+            inverse.move_to(covariance_of(here.training))
+            signal_plan = signal_plan or NewPoints.plan(gp, here.signal, here.training.noise, tol)
+            queries = NewPoints(here.signal, here.training.noise, signal_plan)
+            shift = inverse.regressed(queries, here.training.residual)
+            terms = next(here.at_new_points)
+            noise = terms.noise_variances + terms.scales
+            variance, error = forms.variances(queries, here.signal.variances()[n:], noise)
+            for new in chain([terms], here.at_new_points):
+                total = np.maximum(variance + new.noise_variances, 0.0)
+                forecast = Forecast(new.mean + shift, total, new.scales, new.nu)
+                # These draws share one error, which the mixture would take for independent ones.
+                moments.add(np.log(new.n_draws), forecast, error * (weight / new.n_draws) ** 0.5)
+                if len(levels):
+                    weights.append(new.n_draws)
+                    forecasts.append(forecast)
+        if draws != "auto" or moments.unsteadiness().max() <= _MONTE_CARLO_ERROR * used**0.5:
+            break
 
     fields = moments.fields()
     if method == "stochastic":
         fields["sd_error"] = moments.sd_error()
-        warn_of_rough_sds(fields["sd"], fields["sd_error"])
     variables = {name: (dims, values) for name, values in fields.items()}
     coords: dict[str, object] = dict(extension.replicates)
     if len(levels):

@@ -9,10 +9,11 @@ from pymc.backends.base import MultiTrace
 from pytensor.graph.traversal import ancestors
 
 from ..bridge.aliases import Point, Posterior
+from ..bridge.tables import as_float_array
 from ..bridge.tensors import known_shape
 from ..bridge.trace_groups import group
+from ..model.graph import check_present_data, observed_gps
 from ..runtime.checks import check_count
-from ..runtime.progress import progress_bars
 from .provenance import describe_change
 
 _CURE = "Use the model and the data that the trace was sampled from, or sample again."
@@ -28,7 +29,10 @@ def _from_point(point: Point, model: pm.Model) -> xr.Dataset:
         found = function({x.name: point[x.name] for x in model.value_vars})
         values = {rv.name: x for rv, x in zip(model.free_RVs, found, strict=True)} | values
     arrays = {
-        name: xr.DataArray(np.asarray(x), dims=[f"{name}_{i}" for i in range(np.ndim(x))])
+        name: xr.DataArray(
+            as_float_array(x, f"The point's '{name}'"),
+            dims=[f"{name}_{i}" for i in range(np.ndim(x))],
+        )
         for name, x in values.items()
     }
     return xr.Dataset(arrays).expand_dims(chain=[0], draw=[0])
@@ -56,11 +60,20 @@ def checked_posterior(idata: Posterior, model: pm.Model) -> xr.Dataset:
     """
     if isinstance(idata, MultiTrace):
         idata = pm.to_inference_data(idata, model=model)
+    if hasattr(idata, "to_inferencedata"):
+        # A ZarrTrace, whose module PyMC cannot import without Zarr.
+        idata = idata.to_inferencedata()
+    for rv in observed_gps(model):
+        check_present_data(model, rv)
     posterior = _draws(idata, model)
     sampled = [rv for rv in model.free_RVs if rv.name in posterior]
     needed = set(ancestors([*sampled, *model.observed_RVs, *model.potentials]))
     if missing := [rv.name for rv in model.free_RVs if rv in needed and rv not in sampled]:
-        raise ValueError(f"The trace lacks {missing}, so it is from another model. {_CURE}")
+        raise ValueError(
+            f"The trace lacks {missing}, which the GP's results depend on. If pm.sample's "
+            "`var_names` left them out, sample again with them. Otherwise use the model that the "
+            "trace was sampled from."
+        )
     labels = {name: posterior[name].values for name in ("chain", "draw")}
     posterior = posterior[[rv.name for rv in sampled]].assign_coords(labels)
     posterior = posterior.transpose("chain", "draw", ...)
@@ -80,7 +93,8 @@ def checked_posterior(idata: Posterior, model: pm.Model) -> xr.Dataset:
     return posterior
 
 
-def _evenly(count: int, length: int) -> np.ndarray:
+def evenly(count: int, length: int) -> np.ndarray:
+    """Return `count` places, at most. They are among those of three times as many."""
     count = min(count, length)
     return (2 * np.arange(count) + 1) * length // (2 * count)
 
@@ -91,27 +105,33 @@ def thinned(posterior: xr.Dataset, draws: int | None) -> xr.Dataset:
     if draws is None:
         return posterior
     each = -(-draws // posterior.sizes["chain"])
-    return posterior.isel(draw=_evenly(each, posterior.sizes["draw"]))
+    return posterior.isel(draw=evenly(each, posterior.sizes["draw"]))
 
 
-def distinct_draws(
-    posterior: xr.Dataset, names: Sequence[str], most: int | None, label: str, show: bool
-) -> Iterator[tuple[dict[str, np.ndarray], np.ndarray]]:
-    """Yield each distinct value of `names`, with its places among the flattened draws."""
-    total = posterior.sizes["chain"] * posterior.sizes["draw"]
-    flat = {
-        name: posterior[name].values.reshape(total, *posterior[name].shape[2:]) for name in names
-    }
-    places: dict[bytes, list[int]] = {}
-    for place in _evenly(most or total, total):
-        places.setdefault(b"".join(x[place].tobytes() for x in flat.values()), []).append(place)
-    with progress_bars([label], len(places), show) as (bars, [task]):
-        for same in places.values():
-            yield {name: values[same[0]] for name, values in flat.items()}, np.array(same)
-            bars.advance(task)
+class Draws:
+    """The values of some variables in all chains' draws, one after another."""
 
+    def __init__(self, posterior: xr.Dataset, names: Sequence[str]) -> None:
+        self.total = posterior.sizes["chain"] * posterior.sizes["draw"]
+        self.values = {
+            name: posterior[name].values.reshape(self.total, *posterior[name].shape[2:])
+            for name in names
+        }
 
-def one_draw(posterior: xr.Dataset, names: Sequence[str]) -> dict[str, np.ndarray]:
-    """Return the values of `names` at the middle one of all draws."""
-    [(draw, _)] = distinct_draws(posterior, names, 1, "", show=False)
-    return draw
+    def __getitem__(self, place: int) -> dict[str, np.ndarray]:
+        return {name: values[place] for name, values in self.values.items()}
+
+    def distinct(self, count: int | None = None, after: int = 0) -> list[tuple[Point, np.ndarray]]:
+        """List each distinct one of `count` draws with its places, less those of `after`."""
+        places: dict[bytes, list[int]] = {}
+        used = evenly(after, self.total) if after else np.empty(0, int)
+        for place in np.setdiff1d(evenly(count or self.total, self.total), used).tolist():
+            places.setdefault(b"".join(x.tobytes() for x in self[place].values()), []).append(place)
+        return [(self[same[0]], np.array(same)) for same in places.values()]
+
+    def rounds(self, first: int) -> Iterator[list[tuple[Point, np.ndarray]]]:
+        """Yield the `first` draws, and then more and more of the rest, each time evenly thinned."""
+        used, count = 0, first
+        while used < self.total:
+            yield self.distinct(count, used)
+            used, count = count, 3 * count

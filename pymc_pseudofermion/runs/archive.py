@@ -19,7 +19,7 @@ from .trees import Tree
 
 T = TypeVar("T")
 
-FORMAT = 2
+FORMAT = 3
 # Windows neither replaces a file that is being read, nor reads one that is being replaced.
 _SECONDS_OF_WAITING = (0.01, 0.03, 0.1, 0.3, 0.6)
 # What zipfile, json and NumPy raise on bytes that have changed.

@@ -5,19 +5,20 @@ import math
 import os
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
-from filelock import FileLock, Timeout
+from filelock import Timeout
 
 from ..errors import CheckpointError
+from ..runtime.files import locked
 from ..sampler.warmup_state import WarmupState
 from . import format_1
 from .archive import FileInUse, read_archive, reading, write_archive
-from .journal import append_entry, read_entries
+from .journal import append_entry, read_entries, whole_entries
 from .records import Bookmark, Draws, Record
 from .trees import Tree, from_tree
 
@@ -52,24 +53,22 @@ class Checkpoint:
     @contextmanager
     def locked(self) -> Iterator[None]:
         """Make the folder, and keep other writers out of it."""
-        lock = FileLock(self.folder / "lock", timeout=_SECONDS_FOR_LOCK)
-        try:
-            self.folder.mkdir(parents=True, exist_ok=True)
-            lock.acquire()
-        except Timeout:
-            raise CheckpointError(
-                f"Another process is sampling into {self.folder}. Wait for it, use another "
-                "folder, or look at its draws with read_checkpoint."
-            ) from None
-        except OSError as error:
-            raise CheckpointError(
-                f"Cannot use {self.folder} as a checkpoint: {error.strerror}. Pass a folder that "
-                "you can write to."
-            ) from error
-        try:
+        with ExitStack() as stack:
+            try:
+                self.folder.mkdir(parents=True, exist_ok=True)
+                stack.enter_context(locked(self.folder / "lock", _SECONDS_FOR_LOCK))
+            except Timeout as error:
+                raise CheckpointError(
+                    f"Another process is sampling into {self.folder}. Wait for it, use another "
+                    "folder, or look at its draws with read_checkpoint. If you are sure that it "
+                    f"has been killed, remove {error.lock_file}."
+                ) from None
+            except OSError as error:
+                raise CheckpointError(
+                    f"Cannot use {self.folder} as a checkpoint: {error.strerror}. Pass a folder "
+                    "that you can write to."
+                ) from error
             yield
-        finally:
-            lock.release()
 
     def _chain_path(self, chain: int) -> Path:
         return self.folder / f"chain-{chain}.npz"
@@ -88,7 +87,7 @@ class Checkpoint:
             if "starts" not in run:
                 raise CheckpointError(f"{path} does not describe a run. {cure}")
             return run
-        if any(self.folder.glob("chain-*.npz")):
+        if any(self.folder.glob("chain-*.npz")) or any(self.folder.glob("chain-*.draws")):
             raise CheckpointError(f"{path} is missing, though its chains are there. {cure}")
         return None
 
@@ -99,9 +98,31 @@ class Checkpoint:
         """Return each chain's record, without warm-up's part of its state."""
         records = [Record.empty(**start) for start in run["starts"]]
         for chain, empty in enumerate(records):
-            if self._chain_path(chain).exists():
-                records[chain] = self._read_chain(run["id"], chain, empty.end)
+            is_whole = self._chain_path(chain).exists()
+            read = self._read_chain if is_whole else self._read_journal
+            records[chain] = read(run["id"], chain, empty.end)
         return records
+
+    def _read_journal(self, run_id: str, chain: int, start: Bookmark) -> Record:
+        """Return the draws of a chain that has no state to go on from, if it has any."""
+        entries = whole_entries(self._journal_path(chain))
+        blocks = tuple(_draws(x) for x in entries if (x["id"], x["chain"]) == (run_id, chain))
+        if not blocks:
+            return Record.empty(start.position, start.rng)
+        return Record(Bookmark(sum(map(len, blocks)), blocks[-1].positions[-1], {}), blocks)
+
+    def resumable(self, run: Tree, chain: int, record: Record) -> Record:
+        """Return the record that a chain goes on from, or refuse if that leaves draws behind."""
+        if record.end.state is not None:
+            return self._with_warmup(run, chain, record)
+        if (draws := record.end.iterations - run["settings"]["tune"]) > 0:
+            raise CheckpointError(
+                f"{self._chain_path(chain)} is missing, so that chain cannot go on from its "
+                f"{draws} draws, which read_checkpoint still returns. Restore it from a backup, or "
+                f"move chain-{chain}.draws away: that chain then runs again from its start."
+            )
+        # A run that was killed during its first save.
+        return Record.empty(**run["starts"][chain])
 
     def _read_chain(self, run_id: str, chain: int, start: Bookmark) -> Record:
         path, journal = self._chain_path(chain), self._journal_path(chain)
@@ -128,10 +149,11 @@ class Checkpoint:
         self._saved[chain] = _Saved(count, count, length)
         return Record(end, blocks, tree["messages"], tree["summary"])
 
-    def with_warmup(self, run: Tree, chain: int, record: Record) -> Record:
+    def _with_warmup(self, run: Tree, chain: int, record: Record) -> Record:
         """Add warm-up's part to a chain's state, if it was left there in a form that we read."""
         end, settings = record.end, run["settings"]
-        if end.state is None or end.iterations >= settings["tune"] or not settings["adapt"]:
+        assert end.state is not None
+        if end.iterations >= settings["tune"] or not settings["adapt"]:
             return record
         path = self._warmup_path(chain, end.iterations)
         with suppress(CheckpointError), reading(path, ""):

@@ -12,8 +12,7 @@ from ..gp.density import PlannedDensity
 from ..gp.surrogate import Surrogate
 from ..linalg.solvers import Accuracy
 from ..linalg.work import Work
-from ..model import fingerprints
-from ..model.checksums import checksums, describe_change
+from ..model import checksums, fingerprints
 from ..model.density import ModelDensity
 from ..sampler.options import Options
 from ..sampler.state import ChainState
@@ -47,7 +46,6 @@ def in_stored_order(stored: Tree, variables: Sequence[TensorVariable]) -> list[T
 def describe_model(model: pm.Model, density: ModelDensity, point: Point, start: np.ndarray) -> Tree:
     return {
         "variables": _variables(point),
-        **checksums(model),
         fingerprints.STRUCTURE: fingerprints.structure(model),
         "log_densities": _log_densities(density, start),
     }
@@ -60,7 +58,10 @@ def model_change(
     if sorted(stored["variables"]) != sorted(_variables(point)):
         return f"its variables were {stored['variables']}, and are now {_variables(point)}"
     structure = stored.get(fingerprints.STRUCTURE)
-    if change := describe_change(stored, model, has_fingerprints=structure is not None):
+    has_checksums = checksums.NAMES[0] in stored
+    if has_checksums and (
+        change := checksums.describe_change(stored, model, structure is not None)
+    ):
         return change
     if structure not in (None, fingerprints.structure(model)):
         return fingerprints.CAUSES[fingerprints.STRUCTURE]

@@ -46,7 +46,8 @@ def to_trace(
             f"first {length - skipped} of the chains {chains}, which it numbers from 0."
         )
     first = tune if discard_tuned_samples and length > tune else 0
-    sums = {name: run["model"][name] for name in NAMES}
+    # The first draws of a run that was stored with checksums may have nothing else to go by.
+    sums = {name: run["model"][name] for name in NAMES if name in run["model"]}
     dtypes = {name: RECORDED[name].type for name in RECORDED.names or ()}
     dtypes |= dict.fromkeys(sums, np.float64)
     traces: list[NDArray] = []

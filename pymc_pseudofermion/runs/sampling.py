@@ -4,7 +4,6 @@ import logging
 import multiprocessing
 import os
 import uuid
-import warnings
 from collections.abc import Mapping, Sequence
 from contextlib import closing, nullcontext
 from functools import partial
@@ -19,12 +18,14 @@ from pymc.util import RandomState, get_random_generator
 
 from ..bridge.aliases import Point, Trace
 from ..errors import CheckpointError
-from ..model.advice import forks_crash
+from ..model.advice import refuse_log_likelihood
 from ..model.density import CompiledModel, ModelDensity
 from ..model.graph import current_model
 from ..model.step import PseudofermionGibbsHMC, parts_of
+from ..runtime import cuda
 from ..runtime.checks import check_count, check_flag
 from ..runtime.dask_tasks import check_client
+from ..runtime.processes import forks_crash
 from ..runtime.threads import usable_cores
 from ..sampler.footprint import require_chain_memory
 from . import identity
@@ -48,10 +49,7 @@ def _checked_step(step: object, model: pm.Model) -> PseudofermionGibbsHMC:
             f"{discrete} are discrete, and the state of PyMC's own steps cannot be saved. Sum them "
             "out of the model, or use pm.sample."
         )
-    if step is None:
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "On Apple silicon")
-            step = PseudofermionGibbsHMC(model=model)
+    step = PseudofermionGibbsHMC(model=model) if step is None else step
     if not (isinstance(step, PseudofermionGibbsHMC) and step.vars == model.value_vars):
         raise ValueError(
             "`step` must be one PseudofermionGibbsHMC over all the variables of this model. For "
@@ -124,7 +122,9 @@ def _workers(
     if count == 1:
         return ThisProcess(job)
     require_chain_memory(plans, job.options, count)
-    if context is None and (forks_crash() or any(plan.uses_gpu for plan in plans)):
+    if context is None and (
+        forks_crash() or cuda.has_started() or any(plan.uses_gpu for plan in plans)
+    ):
         # Neither Accelerate nor CUDA survives a fork.
         context = "spawn"
     if context is None or isinstance(context, str):
@@ -171,8 +171,8 @@ def sample(
     random_seed : int or numpy.random.Generator, optional
         Without one, a resumed run keeps the seed and the starts that it had.
     initvals, progressbar, discard_tuned_samples, compute_convergence_checks, idata_kwargs, mp_ctx
-        As in ``pm.sample``. On Apple silicon, and with a `KeOpsBackend` on a GPU, `mp_ctx`
-        defaults to ``"spawn"``.
+        As in ``pm.sample``. On Apple silicon, with a `KeOpsBackend` on a GPU, and once CUDA has
+        started, `mp_ctx` defaults to ``"spawn"``.
     model : pm.Model, optional
         The default is the model of the enclosing ``with`` block.
 
@@ -194,6 +194,7 @@ def sample(
     if client is not None:
         check_client(client)
     model = current_model(model)
+    refuse_log_likelihood(model, idata_kwargs)
     compiled, options, searches = parts_of(_checked_step(step, model))
     store = None if checkpoint is None else Checkpoint(checkpoint)
 
@@ -219,7 +220,7 @@ def sample(
             _refuse(store, None if random_seed is None else _start_change(stored["starts"], starts))
             run, records = stored, store.read_chains(stored)
             _refuse(store, identity.visited_change(records, density, point))
-            records = [store.with_warmup(run, *chain) for chain in enumerate(records)]
+            records = [store.resumable(run, *chain) for chain in enumerate(records)]
             _log.info(f"Resuming after {[record.end.iterations for record in records]} iterations")
         else:
             described = identity.describe_model(model, density, point, starts[0]["position"])

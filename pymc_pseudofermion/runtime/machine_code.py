@@ -6,6 +6,7 @@ which tests/runtime/test_cache.py exercises.
 """
 
 import hashlib
+import io
 import os
 import pickle
 from collections.abc import Callable, Hashable
@@ -20,6 +21,7 @@ from numba.core.dispatcher import Dispatcher
 from numba.core.typing import Signature
 
 from .cache import cache_folder, warn_of_lost_code
+from .files import read_trusted
 
 
 class _Locator:
@@ -47,13 +49,20 @@ class _Locator:
 
 
 class _CheckedFiles(IndexDataCacheFile):
-    """Takes a damaged entry for a missing one. Unpickling other bytes can raise anything."""
+    """Takes a damaged or an untrusted entry for a missing one. Unpickling can raise anything."""
 
     def _load_index(self) -> dict[Hashable, str]:
         try:
-            return dict(super()._load_index())
+            file = io.BytesIO(read_trusted(self._index_path))
+            if pickle.load(file) != self._version:
+                return {}
+            stamp, overloads = pickle.load(file)
+            return dict(overloads) if stamp == self._source_stamp else {}
         except Exception:
             return {}
+
+    def _load_data(self, name: str) -> object:
+        return pickle.loads(read_trusted(self._data_path(name)))
 
     def save(self, key: Hashable, data: object) -> None:
         # Two processes can pick one file for two signatures, so the file says whose it is.

@@ -2,6 +2,7 @@
 
 import multiprocessing
 import os
+import platform
 from collections.abc import Callable
 from functools import cache, wraps
 from typing import TypeVar
@@ -21,3 +22,15 @@ def is_forked() -> bool:
     method = multiprocessing.get_start_method(allow_none=True)
     is_plain = type(process) is multiprocessing.Process
     return type(process).__name__ == "ForkProcess" or (is_plain and method in ("fork", None))
+
+
+def forks_crash() -> bool:
+    """Say whether this is Apple silicon, where the Accelerate library crashes forked children."""
+    return platform.system() == "Darwin" and platform.machine() == "arm64"
+
+
+def can_fork() -> bool:
+    """Say whether new processes are forked by default, and this one may have any."""
+    method = multiprocessing.get_start_method(allow_none=True)
+    is_default = (method or multiprocessing.get_all_start_methods()[0]) == "fork"
+    return is_default and not multiprocessing.current_process().daemon

@@ -4,14 +4,15 @@ import multiprocessing
 import os
 import pickle
 import shutil
+import stat
 import tempfile
 import weakref
 from collections.abc import Callable
-from contextlib import ExitStack, suppress
+from contextlib import suppress
 from pathlib import Path
 from typing import Generic, TypeVar
 
-from filelock import FileLock
+from .files import is_trusted, locked_if_possible, read_trusted, replace_file
 
 T = TypeVar("T")
 
@@ -33,7 +34,6 @@ class SharedResults(Generic[T]):
         self._folder: Path | None = None
         with suppress(OSError):
             self._folder = Path(tempfile.mkdtemp(prefix="pseudofermion-"))
-            self._user = self._folder.stat().st_uid
             weakref.finalize(self, _remove, self._folder, os.getpid())
 
     def get(self, key: str, compute: Callable[[bool], T]) -> T:
@@ -45,7 +45,8 @@ class SharedResults(Generic[T]):
     def _is_reachable(self) -> bool:
         # Once the folder is gone, anyone could make one of that name.
         with suppress(OSError):
-            return self._folder is not None and self._folder.stat().st_uid == self._user
+            status = self._folder.lstat() if self._folder else None
+            return status is not None and stat.S_ISDIR(status.st_mode) and is_trusted(status)
         return False
 
     def _fetch(self, key: str, compute: Callable[[bool], T]) -> T:
@@ -56,11 +57,10 @@ class SharedResults(Generic[T]):
         ):
             return compute(False)
         path = self._folder / key
-        with ExitStack() as stack:
+        with locked_if_possible(path.with_suffix(".lock"), timeout=-1):
             with suppress(OSError, EOFError, pickle.UnpicklingError):
-                stack.enter_context(FileLock(path.with_suffix(".lock")))
-                return pickle.loads(path.read_bytes())
+                return pickle.loads(read_trusted(path))
             result = compute(True)
             with suppress(OSError):
-                path.write_bytes(pickle.dumps(result))
+                replace_file(path, pickle.dumps(result))
             return result

@@ -6,12 +6,13 @@ threads never changes a result.
 
 import os
 import threading
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from contextvars import ContextVar, copy_context
 from typing import Any, TypeVar
 
+import psutil
 from threadpoolctl import ThreadpoolController
 
 from .cgroups import core_quotas
@@ -21,6 +22,8 @@ T = TypeVar("T")
 R = TypeVar("R")
 
 _allowed: ContextVar[int | None] = ContextVar("allowed_threads", default=None)
+# A local Dask cluster sets these for its workers, but in its user's own process, and leaves them.
+_SET_BY_DASK = {"OMP_NUM_THREADS": "1", "MALLOC_TRIM_THRESHOLD_": "65536"}
 
 
 @per_process
@@ -28,11 +31,33 @@ def _quotas() -> list[int]:
     return core_quotas()
 
 
+def _is_set_by_dask(environment: Mapping[str, str]) -> bool:
+    return all(environment.get(name) == value for name, value in _SET_BY_DASK.items())
+
+
+@per_process
+def _limit_before_dask() -> str:
+    """Return the limit that this process, or the nearest one above it, was started with."""
+    with suppress(psutil.Error):
+        for process in (psutil.Process(), *psutil.Process().parents()):
+            if not _is_set_by_dask(environment := process.environ()):
+                return str(environment.get("OMP_NUM_THREADS", ""))
+    return "1"
+
+
+def _openmp_limit(environment: Mapping[str, str]) -> str:
+    return (
+        _limit_before_dask()
+        if _is_set_by_dask(environment)
+        else environment.get("OMP_NUM_THREADS", "")
+    )
+
+
 def usable_cores() -> int:
     """Count the cores that this process may use, honouring quotas and environment variables."""
     affinity = getattr(os, "sched_getaffinity", None)
     cores = len(affinity(0)) if affinity else os.cpu_count() or 1
-    limits = (os.environ.get(name, "") for name in ("OMP_NUM_THREADS", "NUMBA_NUM_THREADS"))
+    limits = _openmp_limit(os.environ), os.environ.get("NUMBA_NUM_THREADS", "")
     asked = (int(limit) for limit in limits if limit.isdigit())
     return max(1, min([cores, *_quotas(), *asked]))
 

@@ -3,12 +3,12 @@
 import logging
 import math
 import time
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
+from scipy.special import bdtrc
 
 from ..backends import Plan
 from ..errors import SolveError
@@ -16,25 +16,31 @@ from ..gp.density import KeptFactors, Place, PlannedDensity, SplitDensity
 from ..gp.inputs import covariance_of, is_valid
 from ..gp.surrogate import Guide
 from ..linalg.work import Work
+from ..runtime.cuda import gpu_may_fail
 from ..runtime.heartbeat import Heartbeat
 from ..runtime.shared_results import SharedResults
 from ..runtime.threads import allowed_threads, thread_limit, usable_cores
 from .context import Context
 from .footprint import require_chain_memory
-from .moves import sweep
+from .moves import PROPOSALS, sweep
 from .options import FIRST_SIZE, Options
 from .reports import route_of, statistics
 from .route import begins_with_cholesky
 from .search.sizes import ordered_at
 from .search.survey import survey
-from .state import ChainState, Tuning
+from .state import Cache, ChainState, Totals, Tuning
 from .warmup import schedule
 from .warmup.burn_in import burnt_in
 
 _log = logging.getLogger("pymc")
 
+T = TypeVar("T")
+S = TypeVar("S", ChainState, ChainState | Place)
+
 # A chain gives up after so many failures in a row: at its own position, or at its proposals.
 _MOST_STUCK_ITERATIONS, _MOST_BLOCKED_ITERATIONS = 10, 30
+# It also does once solves fail in over this share of its draws, beyond such a chance.
+_MOST_FAILURES, _CHANCE = 0.01, 1e-3
 
 
 class Report(NamedTuple):
@@ -92,20 +98,37 @@ class Sampler:
         )
         return Context(density, self.options, rng, [], self._heartbeat)
 
+    def _run(
+        self, work: Callable[[Context, S], T], state: S, rng: np.random.Generator, threads: int
+    ) -> tuple[T, list[str]]:
+        """Return the work's result and messages. If a GPU fails, it is done again on the CPU."""
+
+        def attempt(state: S) -> tuple[T, list[str]]:
+            # Trajectories may overflow. That is a divergence, and is reported as one.
+            with thread_limit(threads), np.errstate(all="ignore"):
+                context = self.context(state, rng)
+                return work(context, state), context.messages
+
+        with gpu_may_fail():
+            return attempt(state)
+        self._plans.clear()
+        return attempt(replace(state, cache=Cache()) if isinstance(state, ChainState) else state)
+
     def iterate(
         self, state: ChainState | Place, rng: np.random.Generator, is_tuning: bool, threads: int
     ) -> tuple[ChainState, Report]:
         """Make one iteration. A chain's first one begins from a bare place, and is long."""
+
+        def work(
+            context: Context, state: ChainState | Place
+        ) -> tuple[ChainState, dict[str, float]]:
+            state = self._begin(context, state, self.n_tune) if isinstance(state, Place) else state
+            return _advance(context, state if is_tuning else _tuned(context, state), is_tuning)
+
         started = time.perf_counter()
-        with _working(threads):
-            context = self.context(state, rng)
-            if isinstance(state, Place):
-                state = self._begin(context, state, self.n_tune)
-            state, stats = _advance(
-                context, state if is_tuning else _tuned(context, state), is_tuning
-            )
+        (state, stats), messages = self._run(work, state, rng, threads)
         stats["perf_counter_diff"] = time.perf_counter() - started
-        return state, Report(stats, context.messages)
+        return state, Report(stats, messages)
 
     def _begin(self, context: Context, place: Place, n_tune: int) -> ChainState:
         def search(others_wait: bool) -> schedule.Outset:
@@ -131,9 +154,7 @@ class Sampler:
         self, state: ChainState, rng: np.random.Generator, threads: int
     ) -> tuple[ChainState, list[str]]:
         """Do now what the first iteration after tuning would do first. Also return any messages."""
-        with _working(threads):
-            context = self.context(state, rng)
-            return _tuned(context, state), context.messages
+        return self._run(_tuned, state, rng, threads)
 
     def resume_tuning(
         self, state: ChainState, rng: np.random.Generator, remaining: int, threads: int
@@ -146,19 +167,14 @@ class Sampler:
         if state.warmup is not None or not self.options.adapt:
             return state, []
         length = max(remaining, min(self.n_tune, schedule.SHORTEST_ADAPTATION))
-        with _working(threads):
-            context = self.context(state, rng)
+
+        def work(context: Context, state: ChainState) -> ChainState:
             state = replace(self._begin(context, state.planned_at, length), totals=state.totals)
             for _ in range(length - remaining):
                 state, _ = _advance(context, state, is_tuning=True)
-        return state, context.messages
+            return state
 
-
-@contextmanager
-def _working(threads: int) -> Iterator[None]:
-    # Trajectories may overflow. That is a divergence, and is reported as one.
-    with thread_limit(threads), np.errstate(all="ignore"):
-        yield
+        return self._run(work, state, rng, threads)
 
 
 def _first_state(context: Context, place: Place) -> ChainState:
@@ -202,6 +218,16 @@ def _has_moved(context: Context, before: ChainState, after: ChainState) -> bool:
     return bool((changes if len(sliced) == len(changes) else np.delete(changes, sliced)).any())
 
 
+def _require_rare_failures(totals: Totals, proposal: str) -> None:
+    """Stop a chain that keeps running into places where it cannot go, and so misses their mass."""
+    chance = bdtrc(totals.failed_draws - 1, totals.draws, _MOST_FAILURES)
+    if chance < _CHANCE and totals.failed_draws > 2 and not PROPOSALS[proposal].rejects_by_failing:
+        raise SolveError(
+            f"Solves failed in {totals.failed_draws} of the first {totals.draws} draws, which "
+            f"therefore miss part of the posterior. {totals.last_failure}"
+        )
+
+
 def _advance(
     context: Context, before: ChainState, is_tuning: bool
 ) -> tuple[ChainState, dict[str, float]]:
@@ -229,7 +255,8 @@ def _advance(
     if not is_tuning:
         if failed and not totals.failed_solves:
             context.messages.append(f"A move was rejected. {totals.last_failure}")
-        totals = totals.with_draw(has_moved, state.mode != before.mode)
+        totals = totals.with_draw(has_moved, state.mode != before.mode, failed > 0)
+        _require_rare_failures(totals, state.tuning.proposal)
         totals = replace(
             totals.with_correction(info.correction_acceptance, info.correction_delta),
             failed_solves=totals.failed_solves + failed,

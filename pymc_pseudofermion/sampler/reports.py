@@ -91,7 +91,7 @@ def _failure_report(totals: Totals) -> str:
     if totals.failed_solves:
         counts = (
             f"{totals.failed_solves} solves failed after tuning, and {totals.failed_in_tuning} "
-            "during it. Their moves were rejected, so the draws may miss part of the posterior"
+            "during it. Their moves were rejected"
         )
     else:
         counts = f"{totals.failed_in_tuning} solves failed during tuning, and none after it"

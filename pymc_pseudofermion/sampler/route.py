@@ -52,5 +52,7 @@ def prepare(options: Options, plans: Sequence[Plan]) -> None:
         prepare_cholesky(plan.formula)
         if not begins_with_cholesky(options, plans):
             plan.prepare()
+            if PROPOSALS[options.first_proposal].uses_forces:
+                plan.prepare_forces()
     if options.adapt and options.first_proposal == "guided":
         prepare_emulator()

@@ -84,6 +84,9 @@ class Totals:
     longest_stay: int = 0
     #: The draws that lay in another mode than the one before.
     jumps: int = 0
+    #: All draws, and those in which a solve failed.
+    draws: int = 0
+    failed_draws: int = 0
 
     def with_correction(self, acceptance: float, delta: float) -> "Totals":
         # A failed solve, or no move to correct, leaves no Δ.
@@ -97,13 +100,15 @@ class Totals:
             delta_square_sum=self.delta_square_sum + delta * delta,
         )
 
-    def with_draw(self, has_moved: bool, has_jumped: bool) -> "Totals":
+    def with_draw(self, has_moved: bool, has_jumped: bool, has_failed: bool) -> "Totals":
         stay = 1 if has_moved else self.stay + 1
         return replace(
             self,
             stay=stay,
             longest_stay=max(self.longest_stay, stay),
             jumps=self.jumps + has_jumped,
+            draws=self.draws + 1,
+            failed_draws=self.failed_draws + has_failed,
         )
 
     @property

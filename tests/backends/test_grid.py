@@ -138,12 +138,12 @@ def test_auto_takes_a_grid_only_where_it_is_exact_and_cheaper(make, is_grid):
 
 
 def test_auto_leaves_the_grid_at_hyperparameters_that_bend_it():
-    plan, density = chosen(WIDE, warped(lambda X, ls: X + (ls - 1 * np.exp(0.5)) * X**2))
+    plan, density = chosen(WIDE, warped(lambda X, ls: X + pm.math.maximum(ls - 1.75, 0) * X**2))
     block = np.random.default_rng(0).standard_normal((1, len(WIDE)))
     for log_ls in (0.5, 0.6):
         operator = plan.operator(*density.covariances(np.array([log_ls])))
         assert isinstance(operator, GridOperator) == (log_ls == 0.5)
-        matrix = matern32(WIDE + (np.exp(log_ls) - np.exp(0.5)) * WIDE**2, 1.0)
+        matrix = matern32(WIDE + max(np.exp(log_ls) - 1.75, 0) * WIDE**2, 1.0)
         assert_allclose(operator.product(block), block @ matrix + 0.01 * block, atol=1e-10)
 
 

@@ -97,3 +97,14 @@ def test_a_trace_learns_how_many_iterations_were_tuning():
     assert (trace.report.n_tune, trace.report.n_draws, trace.report.t_sampling) == (3, 4, 0.5), (
         ADVICE
     )
+
+
+def test_data_remember_the_type_that_pymc_handed_over():
+    with pm.Model() as model:
+        pymc_internals.remember_what_is_set(data := pm.Data("x", np.zeros(2)))
+        pm.set_data({"x": np.arange(2)})
+    for variable in (data, model.copy()["x"]):
+        assert pymc_internals.last_given(variable).dtype == np.int32, ADVICE
+        assert variable.get_value().dtype == np.float64
+    pm.set_data({"x": np.ones(2)}, model=model)
+    assert pymc_internals.last_given(data).dtype == np.float64, ADVICE

@@ -59,18 +59,19 @@ def test_columns_keep_their_names(kind):
 
 
 @every_library
-def test_another_order_is_refused_and_other_names_are_warned_of(make):
+def test_another_order_and_other_names_are_refused(make):
     model = build(make(columns(X)))
     for function in (pf.predict, pf.sample_conditional):
         with pytest.raises(ValueError, match=r"X_new\[\['east', 'north'\]\]"):
             function({}, make(columns(NEW, ("north", "east"))), model=model)
-        with pytest.warns(UserWarning, match=r"\['lon', 'lat'\].*read by position"):
-            function({}, make(columns(NEW, ("lon", "lat"))), model=model, **QUIET)
+        for names in (("North", "East"), ("east", "height")):
+            with pytest.raises(ValueError, match=f"{names[1]}.*by position, pass an array"):
+                function({}, make(columns(NEW, names)), model=model)
 
 
-def test_names_that_pm_data_has_dropped_are_warned_of():
+def test_names_that_pm_data_has_dropped_are_refused():
     model = build(lambda: pm.Data("X", pd.DataFrame(columns(X))))
-    with pytest.warns(UserWarning, match="order cannot be checked"):
+    with pytest.raises(ValueError, match=r"order of .* cannot be checked"):
         pf.predict({}, pd.DataFrame(columns(NEW)), model=model, **QUIET)
 
 

@@ -8,6 +8,8 @@ import pytest
 import pymc_pseudofermion as pf
 from pymc_pseudofermion import GPHyperPrior, PseudofermionGibbsHMC
 from pymc_pseudofermion.model import advice
+from pymc_pseudofermion.runtime import memory
+from pymc_pseudofermion.sampler.chain import Sampler
 from tests.support.problems import SINE, matern_model, sample, simulate
 
 pytestmark = [pytest.mark.interpreted, pytest.mark.lowest]
@@ -89,3 +91,52 @@ def test_plain_sampling_of_many_points_names_the_step_once(monkeypatch, many, is
             quiet = {"progressbar": False, "compute_convergence_checks": False}
             pm.sample(2, tune=2, chains=2, compile_kwargs={"mode": "FAST_COMPILE"}, **quiet)
     assert sum("step=PseudofermionGibbsHMC()" in str(x.message) for x in caught) == count
+
+
+QUIET = {"progressbar": False}
+WITH_LATENTS = [{"nu": 4}, {"lower": -0.5}]
+
+
+def with_noise(**options):
+    with pm.Model() as model:
+        seen = y.clip(options.get("lower"))
+        GPHyperPrior("y", x, KERNEL, pm.HalfNormal("sigma"), observed=seen, **options)
+    return model
+
+
+@pytest.mark.parametrize("options", WITH_LATENTS)
+def test_a_conditional_log_likelihood_is_refused_before_any_draw(options, monkeypatch):
+    asked = {"idata_kwargs": {"log_likelihood": True}}
+    with with_noise(**options) as model:
+        idata, step = sample(model, 2, 0, chains=1, adapt=False), PseudofermionGibbsHMC()
+        monkeypatch.setattr(Sampler, "iterate", None)
+        for call in (
+            lambda: pm.sample(step=step, **asked),
+            lambda: pf.sample(step=step, **asked),
+            lambda: pm.sample(**asked),
+            lambda: pm.compute_log_likelihood(idata),
+        ):
+            with pytest.raises(ValueError, match="compute_loo_log_likelihood"):
+                call()
+
+
+@pytest.mark.parametrize("options", WITH_LATENTS)
+def test_a_joint_mode_with_latent_variables_is_refused(options):
+    with with_noise(**options), pytest.raises(ValueError, match=r"joint mode.*pm\.sample"):
+        pm.find_MAP(**QUIET)
+
+
+def test_smc_is_refused_with_censored_values():
+    with with_noise(lower=-0.5), pytest.raises(ValueError, match="censored values have none"):
+        pm.sample_smc(20, chains=1, cores=1, **QUIET)
+
+
+def test_parallel_chains_must_all_fit_in_memory(monkeypatch):
+    with matern_model(*simulate(30)) as model:
+        step = PseudofermionGibbsHMC()
+        monkeypatch.setattr(memory, "_ALWAYS_FITS", 0)
+        # One chain is counted at 0.16 MB.
+        monkeypatch.setattr(memory, "available_memory", lambda: 400_000)
+        with pytest.raises(MemoryError, match=r"in 4 processes.*`cores`"):
+            pm.sample(step=step, chains=4, cores=4)
+    assert sample(model, 1, 0, chains=4, step=step).posterior.sizes["chain"] == 4

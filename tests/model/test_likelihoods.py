@@ -12,7 +12,7 @@ from scipy import stats
 import pymc_pseudofermion as pf
 from pymc_pseudofermion.model.density import CompiledModel
 from tests.support.likelihoods import LOWER, UPPER, data, our_model
-from tests.support.problems import matern32, simulate
+from tests.support.problems import matern32, sample, simulate, trace_of
 from tests.support.runs import assert_same, run
 
 pytestmark = pytest.mark.interpreted
@@ -45,15 +45,11 @@ def test_results_name_the_rows_of_x_although_some_are_dropped():
         pf.GPHyperPrior("y", X, KERNEL, 0.3, nu=4, observed=np.append([np.nan] * 2, y[2:]))
     [dim], rows = model.named_vars_to_dims["y_weights"], np.arange(2, 12)
     assert_array_equal(model.coords[dim], rows)
-    scores = pf.cross_validate({"y_weights": np.ones(10)}, np.arange(12) % 2, model=model)
-    assert_array_equal(scores["x_row"], rows)
+    idata = pf.compute_loo_predictive(trace_of({"y_weights": np.ones((1, 2, 10))}), model=model)
+    for name in ("log_likelihood", "posterior_predictive", "observed_data"):
+        assert_array_equal(idata[name]["y_dim_0"], rows)
     with pytest.raises(TypeError, match=r"no \(train, test\) pairs"):
         pf.cross_validate({"y_weights": np.ones(10)}, [(rows[:3], rows[3:])] * 2, model=model)
-
-
-def test_values_that_just_miss_their_bound_get_a_warning():
-    with pm.Model(), pytest.warns(match="within rounding of a bound"):
-        pf.GPHyperPrior("y", X, KERNEL, 0.3, lower=0.1, observed=y.clip(0.1) + 1e-9)
 
 
 def test_prior_draws_have_student_tails_and_keep_to_the_bounds():
@@ -202,3 +198,56 @@ def test_a_copy_of_the_model_samples_and_fixed_weights_are_left_alone():
     assert_allclose(three_steps(two_gps("dense").copy()), dense_steps())
     fixed = pm.do(two_gps("dense"), {"a_weights": np.ones(20)})
     assert len(three_steps(fixed)) == len(dense_steps()) - 20
+
+
+@pytest.mark.filterwarnings("ignore:Dropped")
+@pytest.mark.parametrize("form", ["levels", "values", "function", "pm.gp.mean"])
+def test_each_replicate_may_have_its_own_mean(form):
+    several, levels = np.random.default_rng(0).standard_normal((3, 12)), np.array([-2.0, 0.5, 4.0])
+    several[:, 5], new, slope = np.nan, X[:4] + 0.1, float(form in ("values", "function"))
+    with pm.Model() as model:
+        column = pm.Normal("levels", shape=3)[:, None]
+        mean = {
+            "levels": column,
+            "values": column + X[:, 0],
+            "function": lambda points: column + points[:, 0],
+            "pm.gp.mean": pm.gp.mean.Constant(column),
+        }[form]
+        pf.GPHyperPrior("y", X, KERNEL, 0.3, mean_func=mean, observed=several)
+    kept, point = np.arange(12) != 5, {"levels": levels}
+    matrix = matern32(X[kept], 0.5) + 0.09 * np.eye(11)
+    residuals = (several - levels[:, None] - slope * X[:, 0])[:, kept]
+    logp = model.compile_logp(vars=[model["y"]], mode="FAST_COMPILE")(point)
+    assert_allclose(logp, stats.multivariate_normal(cov=matrix).logpdf(residuals).sum())
+    expected = levels[:, None] + slope * new[:, 0]
+    options = {"model": model, "mean": expected if form == "values" else None}
+    expected = expected + residuals @ np.linalg.solve(matrix, matern32(X[kept], 0.5, Z=new))
+    assert_allclose(pf.predict(point, new, **options)["mean"], expected)
+    paths = pf.sample_conditional(
+        trace_of({"levels": np.tile(levels, (1, 400, 1))}),
+        new,
+        draws=None,
+        random_seed=0,
+        **options,
+    )
+    assert_allclose(paths.mean(("chain", "draw")), expected, atol=0.15)
+    drawn = pm.draw(pm.do(model, point)["y"], 200, random_seed=0, mode="FAST_COMPILE")
+    assert_allclose(drawn.mean(axis=(0, 2)), levels + slope * X[kept, 0].mean(), atol=0.2)
+
+
+def test_the_posterior_of_the_replicates_means_is_the_exact_normal():
+    several = np.random.default_rng(0).standard_normal((3, 12)) + np.array([[-2.0], [0.0], [3.0]])
+    with pm.Model() as model:
+        levels = pm.Normal("levels", 0, 5, shape=(3, 1))
+        pf.GPHyperPrior("y", X, KERNEL, 0.8, mean_func=levels, observed=several)
+    weights = np.linalg.solve(matern32(X, 0.5) + 0.64 * np.eye(12), np.ones(12))
+    precision, draws = weights.sum() + 1 / 25, sample(model, 400, 0, chains=1).posterior["levels"]
+    # At 200 effective draws, a third of an sd is over four standard errors.
+    expected = several @ weights / precision
+    assert_allclose(draws.mean(("chain", "draw"))[:, 0], expected, atol=precision**-0.5 / 3)
+    assert_allclose(draws.std(("chain", "draw")), precision**-0.5, rtol=0.25)
+
+
+def test_a_mean_that_suits_both_points_and_replicates_is_refused():
+    with pm.Model(), pytest.raises(ValueError, match="for each point or for each replicate"):
+        pf.GPHyperPrior("y", X, KERNEL, 0.3, mean_func=np.ones((12, 1)), observed=np.eye(12))

@@ -1,7 +1,9 @@
 """How the step behaves inside pm.sample."""
 
+import itertools
 import logging
 import multiprocessing
+import re
 import subprocess
 import sys
 
@@ -10,8 +12,11 @@ import pymc as pm
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
+import pymc_pseudofermion as pf
 from pymc_pseudofermion import GPHyperPrior, PseudofermionGibbsHMC, SolveError, Vecchia
+from pymc_pseudofermion.runs.stretches import Job
 from pymc_pseudofermion.runtime.core_sharing import CoreShare
+from pymc_pseudofermion.sampler.moves import guided
 from tests.support.problems import NAMES, matern_model, sample, simulate
 
 X, y = simulate(120)
@@ -102,32 +107,64 @@ def test_a_step_sees_new_data():
 @pytest.mark.parametrize(
     ("proposal", "cap", "step", "cores"), [("guided", 21, 0.08, 1), ("nuts", 22, 0.05, 2)]
 )
-def test_failed_solves_are_counted_and_reported_at_the_end(caplog, proposal, cap, step, cores):
+def test_a_run_stops_if_solves_keep_failing(proposal, cap, step, cores):
     options = {"proposal": proposal, "preconditioner": Vecchia(0, 3), "max_cg_iterations": cap}
     settings = {"cores": cores, "initvals": {"ls": 0.3, "sigma": 0.25}}
-    with caplog.at_level(logging.WARNING):
-        idata = sample(
-            matern_model(X, y), 150, 0, sampling=settings, adapt=False, step_size=step, **options
+    # PyMC raises a worker's error as the cause of its own.
+    with pytest.raises(Exception, match=r"Solves failed in \d+ of.*raise `max_cg_iterations`"):
+        sample(
+            matern_model(X, y), 600, 0, sampling=settings, adapt=False, step_size=step, **options
         )
-    failed = idata.sample_stats["failed_solves"]
-    assert np.all(idata.sample_stats["diverging"].values[failed.values > 0])
-    for total in failed.sum("draw").values:
-        assert total > 0
-        assert f"{total} solves failed after tuning" in caplog.text
-    assert "raise `max_cg_iterations`" in caplog.text
+
+
+def test_a_rare_failure_is_counted_and_reported_at_the_end(caplog, monkeypatch):
+    calls, original = itertools.count(), guided.evaluate_remainder
+
+    def fails_once(*args):
+        if next(calls) == 20:
+            raise SolveError("Just this once.")
+        return original(*args)
+
+    monkeypatch.setattr(guided, "evaluate_remainder", fails_once)
+    stats = sample(matern_model(X, y), 60, 0, chains=1, adapt=False, step_size=0.08).sample_stats
+    assert stats["failed_solves"].sum() == 1
+    assert stats["diverging"].values[stats["failed_solves"].values > 0].all()
+    assert "1 solves failed after tuning" in caplog.text and "Just this once." in caplog.text
 
 
 @pytest.mark.interpreted
-def test_a_factor_that_breaks_down_is_reported(caplog):
+def test_a_checkpoint_keeps_the_draws_before_a_factor_kept_breaking_down(tmp_path, monkeypatch):
     noise = np.random.default_rng(0).standard_normal(len(y))
-    with pm.Model() as model, caplog.at_level(logging.WARNING):
+    monkeypatch.setattr(Job, "seconds", 0)
+    with pm.Model():
         # The data want a scale near zero, and below zero the factor breaks down.
         kernel = pm.Normal("scale", 0.01, 0.1) * pm.gp.cov.Matern32(2, 5.0)
         GPHyperPrior("y", X, kernel, 1.0, observed=noise)
-        idata = sample(model, 60, 0, chains=1, max_treedepth=3)
-    assert idata.sample_stats["failed_solves"].sum() > 0
-    assert "may miss part of the posterior" in caplog.text
-    assert "not positive definite" in caplog.text
+        step = PseudofermionGibbsHMC(determinant="pseudofermion", max_treedepth=3)
+        with pytest.raises(SolveError, match=r"miss part of.*not positive definite") as caught:
+            pf.sample(600, tune=0, chains=1, step=step, checkpoint=tmp_path, random_seed=1)
+        count = int(re.search(r"first (\d+) draws", str(caught.value))[1])
+        assert pf.read_checkpoint(tmp_path).posterior.sizes["draw"] == count - 1
+
+
+GRID = np.linspace(0, 6, 60)
+WITHOUT_NOISE = {
+    "sine": (GRID, np.sin(GRID), pm.gp.cov.ExpQuad),
+    "in other units": (GRID[::3], 1e-4 * np.sin(GRID[::3]), pm.gp.cov.ExpQuad),
+    "line": (GRID, GRID / 3, pm.gp.cov.Matern52),
+    "copies": (np.repeat(GRID[::3], 3), np.repeat(np.cos(GRID[::3] ** 2), 3), pm.gp.cov.Matern32),
+}
+
+
+@pytest.mark.core
+@pytest.mark.parametrize("name", WITHOUT_NOISE)
+def test_data_without_noise_stop_the_run_with_the_cure(name):
+    inputs, values, kind = WITHOUT_NOISE[name]
+    with pm.Model() as model:
+        kernel = pm.HalfNormal("eta", 2) ** 2 * kind(1, pm.LogNormal("ls", -1, 1))
+        GPHyperPrior("y", inputs, kernel, pm.HalfNormal("sigma", 1), observed=values)
+    with pytest.raises(SolveError, match="ive sigma a floor"):
+        sample(model, 150, 0, chains=1, determinant="auto")
 
 
 def test_a_chain_that_cannot_solve_stops_with_the_cure():

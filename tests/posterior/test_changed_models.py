@@ -7,6 +7,7 @@ import numpy as np
 import pymc as pm
 import pytest
 import xarray as xr
+from matplotlib.figure import Figure
 from numpy.testing import assert_allclose
 
 import pymc_pseudofermion as pf
@@ -64,9 +65,9 @@ def test_a_trace_may_be_cut_renumbered_or_edited():
         with pytest.raises(ValueError, match="namely the kernel"):
             pf.predict(trace, x, model=in_tiny_units(20))
     idata.posterior["ls"].values[:] = 1.0
-    traces = idata, idata.posterior
-    edited, alone = (pf.predict(trace, x, model=in_tiny_units(1), **QUIET) for trace in traces)
-    assert edited.equals(alone)
+    with pytest.raises(ValueError, match=r"draws were edited.*`posterior` group alone"):
+        pf.predict(idata, x, model=in_tiny_units(1))
+    assert np.isfinite(pf.predict(idata.posterior, x, model=in_tiny_units(1), **QUIET)["sd"]).all()
 
 
 @pytest.mark.filterwarnings("ignore:.*left to another step")
@@ -91,13 +92,67 @@ def test_a_small_summand_beside_a_large_one_counts():
         pf.predict(sample(build(0.5), 2, 0, chains=1, adapt=False), x, model=build(0.505))
 
 
-def test_the_data_of_another_likelihood_may_be_set_with_a_warning():
-    with in_tiny_units(1) as model:
-        pm.Normal("other", model["ls"] * pm.Data("z", np.ones(3)), observed=np.ones(3))
-        idata = sample(model, 2, 0, chains=1, adapt=False)
-        pm.set_data({"z": np.zeros(3)})
-        with pytest.warns(UserWarning, match="another likelihood has changed"):
-            pf.predict(idata, x, **QUIET)
+def test_a_changed_prior_is_refused_where_another_likelihood_reads_data():
+    def build(spread):
+        with in_tiny_units(1) as model:
+            level = pm.Normal("level", 0, spread)
+            pm.Normal("other", level * pm.Data("z", np.ones(3)), observed=np.ones(3))
+        return model
+
+    idata = sample(build(1), 2, 0, chains=1, adapt=False)
+    with pytest.raises(ValueError, match=r"a prior.* has changed"):
+        pf.predict(idata, x, model=build(2))
+
+
+def sine_model(kind=pm.gp.cov.Matern32, inputs=x, prior=0.3, noise=0.2):
+    with pm.Model() as model:
+        kernel = pm.HalfNormal("eta") ** 2 * kind(1, pm.LogNormal("ls", 0, prior))
+        pf.GPHyperPrior("y", inputs, kernel, noise, observed=y)
+    return model
+
+
+CHANGES = [{"kind": pm.gp.cov.Matern52}, {"inputs": 10 * x}, {"prior": 0.5}, {"noise": 0.25}]
+
+
+def assert_knows_its_model(idata):
+    pf.predict(idata, x, draws=2, model=sine_model(), **QUIET)
+    for change in CHANGES:
+        with pytest.raises(ValueError, match="does not belong to this model"):
+            pf.predict(idata, x, model=sine_model(**change))
+
+
+@pytest.mark.lowest
+def test_a_zarr_trace_is_checked_and_plotted():
+    zarr = pytest.importorskip("zarr")
+    if pm.__version__.startswith("5") and not zarr.__version__.startswith("2"):
+        pytest.skip("PyMC 5 needs Zarr 2")
+    from pymc.backends.zarr import ZarrTrace
+
+    idata = sample(sine_model(), 6, 2, sampling={"trace": ZarrTrace()})
+    assert "sampler_0__cg_iterations" in idata.sample_stats
+    assert_knows_its_model(idata)
+    axes = pf.plot_health(idata, axes=Figure().subplots(1, 3))
+    assert axes[0].lines[0].get_ydata().min() > 0
+
+
+@pytest.mark.parametrize("sampler", ["pymc", "nutpie"])
+def test_another_samplers_trace_is_checked_by_its_log_density(sampler):
+    options = {"compile_kwargs": {"mode": "FAST_COMPILE"}} if sampler == "pymc" else {}
+    pytest.importorskip(sampler)
+    with sine_model():
+        idata = pm.sample(8, **SHORT | {"tune": 10}, nuts_sampler=sampler, **options)
+    assert_knows_its_model(idata)
+    later = group(idata, "posterior").isel(draw=slice(3, None))
+    set_group(idata, "posterior", later.assign_coords(draw=range(5)))
+    assert_knows_its_model(idata)
+
+
+def test_one_point_that_moves_far_from_all_others_is_noticed():
+    inputs = np.arange(24.0) * 50
+    idata = sample(sine_model(pm.gp.cov.ExpQuad, inputs), 2, 0, chains=1, adapt=False)
+    for moved in (inputs + (np.arange(24) == 11), inputs + 1):
+        with pytest.raises(ValueError, match="X or y has changed"):
+            pf.predict(idata, x, model=sine_model(pm.gp.cov.ExpQuad, moved))
 
 
 def test_a_step_does_not_ignore_what_the_model_gains():
@@ -123,7 +178,7 @@ def stored_trace(path, name):
 @pytest.mark.lowest
 def test_stored_traces_open_with_their_model_alone(path, name):
     trace, mean = stored_trace(path, name)
-    assert (set(NAMES) <= set(trace.sample_stats.data_vars)) == (path == "fingerprints.json")
+    assert (NAMES[0] in trace.sample_stats) == (path == "fingerprints.json")
     result = pf.predict(trace, [1.1, 4.3], model=STORED_MODELS[name](y), **QUIET)
     assert_allclose(result["mean"], mean, rtol=1e-8)
     with pytest.raises(ValueError, match="X or y has changed"):

@@ -12,8 +12,11 @@ from scipy import integrate, stats
 import pymc_pseudofermion as pf
 from pymc_pseudofermion.posterior.forecasts import Forecast
 from pymc_pseudofermion.posterior.mixtures import quantile
+from pymc_pseudofermion.linalg.solvers import Accuracy
+from pymc_pseudofermion.posterior.traces import checked_posterior
+from pymc_pseudofermion.validation.leaving_out import LeavingOut, Settings
 from tests.support.likelihoods import LOWER, UPPER, data, our_model
-from tests.support.problems import matern32, matern_model, simulate, trace_of
+from tests.support.problems import conditional, matern32, matern_model, simulate, trace_of
 
 pytestmark = pytest.mark.interpreted
 N, QUIET = 14, {"progressbar": False}
@@ -34,10 +37,7 @@ def convolved(function, y, mean, variance, sigma, nu):
     return integrate.simpson(integrand(grid), x=grid)
 
 
-def conditional(covariance, y, held):
-    """Return the means and variances of the rows `held`, given y at the others."""
-    weights = np.linalg.solve(covariance[np.ix_(~held, ~held)], covariance[np.ix_(~held, held)])
-    left = covariance[np.ix_(held, held)] - covariance[np.ix_(held, ~held)] @ weights
+@ weights
     return y[..., ~held] @ weights, left.diagonal()
 
 
@@ -64,58 +64,6 @@ def test_a_quantile_inverts_the_mixture(level, nu, gap):
     assert abs(np.dot([0.75, 0.25], cdfs) - level) < 1e-4 * min(level, 1 - level) + 1e-7
 
 
-@pytest.mark.parametrize(
-    ("backend", "method", "count"),
-    [
-        ("auto", "exact", 0),
-        ("numba", "exact", 0),
-        ("auto", "stochastic", 0),
-        ("auto", "exact", 3),
-        ("numba", "exact", 3),
-    ],
-)
-def test_cross_validation_matches_brute_force(backend, method, count):
-    X, y = simulate(N)
-    y = np.array([y, -y, y[::-1]]) if count else y
-    model, idata = (
-        matern_model(X, y, backend=backend),
-        trace_of({k: np.array([x]) for k, x in THETA.items()}),
-    )
-    found = pf.cross_validate(idata, FOLDS, method=method, model=model, random_seed=0, **QUIET)
-    means, variances = np.empty((2, 2, *y.shape))
-    for draw, (ls, eta, sigma) in enumerate(zip(*THETA.values(), strict=True)):
-        covariance = matern32(X, ls, eta) + sigma**2 * np.eye(N)
-        for held in (label == FOLDS for label in set(FOLDS)):
-            means[draw][..., held], variances[draw][..., held] = conditional(covariance, y, held)
-    normals, close = (
-        stats.norm(means, variances**0.5),
-        {"atol": 1e-5 if method == "exact" else 2e-3},
-    )
-    assert_allclose(found["mean"], means.mean(axis=0), **close)
-    assert_allclose(found["sd"], np.sqrt(variances.mean(axis=0) + means.var(axis=0)), **close)
-    assert_allclose(found["log_density"], np.log(normals.pdf(y).mean(axis=0)), **close)
-    assert_allclose(found["pit"], pit := normals.cdf(y).mean(axis=0), **close)
-    assert_allclose(found["rmse"], np.sqrt(np.mean((y - means.mean(axis=0)) ** 2)), **close)
-    assert found["coverage"] == np.mean((pit > 0.025) & (pit < 0.975))
-    assert list(found["fold"].values) == list(FOLDS) and ("sd_error" in found) == (
-        method != "exact"
-    )
-
-
-@pytest.mark.parametrize(
-    ("folds", "message"),
-    [
-        (np.zeros(N), "in one fold.*at least two"),
-        (np.arange(N - 1), f"X has {N} rows.*label"),
-        (5, f"X has {N} rows.*% 5"),
-        ([None, *range(N - 1)], "labels in `folds` are missing"),
-    ],
-)
-def test_bad_folds_are_refused(folds, message):
-    with pytest.raises(ValueError, match=message):
-        pf.cross_validate({"ls": 1, "eta": 1, "sigma": 1}, folds, model=matern_model(*simulate(N)))
-
-
 def with_latents(nu=3.0):
     """Return a model with both, one draw, its matrix with the weights, and y filled in."""
     (X, y), weights = data("both", N), np.geomspace(0.02, 2, N)
@@ -139,8 +87,13 @@ def test_held_out_values_get_the_real_noise_and_censored_ones_their_tail():
     pf.compute_loo_log_likelihood(idata, model=model, **QUIET)
     results = {
         tuple(range(N)): idata.log_likelihood["y"][0, 0],
-        tuple(FOLDS): pf.cross_validate(point, FOLDS, model=model, **QUIET)["log_density"],
+        tuple(FOLDS): np.empty(N),
     }
+    posterior = checked_posterior(idata, model)
+    settings = Settings(Accuracy(), None, 1, False, np.random.default_rng(0))
+    for rows in (np.flatnonzero(label == FOLDS) for label in set(FOLDS)):
+        scores = LeavingOut(model, model["y"], y, posterior).unseen(rows, posterior, settings)
+        results[tuple(FOLDS)][rows] = scores["log_density"]
     functions = np.select([y == LOWER, y == UPPER], ["cdf", "sf"], "pdf")
     for labels, found in results.items():
         for row in range(N):

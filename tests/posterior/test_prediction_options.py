@@ -167,7 +167,7 @@ def test_models_that_do_not_extend_to_new_points_are_refused(options, message):
         ({"var_name": "z"}, "no GP named 'z'"),
         ({"draws": 0}, "at least 1"),
         ({"idata": xr.Dataset({"ls": ("sample", [1.0, 2.0])})}, "dimensions chain and draw"),
-        ({"idata": trace_of({"rho": np.ones((1, 2))})}, "another model"),
+        ({"idata": trace_of({"rho": np.ones((1, 2))})}, r"lacks \['ls'.*`var_names`"),
         ({"idata": trace_of({"ls": np.ones((1, 2, 3))})}, "another model"),
     ],
 )
@@ -194,7 +194,8 @@ def test_a_solve_that_fails_is_never_used():
 
 
 def test_a_costly_prediction_is_stochastic_unless_exact_is_asked_for(monkeypatch, caplog):
-    for name in ("_COSTLY_FLOPS", "_FEW_QUERIES", "_FEW_POINTS"):
+    caplog.set_level("INFO", "pymc")
+    for name in ("_QUICK", "_LONG", "_WORTH_OF_EXACTNESS", "_FEW_QUERIES"):
         monkeypatch.setattr(effort, name, 0)
     model = build(backend="numba")[0]
     with pytest.warns(UserWarning, match="method='stochastic'"):
@@ -208,8 +209,9 @@ def test_a_costly_prediction_is_stochastic_unless_exact_is_asked_for(monkeypatch
 @pytest.mark.parametrize(
     ("n", "m", "method"),
     [
-        (1000, 10**6, "exact"),
-        (4000, 5000, "exact"),
+        (300, 10**6, "exact"),
+        (1000, 5000, "exact"),
+        (4000, 5000, "stochastic"),
         (4000, 10**6, "stochastic"),
         (10**5, 1000, "stochastic"),
         (10**6, 5, "exact"),
@@ -218,18 +220,6 @@ def test_a_costly_prediction_is_stochastic_unless_exact_is_asked_for(monkeypatch
 def test_the_default_method_suits_the_size(n, m, method):
     gp = ObservedGP(matern_problem(np.zeros((1, 2)), 1.0)[0], None, n)
     assert effort.choose_method("auto", gp, 1e-6, m, n_draws=100) == method
-
-
-def test_only_the_default_method_lowers_the_draws_and_it_says_so(fitted, monkeypatch, caplog):
-    model, idata = fitted
-    for name in ("_COSTLY_WORK", "_MANY_POINTS"):
-        monkeypatch.setattr(effort, name, 1)
-    few = idata.posterior.isel(chain=[0], draw=slice(14))
-    result = predict(few, NEW, model=model, **QUIET)
-    assert "from 10 posterior draws" in caplog.text
-    xr.testing.assert_identical(result, predict(few, NEW, draws=10, model=model, **QUIET))
-    for options in ({"method": "exact"}, {"draws": None}):
-        assert predict(few, NEW, model=model, **options, **QUIET).attrs["draws"] == 14
 
 
 def test_draws_are_thinned_evenly(fitted):
@@ -244,7 +234,7 @@ def test_draws_are_thinned_evenly(fitted):
 def test_changed_training_data_are_noticed(fitted, change, from_our_step):
     model, idata = matern_model(X, y), fitted[1].copy()
     if not from_our_step:
-        del idata.sample_stats["data_checksum"]
+        del idata.sample_stats["fingerprint_draw"]
     predict(idata, NEW, draws=1, model=model, **QUIET)
     pm.set_data(change | ({"y_data": y[1:]} if len(change.get("X", X)) == 19 else {}), model=model)
     with pytest.raises(ValueError, match=r"has changed\. Use the model and the data"):

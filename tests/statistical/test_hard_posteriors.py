@@ -10,7 +10,7 @@ import pymc as pm
 import pytest
 from numpy.testing import assert_allclose
 
-from pymc_pseudofermion import GPHyperPrior, Vecchia
+from pymc_pseudofermion import GPHyperPrior, SolveError, Vecchia
 from pymc_pseudofermion.gp.surrogate import Surrogate
 from pymc_pseudofermion.linalg.solvers import VecchiaSolver
 from pymc_pseudofermion.sampler import modes
@@ -239,14 +239,14 @@ def test_effects_move_with_the_kernel_for_one_factor_in_each_draw(factors, n_eff
 
 @pytest.mark.core
 @pytest.mark.interpreted
-def test_a_constant_y_is_named_as_the_cause(caplog):
+def test_a_constant_y_is_named_as_the_cause():
     with pm.Model() as model:
         kernel = pm.HalfNormal("eta") ** 2 * pm.gp.cov.Matern32(1, pm.LogNormal("ls"))
         GPHyperPrior(
             "y", np.linspace(0, 1, 30), kernel, pm.HalfNormal("sigma"), observed=np.full(30, 3.0)
         )
-    sample(model, 5, 0, chains=1, determinant="auto")
-    assert "values of 'y' are all the same" in caplog.text
+    with pytest.raises(SolveError, match="values of 'y' are all the same"):
+        sample(model, 5, 0, chains=1, determinant="auto")
 
 
 @pytest.mark.parametrize("place", [slow("mean"), quick("kernel")])

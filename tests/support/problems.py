@@ -97,3 +97,10 @@ def random_problem(n, seed=0):
     X = rng.uniform(-1, 1, (n, 2))
     X[-1] = X[0]
     return rng, X, *matern_problem(X, rng.uniform(0.01, 1, n))
+
+
+def conditional(covariance, y, held):
+    """Return the means and variances of the rows `held`, given y at the others."""
+    weights = np.linalg.solve(covariance[np.ix_(~held, ~held)], covariance[np.ix_(~held, held)])
+    left = covariance[np.ix_(held, held)] - covariance[np.ix_(held, ~held)] @ weights
+    return y[..., ~held] @ weights, left.diagonal()

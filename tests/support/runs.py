@@ -17,7 +17,7 @@ def run(folder, step, model, draws=20, **options):
 def assert_same(one, other, count=None):
     for name in NAMES:
         assert_array_equal(one.posterior[name], other.posterior[name][:, :count])
-    for name in ("energy", "products", "step_size", "correction_spread", "data_checksum"):
+    for name in ("energy", "products", "step_size", "correction_spread", "fingerprint_data"):
         assert_array_equal(one.sample_stats[name], other.sample_stats[name][:, :count])
 
 

@@ -109,13 +109,13 @@ class HierarchicalPlan(NumbaPlan):
         found = fit_skeletons(self.formula, covariances, *settings, n_matrices=_MATRICES_IN_A_RUN)
         if found is None:
             return None
-        # A term can vanish at the centre, as a squared coefficient does.
-        for covariance in covariances[:2]:
+        shared = SharedSkeletons(self.formula, covariances, parts, found)
+        for covariance in shared.links.checked:
             if not samples_suffice(self.formula, covariance, recipe.geometry):
                 matrix = CompressedMatrix(self.formula, covariance, parts.pairs, found)
                 if not AllRows(self.formula, covariance).error_of(matrix) <= recipe.error:
                     return None
-        return SharedSkeletons(self.formula, covariances, parts, found)
+        return shared
 
     def within(self, name: str, typical: Callable[[], Sequence[KernelValues]]) -> Plan:
         if name not in self._last_shared:

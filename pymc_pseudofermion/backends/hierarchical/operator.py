@@ -94,7 +94,14 @@ class HierarchicalOperator(SimdOperator):
         parts = shared.parts
         matrix = CompressedMatrix(self.formula, self.covariance, parts.pairs, shared.skeletons)
         exact = SampledRows(self.formula, self.covariance, parts.tree.order, _ROWS_BESIDE_NODES)
-        if not (error := exact.error_of(matrix)) <= self._recipe.error:
+        error = exact.error_of(matrix)
+        if (
+            error <= self._recipe.error
+            and not shared.links.cover(self.covariance)
+            and self._all_rows
+        ):
+            error = self._all_rows.error_of(matrix)
+        if not error <= self._recipe.error:
             return None
         return Compression(matrix, parts, self._recipe.attempts[0], 0, error)
 

@@ -9,6 +9,7 @@ from ...formula import Formula
 from ...runtime.threads import parallel_map
 from ..operator import KernelValues
 from .compiler import skeleton_loops, sketcher
+from .links import Links
 from .partition import Partition
 from .skeletons import Skeletons, least_noise, sketch_inputs
 
@@ -27,6 +28,7 @@ class SharedSkeletons:
         skeletons: Skeletons,
     ) -> None:
         self._formula, self._noise = formula, least_noise(covariances)
+        self.links = Links(formula, covariances)
         self.parts, self.skeletons, masses = parts, skeletons, parts.masses(1 / self._noise)
         self._tests = [
             (

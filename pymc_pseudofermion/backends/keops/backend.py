@@ -1,21 +1,17 @@
 """The KeOps backend, and when ``"auto"`` takes it."""
 
-import os
 import re
-import warnings
+from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cache, partial
-
-import numpy as np
 
 from ...formula import Formula
 from ...runtime import cuda
-from ..base import Backend, Plan, Problem, Use
-from ..dense import DenseOperator
+from ..base import Backend, Plan, Problem, Use, direct_cost
 from ..operator import KernelValues, Operator
 from ..rehearsal import rehearse
 from .formula import KeOpsFormula
 from .operator import KeOpsOperator, TorchDevice
+from .trial import OperatorAt, try_forces, try_products
 
 #: ``"auto"`` tries a GPU from this many points. Not measured: it is about twice the size at which
 #: the CPU's matrix no longer fits `keep_bytes`, and products begin to outweigh the factor, which
@@ -28,27 +24,75 @@ _PRICE_ON_CPU, _PRICE_ON_GPU = 25.0, 0.1
 _WAITING_FOR_GPU = 2e7
 
 
+def _gpu_cost(problem: Problem) -> float:
+    return _PRICE_ON_GPU * direct_cost(problem.formula, problem.n_points) + _WAITING_FOR_GPU
+
+
 class KeOpsPlan(Plan):
     def __init__(self, problem: Problem, backend: "KeOpsBackend") -> None:
         super().__init__(problem)
         self._backend, self.uses_gpu = backend, backend.uses_gpu
         self._precision = backend.precision if problem.use is Use.CHAIN else "float64"
+        self._has_forces = False
 
     def operator(self, covariance: KernelValues) -> Operator:
         return _operator(self._backend, self.formula, self._precision, covariance)
 
     @property
     def product_cost(self) -> float:
-        plain = super().product_cost
-        return _PRICE_ON_GPU * plain + _WAITING_FOR_GPU if self.uses_gpu else _PRICE_ON_CPU * plain
+        return _gpu_cost(self.problem) if self.uses_gpu else _PRICE_ON_CPU * super().product_cost
 
-    def prepare(self) -> None:
+    def _compile(self, forces: bool) -> None:
         # This refuses a formula that is too large.
-        KeOpsFormula(self.formula, gradient=True)
+        KeOpsFormula(self.formula, gradient=forces)
         # A GPU is left alone here: CUDA, once started, does not survive a fork.
         if not self.uses_gpu:
-            rehearse(self.operator, self.formula)
+            rehearse(self.operator, self.formula, forces)
+
+    def prepare(self) -> None:
+        self._compile(forces=False)
         super().prepare()
+
+    def prepare_forces(self) -> None:
+        if not self._has_forces:
+            self._compile(forces=True)
+            self._has_forces = True
+
+
+class OfferedGpu(Plan):
+    """A price, which touches neither torch nor a GPU until it is the lowest."""
+
+    uses_gpu = True
+
+    def operator(self, covariance: KernelValues) -> Operator:
+        return _operator(KeOpsBackend(), self.formula, "float64", covariance)
+
+    @property
+    def product_cost(self) -> float:
+        return _gpu_cost(self.problem)
+
+    def _try(self, trial: Callable[[OperatorAt, Formula, KernelValues], None]) -> None:
+        passed, key = cuda.own_gpu_record().passed, (trial, self.formula)
+        assert self.problem.covariance is not None
+        try:
+            if key not in passed:
+                trial(self.operator, self.formula, self.problem.covariance)
+        # Drivers and compilers can raise anything.
+        except Exception as error:
+            raise RuntimeError(f"{type(error).__name__}: {error}") from error
+        passed.add(key)
+
+    def passes_trial(self) -> bool:
+        record = cuda.own_gpu_record()
+        if record.has_failed or not cuda.gpu_count():
+            return False
+        record.is_chosen = True
+        with cuda.gpu_may_fail():
+            self._try(try_products)
+        return not record.has_failed
+
+    def prepare_forces(self) -> None:
+        self._try(try_forces)
 
 
 @dataclass(frozen=True)
@@ -103,8 +147,7 @@ class KeOpsBackend(Backend):
     @classmethod
     def offer(cls, problem: Problem) -> Plan | None:
         may_start_gpu = problem.covariance is not None and problem.n_points >= GPU_FROM
-        works = may_start_gpu and _gpu_works(problem.formula, os.getpid())
-        return cls().plan(problem) if works else None
+        return OfferedGpu(problem) if may_start_gpu else None
 
 
 def _operator(
@@ -113,19 +156,3 @@ def _operator(
     if backend.uses_gpu:
         cuda.refuse_inherited_cuda()
     return KeOpsOperator(formula, covariance, TorchDevice(backend.device_name()), precision)
-
-
-@cache
-def _gpu_works(formula: Formula, pid: int) -> bool:
-    """Try the formula on this process's GPU. Drivers and compilers can raise anything."""
-    try:
-        if not cuda.gpu_count():
-            return False
-        found = rehearse(partial(_operator, KeOpsBackend(), formula, "float64"), formula)
-        expected = rehearse(partial(DenseOperator, formula), formula)
-        if not np.allclose(found, expected, equal_nan=True):
-            raise RuntimeError("A trial product came out wrong.")
-    except Exception as error:
-        warnings.warn(f"backend='auto' uses the CPU, since the GPU failed: {error}", stacklevel=1)
-        return False
-    return True

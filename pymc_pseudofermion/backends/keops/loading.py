@@ -1,94 +1,71 @@
-"""Importing KeOps and running its compiler, whose cache has no locks and no checks of its own."""
+"""Importing KeOps and running its compiler."""
 
 import atexit
 import os
-import pickle
-import struct
+import sys
 import threading
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from functools import cache
-from pathlib import Path
 from types import ModuleType
 
-from filelock import FileLock
-
-from ...runtime.cache import cache_folder
+from ...runtime.files import locked_if_possible
 from ...runtime.processes import per_process
+from .cache import clear_damage, note_new_files, own_folder
 
-_SECONDS_FOR_LOCK_AT_EXIT = 60
-
+# Far longer than any formula takes to compile. Only a killed job's lock lasts so long.
+_SECONDS_FOR_LOCK = 600
 
 #: Held for any use of KeOps, which keeps a call's pointers on a shared object.
 keops_lock = per_process(threading.RLock)
+_folder = cache(own_folder)
 
 
-def _acquire(lock: FileLock, timeout: float = -1) -> None:
-    # In a folder that is read-only there is no lock to take. Timeout is an OSError too.
-    with suppress(OSError):
-        Path(lock.lock_file).parent.mkdir(parents=True, exist_ok=True)
-        lock.acquire(timeout=timeout)
+@contextmanager
+def _environment(settings: dict[str, str]) -> Iterator[None]:
+    before = {name: os.environ[name] for name in settings if name in os.environ}
+    os.environ.update(settings)
+    try:
+        yield
+    finally:
+        for name in settings:
+            del os.environ[name]
+        os.environ.update(before)
 
 
 @contextmanager
 def compiling() -> Iterator[None]:
     """Guard KeOps's cache, silence it, and explain its failures."""
-    unset = [name for name in ("KEOPS_VERBOSE", "PYKEOPS_VERBOSE") if name not in os.environ]
-    os.environ.update(dict.fromkeys(unset, "0"))
-    lock = FileLock(cache_folder() / "keops.lock")
+    folder = _folder()
+    settings = {name: os.environ.get(name, "0") for name in ("KEOPS_VERBOSE", "PYKEOPS_VERBOSE")}
     try:
-        _acquire(lock)
-        yield
+        with (
+            _environment(settings | {"KEOPS_CACHE_FOLDER": str(folder)}),
+            locked_if_possible(folder.with_name(f"{folder.name}.lock"), _SECONDS_FOR_LOCK),
+        ):
+            clear_damage(folder)
+            yield
+            note_new_files(folder)
     except (ImportError, KeyError, OSError, TypeError, ValueError) as error:
         raise RuntimeError(
             f"KeOps could not compile its code ({error!r}). It needs g++, a KEOPS_CACHE_FOLDER "
             "that it can write to and, for a GPU, the CUDA toolkit's libraries and headers; "
             "KEOPS_VERBOSE=1 shows what it finds. backend='numba' needs no compiler."
         ) from error
-    finally:
-        lock.release()
-        for name in unset:
-            del os.environ[name]
-
-
-def _is_whole(path: Path) -> bool:
-    try:
-        with path.open("rb") as file:
-            if path.suffix == ".pkl":
-                return pickle.load(file) is not None
-            # Loading a library that is cut short kills the process. Its sections' table is last.
-            magic, start, size, count = struct.unpack("=4s36xQ10xHH", file.read(62))
-    except Exception:
-        return False
-    return bool(magic != b"\x7fELF" or start + size * count <= path.stat().st_size)
-
-
-def _clear_damage(folder: Path) -> None:
-    """Delete damaged files, and with them the indices, so that KeOps builds them again."""
-    indices = list(folder.glob("*.pkl"))
-    if damaged := [path for path in (*indices, *folder.glob("*.so")) if not _is_whole(path)]:
-        for path in {*damaged, *indices}:
-            path.unlink()
 
 
 @cache
 def import_keops() -> ModuleType:
     """Return ``pykeops.torch``."""
-    lock = FileLock(cache_folder() / "keops.lock")
-    # KeOps rewrites its index at exit, where another process could read half of it. Exit
-    # handlers run in reverse, so these two enclose those that its import registers.
-    atexit.register(lock.release)
+    # A program that has imported KeOps itself keeps the folder and the ways that it chose.
+    is_ours = "keopscore" not in sys.modules
     with compiling():
-        import keopscore
-
-        folder = Path(keopscore.config.get_build_folder())
-        _clear_damage(folder)
         import pykeops.torch
-    if not os.access(folder, os.W_OK):
+    if is_ours:
         from keopscore.get_keops_dll import get_keops_dll
         from pykeops.common.keops_io import keops_binder
 
+        # These pickled indices would be written at exit without a lock, and outlive their files.
         for index in (get_keops_dll, *keops_binder.values()):
             atexit.unregister(index.save_cache)
-    atexit.register(_acquire, lock, _SECONDS_FOR_LOCK_AT_EXIT)
     return pykeops.torch

@@ -4,6 +4,7 @@ import hashlib
 import importlib.abc
 import importlib.util
 import json
+import linecache
 import re
 import sys
 from contextlib import suppress
@@ -17,6 +18,7 @@ from numba.core.ccallback import CFunc
 
 from ...formula import Formula
 from ...runtime.cache import cache_folder
+from ...runtime.files import read_trusted, replace_file
 from ...runtime.machine_code import cached_cfunc
 from .vector_math import LANES
 
@@ -28,10 +30,14 @@ class _TextLoader(importlib.abc.SourceLoader):
 
     def __init__(self, source: str, path: Path) -> None:
         self._source, self._path = source.encode(), path
+        # Numba reads a function's text through this, which then never looks at the copy.
+        linecache.cache[str(path)] = len(source), None, source.splitlines(True), str(path)
         with suppress(OSError):
-            if not path.exists():
-                path.parent.mkdir(parents=True, exist_ok=True)
-                path.write_bytes(self._source)
+            if read_trusted(path) == self._source:
+                return
+        with suppress(OSError):
+            path.parent.mkdir(parents=True, exist_ok=True)
+            replace_file(path, self._source)
 
     def get_filename(self, fullname: str) -> str:
         return str(self._path)

@@ -25,6 +25,7 @@ from .products import rectangle, rectangle_gradient
 _LANDMARK_NUGGET = 1e-9
 # For several rows at once BLAS first copies V, which takes longer than these few, one by one.
 _MOST_ROWS_APART = 3
+_ROWS_IN_TURN = 128
 
 
 def prepare_factor(formula: Formula) -> None:
@@ -175,6 +176,29 @@ class VecchiaFactor:
         features, scalars = self._inputs[:2]
         centres = features[:, self._pattern.landmarks]
         return rectangle_gradient(self._formula, features[:, rows], centres, scalars, weights)
+
+    def in_turn(self, residual: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return how far each of `rows` misses its mean given all before it, and its variance.
+
+        `rows` are the last of the pattern's order, in that order. r has shape (N,) or (R, N).
+        """
+        # The pattern's own rows keep near points together, and are not in the points' order.
+        places = np.argsort(self._pattern.sets[:, -1])
+        whitened, v, rows = self._sparse @ self._columns(residual), self._v, places[rows]
+        before = np.isin(np.arange(len(v)), rows, invert=True)
+        # With W r = V a + noise, these are the posterior of a, block after block.
+        spread = np.linalg.inv(np.eye(v.shape[1]) + v[before].T @ v[before])
+        a, misses, variances = spread @ (v[before].T @ whitened[before]), [], []
+        for block in np.split(rows, np.arange(_ROWS_IN_TURN, len(rows), _ROWS_IN_TURN)):
+            root = _cholesky(np.eye(len(block)) + v[block] @ spread @ v[block].T)
+            both = np.hstack([whitened[block] - v[block] @ a, v[block] @ spread])
+            z, gain = np.split(lapack.dtrtrs(root, both, lower=True)[0], [a.shape[1]], axis=1)
+            a, spread = a + gain.T @ z, spread - gain.T @ gain
+            misses.append(z.T * root.diagonal())
+            variances.append(root.diagonal() ** 2)
+        own = self._weights[rows, -1]
+        scaled = (np.hstack(misses) / own).reshape(*residual.shape[:-1], -1)
+        return scaled, np.hstack(variances) / own**2
 
     def precision_among(self, rows: np.ndarray) -> np.ndarray:
         """Return these rows and columns of GᵀG."""

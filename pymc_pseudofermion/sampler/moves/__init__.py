@@ -15,14 +15,19 @@ from .guided import guided_move
 from .latents import renew_latents
 
 PROPOSALS: dict[str, Proposal] = {
-    "guided": Proposal((guided_move,), may_use_cholesky=True),
+    "guided": Proposal((guided_move,), may_use_cholesky=True, uses_forces=False),
     "nuts": Proposal((renew_sketches, GivenFields(by_nuts)), may_use_cholesky=True),
     "leapfrog": Proposal((renew_sketches, GivenFields(by_leapfrog)), takes_n_steps=True),
     # Implicit steps are accepted right up to where they fail, so adaptation needs a limit.
     "implicit": Proposal(
-        (renew_sketches, GivenFields(by_implicit_midpoint)), takes_n_steps=True, largest_step=0.5
+        (renew_sketches, GivenFields(by_implicit_midpoint)),
+        takes_n_steps=True,
+        largest_step=0.5,
+        rejects_by_failing=True,
     ),
-    "random_walk": Proposal((renew_sketches, GivenFields(by_random_walk, needs_gradient=False))),
+    "random_walk": Proposal(
+        (renew_sketches, GivenFields(by_random_walk, needs_gradient=False)), uses_forces=False
+    ),
 }
 
 

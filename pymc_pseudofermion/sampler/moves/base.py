@@ -35,6 +35,10 @@ class Proposal(NamedTuple):
     largest_step: float = math.inf
     #: Whether ``determinant="auto"`` may take Cholesky. The paper's samplers stay the paper's.
     may_use_cholesky: bool = False
+    #: Whether it needs the exact density's gradient.
+    uses_forces: bool = True
+    #: Whether a step that is too long fails its own equations, as a rejection like any other.
+    rejects_by_failing: bool = False
 
 
 def surrogate_here(context: Context, state: ChainState) -> tuple[ChainState, Evaluation]:

@@ -69,6 +69,8 @@ class GivenFields:
         conditional = conditional_density(context, state)
         density = conditional if self.needs_gradient else conditional.without_gradient
         is_exact = state.tuning.guide.is_exact
+        for plan in context.density.plans if self.needs_gradient and not is_exact else ():
+            plan.prepare_forces()
         start = state.cache.surrogate if is_exact else None
         if start is None or (self.needs_gradient and start.gradient is None):
             start = density(state.position)

@@ -1,18 +1,24 @@
 """What the search can tell the user about the model."""
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
 
+from ...errors import SolveError
 from ...gp.density import PlannedDensity
 from ...gp.inputs import Arrays
+from ...gp.surrogate import Guide, Surrogate
+from ..context import Context
 from ..modes import Mode
 from .priors import Spread
 
 #: A mode with less of the mass than this is not worth a word.
 NOTABLE_MASS = 0.01
-# A noise variance that falls to this share of its start, and of the residuals' own, has collapsed.
-_COLLAPSE = 1e-10
+# Above this share of its start, or of the residuals' own, a noise variance needs no closer look.
+_COLLAPSE = 1e-5
+# Rounding is measured at so many pairs of places, this far apart, and may have this sd.
+_NUDGES, _LAST_BITS, _MOST_ROUNDING = 12, 1e-12, 0.1
 # Between so many places across its prior, a step in the data's range is rarely missed.
 _PLACES = 9
 
@@ -50,23 +56,39 @@ def of_dropped(modes: Sequence[Mode]) -> list[str]:
     ]
 
 
-def of_noise(density: PlannedDensity, start: np.ndarray, peak: np.ndarray) -> list[str]:
-    messages = []
+def _rounding_at(context: Context, guide: Guide, spread: Spread, peak: np.ndarray) -> float:
+    """Return how much the log density jumps between places that differ in their last bits."""
+    logp = Surrogate(context.density, guide).logp
+    step = _LAST_BITS * (np.abs(peak) + np.minimum(spread.units, 1.0))
+    nudges = np.random.default_rng(0).standard_normal((_NUDGES, len(peak))) * step
+    # Differences of this kind cancel any slope.
+    sums = np.array([logp(peak + nudge) + logp(peak - nudge) for nudge in nudges])
+    return float(sums.std(ddof=1) / 2**0.5) if np.isfinite(sums).all() else math.inf
+
+
+def require_noise(
+    context: Context, guide: Guide, spread: Spread, start: np.ndarray, peak: np.ndarray
+) -> None:
+    """Refuse a posterior that lies where the noise is too small for float64, or is none at all."""
+    density, shares = context.density, {}
     for gp, before, after in zip(
-        density.split.gps, density.inputs(start), density.inputs(peak), strict=True
+        density.split.gps, *map(density.inputs, (start, peak)), strict=True
     ):
-        is_constant, least = not np.ptp(before.residual), after.noise.min()
-        if is_constant and least < before.noise.min() * _COLLAPSE**0.5:
-            cause, cure = "are all the same", "Check that you passed the right column."
-        elif least < _COLLAPSE * min(before.noise.min(), before.residual.var()):
-            cause, cure = "show no noise", "Give sigma a floor, or pass `jitter`."
-        else:
-            continue
-        messages.append(
-            f"The observed values of '{gp.name}' {cause}, so the noise's sd falls to "
-            f"{least**0.5:.1g}, and the posterior may not be proper. {cure}"
+        least = after.noise.min()
+        shares[least / (np.mean(before.residual**2) or 1.0)] = gp.name, least**0.5
+        if not np.ptp(before.residual) and least < _COLLAPSE * before.noise.min():
+            raise SolveError(
+                f"The observed values of '{gp.name}' are all the same, so the noise's sd falls "
+                "towards 0. Check that you passed the right column, or give sigma a floor."
+            )
+    share, (name, sd) = min(shares.items())
+    if share < _COLLAPSE and not _rounding_at(context, guide, spread, peak) <= _MOST_ROUNDING:
+        raise SolveError(
+            f"The observed values of '{name}' show no noise: its sd falls to {sd:.1g}, where "
+            "rounding swamps the density. Give sigma a floor, as in `1e-3 * y.std() + "
+            "pm.HalfNormal(...)`, or pass `jitter`. If rows are repeated with the same y, drop the "
+            "copies."
         )
-    return messages
 
 
 def _are_equal(one: Sequence[Arrays], other: Sequence[Arrays]) -> bool:

@@ -98,9 +98,9 @@ def survey(context: Context, start: np.ndarray) -> Survey:
     # Modes that were found at fixed values of other variables need not last.
     modes = with_mass(peaks[:1] if roles.has_outside_inputs else peaks, step_size)
     tops = with_mass([peak for peak in peaks if not peak.is_arm], step_size)[: len(modes)]
+    findings.require_noise(context, guide, spread, start, modes[0].centre)
     stepped = findings.stepped_entries(density, spread, modes[0].centre)
     messages = [
-        *findings.of_noise(density, start, modes[0].centre),
         *findings.of_dropped(modes[_MOST_MODES:]),
         *findings.of_steps(stepped, roles.names),
         *(
