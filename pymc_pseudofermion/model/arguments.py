@@ -150,7 +150,10 @@ def observed_dims(
         # Another submodel has a GP of this name.
         shorter = f"{dims[-1]}_{model.name_for(name)}_observed"
     model.add_coord(shorter, labels)
-    return (*(dim or default for dim, default in zip(dims[:-1], defaults, strict=False)), shorter)
+    if dims[:-1] == (None,) and len(shape) == 2:
+        model.add_coord(defaults[0], range(shape[0]))
+        return defaults[0], shorter
+    return (*dims[:-1], shorter)
 
 
 def filled(value: Noise | None, name: str, present: np.ndarray | None) -> Noise | None:

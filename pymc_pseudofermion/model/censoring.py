@@ -11,9 +11,9 @@ from ..bridge.tensors import known_value
 _ROUNDING = 5e-7
 # In sds of y. Rounding may have come before a shift, and data far from zero have more digits.
 _LEAST_TOLERANCE, _MOST_TOLERANCE = 2e-6, 1e-4
-# Within so many sds of a bound, the density of values changes by less than these factors: across
-# values with many ties, and across any, which can crowd towards a natural limit such as zero.
-_NEAR, _SLOPE_OF_TIES, _SLOPE = 0.25, 2.0, 20.0
+# Within so many sds of a bound, the density of values changes by less than these factors: across a
+# few values with ties, and across any, which can crowd towards a natural limit such as zero.
+_NEAR, _MOST_PILES, _SLOPE_OF_TIES, _SLOPE = 0.25, 3, 2.0, 20.0
 # A pile is compared with at least so many further values, and is none if it is this likely.
 _FURTHER, _CHANCE = 10, 1e-5
 
@@ -38,7 +38,8 @@ def _pile(gaps: np.ndarray, y: np.ndarray) -> np.ndarray:
     # A value that was recorded in steps stands for those up to half a step further.
     edges, counts = distinct + np.diff(np.unique(y)).min(initial=np.ptp(y)) / 2, ties.cumsum()
     outer = np.searchsorted(counts, counts + np.maximum(counts, _FURTHER)).clip(max=len(ties) - 1)
-    slopes = np.where(2 * ties > counts, _SLOPE_OF_TIES, _SLOPE)
+    ranks = np.arange(1, len(ties) + 1)
+    slopes = np.where((ranks <= _MOST_PILES) & (counts > 2 * ranks), _SLOPE_OF_TIES, _SLOPE)
     shares = np.minimum(1.0, slopes * edges / edges[outer])
     # The chance that so many of the values up to `outer` would fall into this share of the range.
     chances = betainc(counts, np.maximum(1, counts[outer] - counts), shares)

@@ -1,6 +1,6 @@
 """Each fold's forecasts: from the trace's draws with weights or, where those fail, from a refit."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import partial
 from typing import NamedTuple
 
@@ -23,7 +23,7 @@ from ..runtime.progress import with_progress
 from .folds import Alone, InTurn, Normal, all_folds
 from .refits import own_latents
 from .scores import Scores, smoothed
-from .weights import DRAWS_TO_JUDGE_BY, Entries, Weights, coordinates
+from .weights import DRAWS_TO_JUDGE_BY, Entries, Weights, coordinates, moves_alone, moves_far
 
 # In sds of a forecast. A refit's draws are taken until every row's is smaller.
 _MONTE_CARLO_ERROR, _FEWEST_OF_A_REFIT = 0.03, 10
@@ -60,9 +60,8 @@ class LeavingOut:
         self._names = [variable.name for variable in self._function.variables]
         self.draws, latents = Draws(posterior, self._names), [x.name for x in own_latents(rv)]
         others = {name: x for name, x in self.draws.values.items() if name not in latents}
-        self._entries = Entries(others, self.draws.total)
-        self._central = self.draws[self.draws.total // 2]
-        self.inputs, _, terms = self._at(self._central)
+        self._entries = Entries(others, self.draws[self.draws.total // 2])
+        self.inputs, _, terms = self._at(self._entries.centre)
         #: -1 or 1 for each censored row, and 0 for any other; or None.
         self.sides = None if terms is None else terms.sides
 
@@ -80,16 +79,17 @@ class LeavingOut:
         return here.forecast(solver(here.inputs, count), solver.order[-count:])
 
     def _reach_too_little(
-        self, weights: Weights, places: np.ndarray, fold: np.ndarray, solver: InTurn
+        self,
+        weights: Weights,
+        suspects: Iterable[int],
+        fold: np.ndarray,
+        solver: Callable[[], InTurn],
     ) -> bool:
-        """Say whether the posterior without the fold may lie where these draws have not been."""
-        if not self._names:
-            return False
-        in_turn = partial(self._in_turn, solver, self.gp.n_points)
-        return weights.has_high_leverage() or any(
-            self._entries.is_own(column, self._central, in_turn, len(fold))
-            for column in weights.notable_entries(self._entries.at(places))
-        )
+        """Say whether the posterior without the fold may lie where the draws have not been."""
+        if self._names and weights.has_high_leverage():
+            return True
+        reach = self._entries.reach(lambda draw: self._in_turn(solver(), self.gp.n_points, draw))
+        return any(moves_alone(reach(column), len(fold)) for column in suspects)
 
     def _all_at_once(
         self, folds: Sequence[np.ndarray], settings: Settings
@@ -112,11 +112,21 @@ class LeavingOut:
             scores.add(len(same), logs[-1][fold_of], alone, 0.0)
         fields, unsteadiness = scores.fields(settings.rng), scores.unweighted.unsteadiness()
         places, counts = np.array([(same[0], len(same)) for _, same in chosen]).T
+
+        def in_all_folds(draw: Point) -> Forecast:
+            here = self._at(draw)
+            return here.forecast(all_folds(self.gp, folds, here.inputs)[1], rows)
+
+        # This spares most folds a factorisation of their own.
+        reach, entries = self._entries.reach(in_all_folds), self._entries.at(places)
         for fold, own in zip(folds, np.transpose(logs), strict=True):
             weights = Weights(own, moves[..., fold], counts)
+            suspects = (
+                x for x in weights.notable_entries(entries) if moves_far(reach(x)[:, fold]).any()
+            )
             fails = weights.leave_an_error(unsteadiness[fold].max(), are_exact=True)
             if fails or self._reach_too_little(
-                weights, places, fold, InTurn(self.gp, fold, True, self.inputs)
+                weights, suspects, fold, partial(InTurn, self.gp, fold, True, self.inputs)
             ):
                 yield None
             else:
@@ -141,7 +151,8 @@ class LeavingOut:
             moves.append(coordinates(forecast))
         places, counts = np.array([(same[0], len(same)) for _, same in judged]).T
         weights = Weights(np.array(logs), np.array(moves), counts)
-        if self._reach_too_little(weights, places, fold, solver):
+        suspects = weights.notable_entries(self._entries.at(places))
+        if self._reach_too_little(weights, suspects, fold, lambda: solver):
             return None
         alone, scores = (
             Alone(self.gp, fold, accuracy, probes, len(chosen), rng),

@@ -6,7 +6,8 @@ even by Pareto's k: those of a site's own offset often look harmless. But the fo
 then varies much between the draws, which a few dozen of them show reliably.
 """
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Mapping
+from functools import cache
 
 import numpy as np
 from scipy.special import chdtri, softmax
@@ -24,8 +25,8 @@ _MOST_LEVERAGE, _CHANCE = 0.5, 1e-4
 _FEWEST_EFFECTIVE = 10
 # In sds of a forecast.
 _MOST_ERROR = 0.15
-# Entries of θ that explain so much of a fold's variation, and so many of them, get a closer look.
-_NOTABLE_LEVERAGE, _MOST_ENTRIES = 0.02, 3
+# So few entries of θ all get a closer look. Of more, so many do that explain this much of a fold.
+_FEW_ENTRIES, _MOST_ENTRIES, _NOTABLE_LEVERAGE = 12, 3, 0.02
 # An entry is a fold's own if it moves the fold by this squared distance, and all other rows by
 # less than this share of that.
 _FAR, _OTHERS_SHARE = 3.0, 0.25
@@ -69,7 +70,9 @@ class Weights:
         return bool(unsteadiness * max(effective**-0.5, 0 if is_reached else shift) > _MOST_ERROR)
 
     def notable_entries(self, entries: np.ndarray) -> np.ndarray:
-        """Return the columns of `entries`, shape (draws, p), that move the fold most."""
+        """Return the columns of `entries`, shape (draws, p), that may be the fold's own."""
+        if entries.shape[1] <= _FEW_ENTRIES:
+            return np.arange(entries.shape[1])
         centred = (entries - self._shares @ entries) * np.sqrt(self._shares)[:, None]
         explained = ((centred.T @ self._moves) ** 2).sum(axis=1)
         explained /= np.maximum((centred**2).sum(axis=0), np.finfo(float).tiny)
@@ -78,38 +81,51 @@ class Weights:
 
 
 class Entries:
-    """The single numbers of θ, in all draws of the variables `values`."""
+    """The single numbers of θ in all draws of some variables, and a `centre` among the draws.
 
-    def __init__(self, values: Mapping[str, np.ndarray], total: int) -> None:
-        self._values = {name: x.reshape(total, -1) for name, x in values.items()}
+    A fold may cut off much of a prior that is flat to it elsewhere, as for a small amplitude. Few
+    draws then lie near the cut, and the leverage is low. But at its extremes in the trace, such an
+    entry moves that fold far, and no other rows.
+    """
+
+    def __init__(self, values: Mapping[str, np.ndarray], centre: Point) -> None:
+        self._values, self.centre = {k: x.reshape(len(x), -1) for k, x in values.items()}, centre
         self._names = [(name, i) for name, x in self._values.items() for i in range(x.shape[1])]
 
     def at(self, places: np.ndarray) -> np.ndarray:
         return np.hstack([np.empty((len(places), 0)), *(x[places] for x in self._values.values())])
 
-    def _extremes(self, draw: Point, column: int) -> Iterator[Point]:
-        name, index = self._names[column]
-        for value in np.quantile(self._values[name][:, index], [0.5, 0, 1], method="nearest"):
-            changed = np.array(draw[name])
+    def reach(self, in_turn: Callable[[Point], Forecast]) -> Callable[[int], np.ndarray]:
+        """Return a map from an entry to how far its two extremes move each row: shape (2, N)."""
+        at_centre = cache(lambda: coordinates(in_turn(self.centre)))
+
+        def squares(name: str, index: int, value: float) -> np.ndarray:
+            changed = np.array(self.centre[name])
             changed.flat[index] = value
-            yield {**draw, name: changed}
+            try:
+                there = coordinates(in_turn({**self.centre, name: changed}))
+            except (SolveError, ValueError):
+                # An entry of a simplex or of a correlation matrix cannot move alone.
+                there = at_centre()
+            return np.asarray(
+                4 * (_in_fishers_metric(np.array([at_centre(), there]))[0] ** 2).sum(0)
+            )
 
-    def is_own(
-        self, column: int, draw: Point, in_turn: Callable[[Point], Forecast], n_last: int
-    ) -> bool:
-        """Say whether it is the last rows of `in_turn` alone that hold an entry within its draws.
+        @cache
+        def of_entry(column: int) -> np.ndarray:
+            name, index = self._names[column]
+            values = self._values[name][:, index]
+            return np.array([squares(name, index, x) for x in (values.min(), values.max())])
 
-        Such a fold may cut off much of a prior that is flat to it elsewhere, as for a small
-        amplitude. Few draws then lie near the cut, and the leverage is low.
-        """
-        try:
-            centre, *ends = (coordinates(in_turn(x)) for x in self._extremes(draw, column))
-        except (SolveError, ValueError):
-            # An entry of a simplex or of a correlation matrix cannot move alone.
-            return False
-        for end in ends:
-            squares = 4 * (_in_fishers_metric(np.array([centre, end]))[0] ** 2).sum(axis=0)
-            own = squares[-n_last:].sum()
-            if own > _FAR and squares[:-n_last].sum() < _OTHERS_SHARE * own:
-                return True
-        return False
+        return of_entry
+
+
+def moves_far(reach: np.ndarray) -> np.ndarray:
+    """Say for each extreme whether it moves these rows far."""
+    return np.asarray(reach.sum(axis=1) > _FAR)
+
+
+def moves_alone(reach: np.ndarray, n_last: int) -> bool:
+    """Say whether an extreme moves the last rows far, and the others hardly."""
+    own, others = reach[:, -n_last:], reach[:, :-n_last]
+    return bool((moves_far(own) & (others.sum(axis=1) < _OTHERS_SHARE * own.sum(axis=1))).any())

@@ -6,9 +6,10 @@ import pytest
 from numpy.testing import assert_allclose
 from pymc.gp import cov
 
-from pymc_pseudofermion import PairKernel
+from pymc_pseudofermion import ChebyshevScale, PairKernel
 from pymc_pseudofermion.backends import KernelValues
 from pymc_pseudofermion.backends.hierarchical import checks, costs, operator
+from pymc_pseudofermion.backends.hierarchical.links import Links
 from pymc_pseudofermion.backends.hierarchical.shared import SharedSkeletons
 from pymc_pseudofermion.formula.arrays import kernel_matrix
 from tests.support.backends import COMPRESSED, operator_of, plan_of
@@ -111,6 +112,51 @@ def test_shared_skeletons_keep_a_link_that_vanishes_at_their_centre(
     assert error() < ERROR * NOISE
     without_the_full_check(monkeypatch)
     assert error() > 0.1
+
+
+def by_a_bump(centre):
+    """Return the problem in which the points near `centre`, in the third column, are linked."""
+    X = np.column_stack([np.random.default_rng(0).uniform(-1, 1, (N, 2)), np.zeros(N)])
+    X[[3, 4]] = [[-0.6, -0.6, 1], [0.6, 0.6, 1]]
+    bump = cov.ScaledCov(
+        3, cov.Constant(1.0), lambda x: pt.exp(-(((x[:, 2] - centre) / 0.05) ** 2))
+    )
+    return problem(SPACE + bump, X)
+
+
+def by_a_gap(gap):
+    X = np.column_stack([np.random.default_rng(0).uniform(-1, 1, (N, 2)), np.zeros(N)])
+    X[[3, 4]] = [[-0.6, -0.6, 1], [0.6, 0.6, 1]]
+    bump = PairKernel(3, lambda x, y: pt.exp(-(((x[2] + y[2] - 2 * gap) / 0.05) ** 2)))
+    return problem(SPACE + bump, X)
+
+
+@pytest.mark.parametrize("make", [by_a_bump, by_a_gap])
+def test_shared_skeletons_keep_a_link_that_only_a_later_theta_makes(
+    make, unlucky_samples, monkeypatch
+):
+    (formula, first, _), (_, second, _), (_, later, expected) = map(make, (1.8, 1.6, 1.0))
+    plan = plan_of(COMPRESSED, formula, first).within("here", lambda: [first, second])
+    assert error_of(plan.operator(later), expected) < ERROR * NOISE
+    monkeypatch.setattr(Links, "cover", lambda *_: True)
+    assert error_of(plan.operator(later), expected) > 0.1
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda x: x * SPACE + cov.Linear(3, x, active_dims=[2]),
+        lambda x: cov.ExpQuad(3, [x, 9, 1]) + cov.Matern52(3, [9, x, 1]),
+        lambda x: SPACE * cov.Periodic(3, 0.3 + x / 1000, x, active_dims=[0]),
+        lambda x: ChebyshevScale(3, SPACE, np.full((2, 2, 1), x), domain=(0, 1)),
+    ],
+)
+def test_other_amplitudes_and_length_scales_need_no_check_of_all_rows(make):
+    X = np.random.default_rng(0).uniform(0, 1, (50, 3))
+    formulas, (*typical, later), _ = zip(
+        *(problem(make(x), X) for x in (1.0, 1.2, 0.8, 1.1)), strict=True
+    )
+    assert Links(formulas[0], typical).cover(later)
 
 
 def test_a_new_point_keeps_its_link_to_a_distant_one(linked, unlucky_samples, monkeypatch):

@@ -12,8 +12,9 @@ import pytensor.tensor as pt
 import pytest
 from numpy.testing import assert_allclose
 
-from pymc_pseudofermion import KeOpsBackend, PairKernel, SolveError
-from pymc_pseudofermion.backends import KernelValues, Use
+from pymc_pseudofermion import KeOpsBackend, Matern, PairKernel, SolveError
+from pymc_pseudofermion.backends import KernelValues, Plan, Use
+from pymc_pseudofermion.backends.keops import backend as keops_backend
 from pymc_pseudofermion.backends.keops.formula import KeOpsFormula
 from pymc_pseudofermion.gp.landmarks import KernelOrdering
 from pymc_pseudofermion.gp.solvers import vecchia_solver
@@ -187,6 +188,16 @@ def test_a_formula_too_large_for_keops_is_refused():
     kernel = PairKernel(100, lambda x, z: pt.exp(-pt.sum(abs(x - z))))
     with pytest.raises(ValueError, match=r"too large for KeOps.*backend='numba'"):
         KeOpsFormula(translated(kernel, np.zeros((2, 100)))[0], gradient=True)
+
+
+def test_a_gradient_that_is_too_large_stops_only_exact_forces(monkeypatch):
+    monkeypatch.setattr(keops_backend, "rehearse", lambda *args: None)
+    monkeypatch.setattr(Plan, "prepare", lambda plan: None)
+    formula, features, scalars = translated(Matern(1, 1.0, 0.7) + Matern(1, 2.0, 2.2), np.eye(2, 1))
+    plan = plan_of("keops", formula, KernelValues(features, scalars, np.ones(2)))
+    plan.prepare()
+    with pytest.raises(ValueError, match="too large for KeOps"):
+        plan.prepare_forces()
 
 
 def test_keops_says_what_is_missing(monkeypatch):

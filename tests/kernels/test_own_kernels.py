@@ -1,7 +1,5 @@
 """`Matern`, `OnSphere` and users' subclasses, against SciPy and their own matrices."""
 
-import warnings
-
 import numpy as np
 import pandas as pd
 import pymc as pm
@@ -15,7 +13,7 @@ from pymc.gp import cov
 from scipy.spatial.distance import cdist
 from scipy.special import gamma, kv
 
-from pymc_pseudofermion import ChebyshevScale, GPHyperPrior, Matern, OnSphere
+from pymc_pseudofermion import ChebyshevScale, GPHyperPrior, Matern, OnSphere, predict
 from pymc_pseudofermion.backends import rectangle
 from pymc_pseudofermion.formula.arrays import evaluate, kernel_matrix
 from pymc_pseudofermion.formula.functions import with_tiny_bases
@@ -116,14 +114,28 @@ def test_on_sphere_refuses(make, points, message):
         lambda sphere: cov.Kron([cov.ExpQuad(1, 1.0), sphere]),
     ],
 )
-def test_on_sphere_warns_if_the_names_put_latitude_first(wrap):
+def test_on_sphere_refuses_if_the_names_put_latitude_first(wrap):
     places = pd.DataFrame({"day": [1.0, 2], "Latitude": [50.0, 52], "Longitude": [4.0, 9]})
     kernel = wrap(OnSphere(cov.ExpQuad(3, 1.0))) + cov.ExpQuad(3, 1.0)
-    with pytest.warns(match="gets 'Latitude' and then 'Longitude'. Swap"):
+    with pytest.raises(ValueError, match=r"gets 'Latitude' and then 'Longitude'\. Swap"):
         GPHyperPrior.dist(places, kernel, 0.1)
-    with warnings.catch_warnings():
-        warnings.filterwarnings("error", "OnSphere takes")
-        GPHyperPrior.dist(places[["day", "Longitude", "Latitude"]], kernel, 0.1)
+    GPHyperPrior.dist(places[["day", "Longitude", "Latitude"]], kernel, 0.1)
+
+
+@pytest.mark.parametrize("names", [("decimalLatitude", "decimalLongitude"), ("site_lat", "LNG")])
+def test_on_sphere_reads_other_spellings_and_the_new_points_names(names):
+    places = pd.DataFrame([[50.0, 4], [52, 9]], columns=names)
+    with pm.Model():
+        GPHyperPrior("y", places.to_numpy(), OnSphere(cov.ExpQuad(3, 1.0)), 0.1, observed=[0, 1])
+        with pytest.raises(ValueError, match="longitude first"):
+            predict({}, places)
+
+
+def test_a_latitude_may_be_rounded_beyond_the_pole():
+    latitudes, kernel = np.arange(60, 90.05, 0.1), OnSphere(cov.ExpQuad(3, 1.0))
+    points = np.column_stack([0 * latitudes, np.append(latitudes[:-1], 90 + 1e-5)])
+    expected = np.exp(np.cos(np.radians(latitudes - 90)) - 1)
+    assert_allclose(kernel(points).eval(mode="FAST_COMPILE")[-1], expected, rtol=1e-6)
 
 
 class Cauchy(cov.Stationary):

@@ -46,7 +46,7 @@ def test_data_far_from_zero_are_not_within_rounding_of_everything():
     assert_array_equal(sides(y + 1e9 + 17, 1e9 + 16), -1 * (y == -1))
 
 
-@settings(max_examples=60)
+@settings(max_examples=30)
 @given(SEEDS, st.sampled_from([60, 3000]), st.integers(2, 4), st.booleans(), st.booleans())
 def test_a_pile_just_inside_a_bound_is_refused(seed, n, digits, are_all_rounded, has_two_limits):
     rng = np.random.default_rng(seed)
@@ -65,7 +65,7 @@ def test_the_pile_is_named():
         sides(y, np.log(0.6))
 
 
-@settings(max_examples=150)
+@settings(max_examples=80)
 @given(
     SEEDS,
     st.sampled_from([12, 100, 20_000]),

@@ -10,9 +10,9 @@ from numpy.testing import assert_allclose
 from scipy import integrate, stats
 
 import pymc_pseudofermion as pf
+from pymc_pseudofermion.linalg.solvers import Accuracy
 from pymc_pseudofermion.posterior.forecasts import Forecast
 from pymc_pseudofermion.posterior.mixtures import quantile
-from pymc_pseudofermion.linalg.solvers import Accuracy
 from pymc_pseudofermion.posterior.traces import checked_posterior
 from pymc_pseudofermion.validation.leaving_out import LeavingOut, Settings
 from tests.support.likelihoods import LOWER, UPPER, data, our_model
@@ -35,10 +35,6 @@ def convolved(function, y, mean, variance, sigma, nu):
 
     grid = np.linspace(-9, 9, 6001)
     return integrate.simpson(integrand(grid), x=grid)
-
-
-@ weights
-    return y[..., ~held] @ weights, left.diagonal()
 
 
 @given(st.floats(0.3, 300), st.floats(0, 3), st.floats(-4, 9))

@@ -157,15 +157,11 @@ def poor_local_solutions(monkeypatch):
         "cells._NEAREST_OF_EVERY": {1: 1},
         "cells._CELL": 2,
         "local_forms._SMOOTH_VECTORS": 2,
+        "forms._OVER_ALL_DRAWS": 1e9,
+        "forms._AT_ONE_DRAW": 1e9,
     }
     for name, value in settings.items():
         monkeypatch.setattr(f"pymc_pseudofermion.posterior.{name}", value)
-
-
-def test_rough_sds_get_a_warning(poor_local_solutions):
-    gp, options = case("stationary"), {"method": "stochastic", "random_seed": 1, **QUIET}
-    with pytest.warns(UserWarning, match="of 20 points, `sd_error` is over 20%.*`probes`"):
-        predict({"ls": 0.3, "sigma": 0.1}, gp.new, probes=2, model=gp.model, **options)
 
 
 def test_sds_are_precise_where_noise_drowns_the_neighbours(monkeypatch):

@@ -130,22 +130,20 @@ def fresh_draws(idata, model, **options):
     return pm.sample_posterior_predictive(idata, model, var_names=["y"], **options, **QUIET)
 
 
-def test_pymcs_draws_beside_leave_one_out_are_warned_of_in_either_order(fitted):
+def test_pymcs_draws_beside_leave_one_out_are_refused_in_either_order(fitted):
     model, idata = fitted[0], fitted[1].isel(draw=slice(3))
-    with warnings.catch_warnings():
-        warnings.filterwarnings("error", ".*fresh function")
-        fresh_draws(idata, model, extend_inferencedata=True)
-        pm.sample_prior_predictive(2, model)
-    with pytest.warns(UserWarning, match="Use compute_loo_predictive"):
+    fresh_draws(idata, model, extend_inferencedata=True)
+    with pytest.raises(ValueError, match="Use compute_loo_predictive"):
         pf.compute_loo_log_likelihood(idata, model=model, **QUIET)
-    with pytest.warns(UserWarning, match="Use compute_loo_predictive"):
+    pf.compute_loo_predictive(idata, model=model, **QUIET)
+    with pytest.raises(ValueError, match="Use compute_loo_predictive"):
         fresh_draws(idata, model)
+    assert fresh_draws(idata.posterior, model).posterior_predictive["y"].shape[1:] == (3, len(y))
 
 
-@pytest.mark.parametrize("predictions", [True, False])
-def test_pymcs_way_to_predict_is_warned_of_once(fitted, predictions):
+@pytest.mark.parametrize(("is_set", "predictions"), [(True, True), (True, False), (False, True)])
+def test_pymcs_way_to_predict_is_refused(fitted, is_set, predictions):
     model = matern_model(X, y)
-    pm.set_data({"X": X[:5] + 1, "y_data": np.zeros(5)}, model=model)
-    with pytest.warns(UserWarning, match=r"pymc_pseudofermion\.predict") as caught:
+    pm.set_data({"X": X[:5] + 1, "y_data": np.zeros(5)} if is_set else {}, model=model)
+    with pytest.raises(ValueError, match=r"pymc_pseudofermion\.predict"):
         fresh_draws(fitted[1].isel(draw=slice(3)), model, predictions=predictions)
-    assert [x.filename for x in caught if "fresh function" in str(x.message)] == [__file__]

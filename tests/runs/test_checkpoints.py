@@ -232,13 +232,33 @@ def test_files_that_are_missing_or_out_of_place(plain, finished, folder):
     (folder / "chain-1.draws").unlink()
     with pytest.raises(CheckpointError, match=r"chain-1\.draws is damaged.*move chain-1\.\* away"):
         run(folder, *plain)
-    (folder / "run.npz").unlink()
+    for name in ("run", "chain-0", "chain-1"):
+        (folder / f"{name}.npz").unlink()
     with pytest.raises(CheckpointError, match=r"run\.npz is missing"):
         run(folder, *plain)
     with pytest.raises(CheckpointError, match="Pass a folder"):
-        run(folder / "chain-0.npz", *plain)
+        run(folder / "chain-0.draws", *plain)
     with pytest.raises(CheckpointError, match="holds no run"):
         pf.read_checkpoint(folder / "nothing", model=plain[1])
+
+
+def test_a_chain_without_its_state_keeps_its_draws(plain, finished, folder):
+    (folder / "chain-0.npz").unlink()
+    before = contents(folder)
+    with pytest.raises(CheckpointError, match=r"chain-0\.npz is missing.*20 draws.*move chain-0"):
+        run(folder, *plain, 40)
+    assert contents(folder) == before
+    assert_same(pf.read_checkpoint(folder, model=plain[1]), finished[1])
+
+
+def test_draws_beyond_a_restored_state_are_set_aside(plain, folder):
+    journal, state = folder / "chain-0.draws", folder / "chain-0.npz"
+    backup, length = state.read_bytes(), journal.stat().st_size
+    run(folder, *plain, 60)
+    later = journal.read_bytes()[length:]
+    state.write_bytes(backup)
+    run(folder, *plain, 25)
+    assert (folder / "chain-0.draws.unused").read_bytes() == later
 
 
 @pytest.mark.skipif(not Path("/dev/full").exists(), reason="needs /dev/full")

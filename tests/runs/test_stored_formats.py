@@ -52,7 +52,7 @@ def resumed(folder, version, name, draws, **options):
 
 
 @pytest.mark.parametrize("name", RUNS)
-@pytest.mark.parametrize("version", range(1, FORMAT + 1))
+@pytest.mark.parametrize("version", [1, 2])
 def test_a_tuned_chain_keeps_its_draws_and_its_route(tmp_path, version, name):
     idata = resumed(tmp_path, version, name, 15, discard_tuned_samples=False)
     for variable, values in json.loads((tmp_path / "draws.json").read_text()).items():

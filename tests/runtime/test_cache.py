@@ -1,13 +1,20 @@
 """Compile caches that are empty, shared, damaged or read-only."""
 
+import copy
 import ctypes
+import multiprocessing
 import os
 import shutil
 import subprocess
 import sys
+import tempfile
 
 import pytest
 
+from pymc_pseudofermion.backends.keops import cache as keops_cache
+from pymc_pseudofermion.runtime import cuda
+from pymc_pseudofermion.runtime.machine_code import cached_jit
+from pymc_pseudofermion.runtime.shared_results import SharedResults
 from tests.support.paths import ROOT
 
 pytestmark = pytest.mark.core
@@ -79,8 +86,9 @@ def flipped(content):
     [
         {"*product*.nbi": lambda x: b"", "*lane*.nbi": lambda x: x[:40], "*.py": lambda x: x[:99]},
         {"*product*.nbc": lambda x: x[: len(x) // 2], "*lane*.nbc": flipped},
+        {"*.*": lambda x: x[: len(x) // 3]},
     ],
-    ids=["indices", "code"],
+    ids=["indices", "code", "all"],
 )
 def test_damaged_machine_code_is_rebuilt(warm_numba, tmp_path, damage):
     folder = shutil.copytree(warm_numba, tmp_path / "copy")
@@ -91,6 +99,74 @@ def test_damaged_machine_code_is_rebuilt(warm_numba, tmp_path, damage):
             path.write_bytes(change(path.read_bytes()))
     assert "loaded 0" in output_of(start("numba", folder))
     assert "loaded 2" in output_of(start("numba", folder))
+    for path in warm_numba.rglob("*.py"):
+        assert (folder / path.relative_to(warm_numba)).read_bytes() == path.read_bytes()
+
+
+def linked(path):
+    path.symlink_to(path.rename(path.with_name(f"elsewhere-{path.name}")))
+
+
+def given_away(path):
+    if os.geteuid():
+        pytest.skip("only root can give a file away")
+    os.chown(path, 12345, 12345)
+
+
+@pytest.mark.parametrize("change", [linked, given_away])
+def test_code_that_another_could_have_written_is_not_loaded(change, tmp_path, monkeypatch):
+    monkeypatch.setenv("PYMC_PSEUDOFERMION_CACHE", str(tmp_path))
+
+    def is_loaded():
+        compiled = cached_jit()(doubled)
+        assert compiled(2) == 4
+        return bool(compiled.stats.cache_hits)
+
+    assert not is_loaded()
+    for pattern in ("test*.nbi", "test*.nbc"):
+        assert is_loaded()
+        for path in list(tmp_path.rglob(pattern)):
+            change(path)
+        assert not is_loaded()
+
+
+def doubled(x):
+    return 2 * x
+
+
+@pytest.mark.parametrize("change", [linked, given_away])
+@pytest.mark.parametrize("is_folder", [False, True])
+def test_a_search_that_another_could_have_written_is_not_loaded(
+    change, is_folder, tmp_path, monkeypatch
+):
+    monkeypatch.setattr(multiprocessing, "parent_process", object)
+    monkeypatch.setattr(tempfile, "tempdir", str(tmp_path))
+    results = SharedResults()
+    assert [copy.copy(results).get("key", lambda _, x=x: x) for x in (1, 2)] == [1, 1]
+    [path] = tmp_path.glob("*/key")
+    change(path.parent if is_folder else path)
+    assert copy.copy(results).get("key", lambda _: 3) == 3
+
+
+def test_a_damaged_file_of_keops_takes_its_whole_formula_along(tmp_path):
+    kept = ["cubin_0123456789", "0123456789.nfo", "pykeops_nvrtc.so"]
+    for damaged in ("cubin_abcdefabcd", "abcdefabcd.nfo", "pykeops_cpp_abcdefabcd.cpython-311.so"):
+        for name in (*kept, damaged, "abcdefabcd.cu"):
+            (tmp_path / name).write_bytes(b"whole")
+        keops_cache.note_new_files(tmp_path)
+        (tmp_path / damaged).write_bytes(b"wh")
+        keops_cache.clear_damage(tmp_path)
+        assert {path.name for path in tmp_path.iterdir()} == {*kept, "digests.json"}
+
+
+@pytest.mark.keops
+def test_keops_gets_a_folder_for_each_set_of_gpus(monkeypatch):
+    folders = set()
+    for names in ([], ["A"], ["A", "A"], ["B"]):
+        monkeypatch.setattr(cuda, "gpu_count", names.__len__)
+        monkeypatch.setattr(cuda, "gpu_names", names.copy)
+        folders.add(keops_cache.own_folder())
+    assert len(folders) == 4
 
 
 @pytest.mark.lowest
@@ -110,7 +186,7 @@ def test_without_a_cache_it_runs_and_says_so(tmp_path):
 @pytest.mark.keops
 def test_the_keops_cache_may_be_shared_then_damaged_then_read_only(tmp_path):
     filled_by_two_processes("keops", tmp_path)
-    for pattern in ("*.so", "*.pkl"):
+    for pattern in ("*.so", "*.nfo", "*.cpp"):
         paths = list(tmp_path.rglob(pattern))
         assert paths
         for path in paths:

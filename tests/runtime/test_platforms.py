@@ -1,27 +1,34 @@
 """Other platforms and settings, each by a mock of the one thing that differs there."""
 
+import errno
+import fcntl
 import logging
 import os
 import platform
+import socket
+import subprocess
+import sys
 import threading
-import warnings
+import tomllib
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
-import pymc as pm
 import pytensor
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from packaging.requirements import Requirement
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import pymc_pseudofermion as pf
 from pymc_pseudofermion.backends.simd import products as simd
 from pymc_pseudofermion.backends.simd.shelf import Shelf
 from pymc_pseudofermion.runs import archive, sampling
+from pymc_pseudofermion.runs.checkpoint import Checkpoint
 from pymc_pseudofermion.runs.workers import ThisProcess
 from pymc_pseudofermion.runtime import cgroups, threads
 from pymc_pseudofermion.runtime.memory import available_memory
 from tests.support.backends import operator_of
+from tests.support.paths import ROOT
 from tests.support.problems import matern_model, matern_problem, sample, simulate
 
 pytestmark = pytest.mark.core
@@ -35,20 +42,55 @@ SHORT = {"tune": 0, "random_seed": 1, "progressbar": False, "compute_convergence
 def apple_silicon(monkeypatch):
     monkeypatch.setattr(platform, "system", lambda: "Darwin")
     monkeypatch.setattr(platform, "machine", lambda: "arm64")
-    monkeypatch.setattr(pm, "__version__", "6.4.1")
+
+
+@pytest.mark.parametrize(
+    ("system", "machine", "is_allowed"),
+    [("darwin", "arm64", False), ("darwin", "x86_64", True), ("linux", "aarch64", True)],
+)
+def test_apple_silicon_gets_a_pymc_that_does_not_fork(system, machine, is_allowed):
+    listed = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["dependencies"]
+    where = {"sys_platform": system, "platform_machine": machine}
+    asked = [x for x in map(Requirement, listed) if not x.marker or x.marker.evaluate(where)]
+    assert all("6.4.1" in x.specifier for x in asked if x.name == "pymc") == is_allowed
+
+
+@pytest.mark.parametrize("own", [{}, {"OMP_NUM_THREADS": "1"}])
+def test_a_local_dask_cluster_leaves_us_the_cores_that_we_had(own):
+    code = """
+import distributed
+from pymc_pseudofermion.runtime.threads import usable_cores
+if __name__ == "__main__":
+    before = usable_cores()
+    with distributed.Client(n_workers=1, host="127.0.0.1", dashboard_address="127.0.0.1:0"):
+        during = usable_cores()
+    print(before, during, usable_cores())
+"""
+    environment = {k: x for k, x in os.environ.items() if not k.startswith(("OMP_", "MALLOC_"))}
+    found = subprocess.check_output([sys.executable, "-c", code], env=environment | own, text=True)
+    before, *later = found.split()
+    assert later == [before] * 2 and (before == "1" or not own)
 
 
 @pytest.mark.interpreted
-def test_on_apple_silicon_the_step_warns_where_pymc_forks(apple_silicon, monkeypatch):
-    with pytest.warns(UserWarning, match='mp_ctx="spawn"'):
-        pf.PseudofermionGibbsHMC(model=matern_model(X, y))
-    monkeypatch.setattr(pm, "__version__", "6.5.0")
-    with warnings.catch_warnings():
-        warnings.filterwarnings("error", "On Apple")
-        pf.PseudofermionGibbsHMC(model=matern_model(X, y))
+@pytest.mark.parametrize("code", [errno.ENOSYS, errno.ENOLCK])
+def test_a_file_system_without_locks_works_and_names_what_a_kill_left(code, tmp_path, monkeypatch):
+    def flock(*args):
+        raise OSError(code, os.strerror(code))
+
+    model = matern_model(X, y)
+    options = {"step": pf.PseudofermionGibbsHMC(model=model, adapt=False), "model": model, **SHORT}
+    monkeypatch.setattr(fcntl, "flock", flock)
+    with Checkpoint(tmp_path).locked():
+        held = {path: path.read_bytes() for path in tmp_path.iterdir()}
+    for path, content in held.items():
+        path.write_bytes(content.replace(socket.gethostname().encode(), b"elsewhere"))
+    with pytest.raises(pf.CheckpointError, match="has been killed, remove") as caught:
+        pf.sample(2, cores=1, checkpoint=tmp_path, **options)
+    os.remove(str(caught.value).split("remove ")[1].removesuffix("."))
+    assert pf.sample(2, cores=1, checkpoint=tmp_path, **options).posterior.sizes["draw"] == 2
 
 
-@pytest.mark.filterwarnings("error:On Apple")
 @pytest.mark.interpreted
 def test_on_apple_silicon_our_own_sample_spawns(apple_silicon, monkeypatch):
     methods = []

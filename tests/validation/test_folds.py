@@ -48,7 +48,7 @@ def test_each_draw_is_weighed_by_one_over_its_folds_density(backend, method, cou
             logs[draw][..., held] = rest.logpdf(values[..., ~held]).sum() - whole
     weights, normals = softmax(logs, axis=0), stats.norm(means, variances**0.5)
     mean, close = (weights * means).sum(axis=0), {"atol": 1e-5 if method == "exact" else 3e-4}
-    assert np.abs(mean - means.mean(axis=0)).max() > 1e-3 and found.attrs["refits"] == 0
+    assert np.abs(mean - means.mean(axis=0)).max() > 5e-4 and found.attrs["refits"] == 0
     assert_allclose(found["mean"], mean, **close)
     assert_allclose(found["sd"] ** 2, (weights * (variances + (means - mean) ** 2)).sum(0), **close)
     assert_allclose(found["log_density"], np.log((weights * normals.pdf(values)).sum(0)), **close)

@@ -90,7 +90,7 @@ def test_the_weights_alone_would_flatter_the_sites(monkeypatch):
     sites = Sites(0)
     monkeypatch.setattr(weights.Weights, "has_high_leverage", lambda _: False)
     monkeypatch.setattr(weights.Weights, "leave_an_error", lambda *_, **__: False)
-    monkeypatch.setattr(weights.Entries, "is_own", lambda *_: False)
+    monkeypatch.setattr(weights, "_FAR", np.inf)
     found = pf.cross_validate(sites.posterior(), sites.site, model=sites.model, **QUIET)
     assert found["rmse"] < 1 and found.attrs["refits"] == 0
 
