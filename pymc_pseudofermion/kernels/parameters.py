@@ -29,6 +29,11 @@ def active_columns(kernel: BaseCovariance, points: TensorVariable) -> TensorVari
             f"{name} has input_dim={kernel.input_dim} and active_dims={dims.tolist()}, but X has "
             f"{width} columns. Set input_dim to {width}, and count active_dims from 0."
         )
+    if len(dims) == kernel.input_dim > len(set(dims.tolist())) and set(dims.tolist()) <= {0, 1}:
+        raise ValueError(
+            f"{name} has active_dims={dims.tolist()}, as PyMC makes of a boolean mask. Pass the "
+            "columns' indices, as from `np.flatnonzero(mask)`."
+        )
     if kernel.input_dim < width:
         warnings.warn(
             f"{name} has input_dim={kernel.input_dim}, but X has {width} columns, so some go "

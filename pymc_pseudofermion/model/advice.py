@@ -4,6 +4,7 @@ import warnings
 from collections.abc import Collection, Mapping
 
 import pymc as pm
+from pymc.stats.log_density import compute_log_density
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorVariable
 
@@ -85,7 +86,7 @@ def refuse_uses_of_latents(definition: GPDefinition) -> None:
     """Refuse the functions for which a density given weights or excesses is not the one meant."""
     if not definition.latents:
         return
-    if running_call(pm.compute_log_likelihood):
+    if running_call(compute_log_density):
         raise ValueError(_CONDITIONAL)
     if call := running_call(pm.sample):
         # A mode may well serve as its start.

@@ -193,8 +193,7 @@ def warn_of_unused_columns(points: TensorVariable, *readers: Noise | None) -> No
             return
     if used and (unused := sorted(set(range(width)) - used)):
         warnings.warn(
-            f"Nothing reads the columns {unused} of X. Drop them, or add them to active_dims, "
-            "which takes indices and not a boolean mask.",
+            f"Nothing reads the columns {unused} of X. Drop them, or add them to active_dims.",
             stacklevel=2,
         )
 

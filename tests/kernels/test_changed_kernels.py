@@ -83,3 +83,10 @@ def test_a_change_that_reads_other_rows_is_refused():
     kernel = changed(cov.ExpQuad(2, 0.7), square_dist=lambda A, B: manhattan(A / A.std(), B))
     with pytest.raises(TypeError, match="cannot translate the kernel ExpQuad"):
         pf.GPHyperPrior.dist(X, kernel, 0.5)
+
+
+@pytest.mark.parametrize("mask", [[True, True], [True, False, True], [False, False, True]])
+def test_a_boolean_mask_as_active_dims_is_refused(mask):
+    kernel = cov.ExpQuad(len(mask), 1.0, active_dims=mask)
+    with pytest.raises(ValueError, match=r"boolean mask.*flatnonzero"):
+        pf.GPHyperPrior.dist(np.eye(len(mask)), kernel, 0.5)
