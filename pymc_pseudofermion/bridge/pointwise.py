@@ -158,7 +158,8 @@ def trial_value(
     return None
 
 
-def _disagree(one: TensorVariable, other: TensorVariable) -> bool:
+def disagree(one: TensorVariable, other: TensorVariable) -> bool:
+    """Say whether two tensors differ at made-up values of their random variables."""
     a, b = trial_value(one), trial_value(other)
     if a is None or b is None:
         return False
@@ -188,7 +189,7 @@ def on_tensors(
     # A function that is written in PyTensor may fail on arrays, in any way.
     with suppress(Exception), np.errstate(all="ignore"):
         from_arrays = function(*(_watched(array, equalities) for array in arrays))
-        is_misread = _disagree(result, _result(from_arrays, name))
+        is_misread = disagree(result, _result(from_arrays, name))
     if is_misread or equalities:
         raise refusal
     return result

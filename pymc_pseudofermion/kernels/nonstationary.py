@@ -5,10 +5,10 @@ Each function takes the kernel, its active columns and the builder.
 
 import numpy as np
 import pytensor.tensor as pt
-from pymc.gp.cov import BaseCovariance, Coregion
-from pytensor.graph.basic import equal_computations
+from pymc.gp.cov import BaseCovariance
 from pytensor.tensor import TensorVariable
 
+from ..bridge.pointwise import disagree
 from ..bridge.tensors import as_float_tensor, check_finite, checked, known_shape, known_value
 from ..formula import Expr
 from ..formula.expression import as_expr, call
@@ -58,16 +58,8 @@ def _coregion_matrix(
     return tensor, known_shape(tensor, name)
 
 
-def _is_made_of_factors(kernel: BaseCovariance) -> bool:
-    """Say whether B, which is all that PyMC reads, still follows from W and kappa."""
-    parts = [getattr(kernel, name, None) for name in ("B", "W", "kappa")]
-    if not all(isinstance(part, TensorVariable) for part in parts):
-        return False
-    return bool(equal_computations([kernel.B], [Coregion(1, kernel.W, kernel.kappa).B]))
-
-
 def coregion(kernel: BaseCovariance, columns: TensorVariable, builder: Builder) -> Expr:
-    if not _is_made_of_factors(kernel):
+    if not (hasattr(kernel, "W") and hasattr(kernel, "kappa")):
         return _coregion_from_matrix(kernel, columns[:, 0], builder)
     (factor, shape), (kappa, kappa_shape) = (_coregion_matrix(kernel, x) for x in ("W", "kappa"))
     if len(shape) != 2 or kappa_shape != shape[:1]:
@@ -75,6 +67,9 @@ def coregion(kernel: BaseCovariance, columns: TensorVariable, builder: Builder) 
             f"Coregion's W has shape {shape} and its kappa {kappa_shape}. They must have the "
             "shapes (outputs, rank) and (outputs,)."
         )
+    # PyMC reads B alone, and any of the three may have been replaced.
+    if disagree(_coregion_matrix(kernel, "B")[0], factor @ factor.T + pt.diag(kappa)):
+        return _coregion_from_matrix(kernel, columns[:, 0], builder)
     labels = _output_labels(columns[:, 0], shape[0])
     left_half, right_half = builder.feature(kappa[labels] / 2)
     own = where_equal(*builder.feature(labels), left_half + right_half, 0)

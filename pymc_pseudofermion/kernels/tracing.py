@@ -11,7 +11,7 @@ from functools import cache
 import numpy as np
 import pytensor
 import pytensor.tensor as pt
-from pytensor.graph.basic import Constant, equal_computations
+from pytensor.graph.basic import equal_computations
 from pytensor.graph.op import Op
 from pytensor.graph.replace import graph_replace, vectorize_graph
 from pytensor.graph.traversal import ancestors
@@ -30,7 +30,7 @@ from .elementwise import LOGICAL_RULES, RULES
 # Operations that only move entries about. All but the joining ones read them from the first input.
 _JOINING = ("Join", "MakeVector")
 _RESHAPING = ("DimShuffle", "Reshape", "JoinDims", "SplitDims", "SpecifyShape")
-_HUGE = 1e149
+_HUGE = np.float64(1e149)
 _MOVING = (*_RESHAPING, "Alloc", "Subtensor", "AdvancedSubtensor")
 
 
@@ -121,9 +121,6 @@ class _Tracer:
         """Return an expression for each entry of the variable."""
         sides, shape = self.sides(variable), _shape(variable)
         if not sides:
-            if isinstance(variable, Constant) and np.isinf(variable.data).any():
-                # As in `clip(x, 0, np.inf)`. An infinite scalar would pass for an overflow.
-                variable = pt.constant(np.clip(variable.data.astype(float), -_HUGE, _HUGE))
             return _array([self._builder.leaf(variable[i]) for i in np.ndindex(shape)], shape)
         if len(sides) == 1:
             is_right = self.y in sides
@@ -168,6 +165,9 @@ class _Tracer:
             for index in np.ndindex(exponents.shape):
                 exponents[index] = last[index].astype("float64")
             return _apply(self._power, self.entries(inputs[0]), exponents)
+        if kind == "Clip":
+            # An infinite bound, as in PyMC's own distances, would pass for an overflow.
+            inputs = [x if self.sides(x) else x.astype(float).clip(-_HUGE, _HUGE) for x in inputs]
         # A phase says nothing about which points are near.
         geometry = () if kind not in ("Sin", "Cos") else (False,)
         return _apply(self._rule(op, inputs), *(self.entries(x, *geometry) for x in inputs))

@@ -26,6 +26,7 @@ from ..runtime.cuda import with_cpu_to_fall_back_on
 from ..runtime.progress import with_progress
 from .leaving_out import LeavingOut, Settings
 from .refits import refit
+from .weights import DRAWS_TO_JUDGE_BY
 
 _log = logging.getLogger("pymc")
 
@@ -133,6 +134,9 @@ def cross_validate(
     used = first_draws(draws, task.draws.total, method, gp, lambda: covariance, tol, work)
     is_exact = method == "auto" and fits_in_memory(gp, tol)
     method = "exact" if is_exact else choose_method(method, gp, tol, gp.n_points, used)
+    if method == "exact" and fits_in_memory(gp, tol):
+        # The draws that the weights are judged by cost nothing more to score.
+        used = max(used, min(DRAWS_TO_JUDGE_BY, task.draws.total))
     settings = Settings(accuracy, None if method == "exact" else probes, used, progressbar, rng)
 
     found = task.reweighted(parts, names, settings)

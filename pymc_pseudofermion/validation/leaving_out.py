@@ -1,4 +1,4 @@
-"""Each fold's forecasts: from the trace's draws with weights or, where those fail, from a refit."""
+"""Each fold's forecasts: from the trace's draws with weights, or from those of a refit."""
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import partial
@@ -94,7 +94,7 @@ class LeavingOut:
     def _all_at_once(
         self, folds: Sequence[np.ndarray], settings: Settings
     ) -> Iterator[Fields | None]:
-        chosen = self.draws.distinct(max(settings.n_draws, DRAWS_TO_JUDGE_BY))
+        chosen = self.draws.distinct(settings.n_draws)
         rows, fold_of = np.arange(self.gp.n_points), np.empty(self.gp.n_points, int)
         for index, fold in enumerate(folds):
             fold_of[fold] = index
@@ -104,9 +104,8 @@ class LeavingOut:
         bar = with_progress(chosen, "Leaving out all folds", settings.progressbar)
         for index, (draw, same) in enumerate(bar):
             here = self._at(draw)
-            alone, in_turn = (
-                here.forecast(x, rows) for x in all_folds(self.gp, folds, here.inputs)
-            )
+            normals = all_folds(self.gp, folds, here.inputs)
+            alone, in_turn = (here.forecast(normal, rows) for normal in normals)
             logs.append(-np.bincount(fold_of, self._log_densities(in_turn, rows)))
             moves[index] = coordinates(in_turn)
             scores.add(len(same), logs[-1][fold_of], alone, 0.0)
@@ -124,19 +123,15 @@ class LeavingOut:
             suspects = (
                 x for x in weights.notable_entries(entries) if moves_far(reach(x)[:, fold]).any()
             )
+            solver = partial(InTurn, self.gp, fold, True, self.inputs)
             fails = weights.leave_an_error(unsteadiness[fold].max(), are_exact=True)
-            if fails or self._reach_too_little(
-                weights, suspects, fold, partial(InTurn, self.gp, fold, True, self.inputs)
-            ):
-                yield None
-            else:
-                yield {name: values[..., fold] for name, values in fields.items()}
+            fails = fails or self._reach_too_little(weights, suspects, fold, solver)
+            yield None if fails else {name: values[..., fold] for name, values in fields.items()}
 
     def _by_itself(self, fold: np.ndarray, label: object, settings: Settings) -> Fields | None:
         accuracy, probes, n_draws, progressbar, rng = settings
-        solver = InTurn(
-            self.gp, fold, is_stored := fits_in_memory(self.gp, accuracy.tol), self.inputs
-        )
+        is_stored = fits_in_memory(self.gp, accuracy.tol)
+        solver = InTurn(self.gp, fold, is_stored, self.inputs)
         last, chosen = solver.order[-len(fold) :], self.draws.distinct(n_draws)
         # These rounds hold the draws that are scored, and then more to judge their weights by.
         judged: list[tuple[Point, np.ndarray]] = []
@@ -154,10 +149,8 @@ class LeavingOut:
         suspects = weights.notable_entries(self._entries.at(places))
         if self._reach_too_little(weights, suspects, fold, lambda: solver):
             return None
-        alone, scores = (
-            Alone(self.gp, fold, accuracy, probes, len(chosen), rng),
-            Scores(*self._observed(fold)),
-        )
+        alone = Alone(self.gp, fold, accuracy, probes, len(chosen), rng)
+        scores = Scores(*self._observed(fold))
         bar = with_progress(chosen, f"Leaving out fold {label}", progressbar)
         for (draw, same), log in zip(bar, logs, strict=False):
             here = self._at(draw)

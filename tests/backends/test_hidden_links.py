@@ -119,7 +119,7 @@ def by_a_bump(centre):
     X = np.column_stack([np.random.default_rng(0).uniform(-1, 1, (N, 2)), np.zeros(N)])
     X[[3, 4]] = [[-0.6, -0.6, 1], [0.6, 0.6, 1]]
     bump = cov.ScaledCov(
-        3, cov.Constant(1.0), lambda x: pt.exp(-(((x[:, 2] - centre) / 0.05) ** 2))
+        3, cov.ExpQuad(3, 1e3), lambda x: pt.exp(-(((x[:, 2] - centre) / 0.05) ** 2))
     )
     return problem(SPACE + bump, X)
 

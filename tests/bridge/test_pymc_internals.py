@@ -77,7 +77,7 @@ def test_a_draw_can_see_the_call_of_sample_posterior_predictive():
 
     def spy(rng, size):
         call = pymc_internals.running_call(pm.sample_posterior_predictive)
-        calls.append((dict(call.variables), call.is_new()))
+        calls.append((dict(call.variables), call.is_new("spying")))
         return 0.0
 
     with pm.Model() as model:

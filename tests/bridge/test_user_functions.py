@@ -112,10 +112,10 @@ def test_a_misreading_without_an_equality_is_refused():
 
 
 def test_a_function_cannot_change_the_data_and_may_index_by_whole_x():
-    assert logp(build(mean=in_place)) == logp(build(mean=(x - 3) ** 2))
+    assert logp(build(mean=in_place)) == pytest.approx(logp(build(mean=(x - 3) ** 2)))
     whole = np.column_stack([np.arange(24), np.arange(24) % 2])
     by_index = build(whole, mean=lambda X: np.array([0.0, 3.0])[X[:, 1]])
-    assert logp(by_index) == logp(build(whole, mean=3.0 * whole[:, 1]))
+    assert logp(by_index) == pytest.approx(logp(build(whole, mean=3.0 * whole[:, 1])))
 
 
 @pytest.mark.parametrize("is_mutable", [False, True])

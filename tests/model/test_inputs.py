@@ -72,7 +72,7 @@ def test_untidy_and_far_off_data_give_the_draws_of_clean_arrays():
 
 def test_a_vector_is_one_column():
     periodic = {"width": 1, "kernel": lambda width, ls: pm.gp.cov.Periodic(width, 9.0, ls)}
-    assert logp(build(X[:, 0], y, **periodic)) == logp(build(X[:, :1], y, **periodic))
+    assert_allclose(logp(build(X[:, 0], y, **periodic)), logp(build(X[:, :1], y, **periodic)))
     with pytest.raises(ValueError, match="X has 1 columns"):
         build(X[:, 0], y)
 

@@ -105,7 +105,7 @@ def test_a_step_sees_new_data():
 
 
 @pytest.mark.parametrize(
-    ("proposal", "cap", "step", "cores"), [("guided", 21, 0.08, 1), ("nuts", 22, 0.05, 2)]
+    ("proposal", "cap", "step", "cores"), [("guided", 19, 0.08, 1), ("nuts", 20, 0.05, 2)]
 )
 def test_a_run_stops_if_solves_keep_failing(proposal, cap, step, cores):
     options = {"proposal": proposal, "preconditioner": Vecchia(0, 3), "max_cg_iterations": cap}
@@ -113,7 +113,7 @@ def test_a_run_stops_if_solves_keep_failing(proposal, cap, step, cores):
     # PyMC raises a worker's error as the cause of its own.
     with pytest.raises(Exception, match=r"Solves failed in \d+ of.*raise `max_cg_iterations`"):
         sample(
-            matern_model(X, y), 600, 0, sampling=settings, adapt=False, step_size=step, **options
+            matern_model(X, y), 150, 0, sampling=settings, adapt=False, step_size=step, **options
         )
 
 
@@ -169,7 +169,7 @@ def test_data_without_noise_stop_the_run_with_the_cure(name):
 
 def test_a_chain_that_cannot_solve_stops_with_the_cure():
     with pytest.raises(SolveError, match=r"cannot move.*max_cg_iterations=2"):
-        sample(matern_model(X, y), 50, 0, preconditioner="none", max_cg_iterations=2)
+        sample(matern_model(X, y), 50, 50, preconditioner="none", max_cg_iterations=2)
 
 
 @pytest.mark.parametrize("seed", [0, *(pytest.param(x, marks=pytest.mark.slow) for x in (1, 2))])

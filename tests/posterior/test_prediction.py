@@ -176,6 +176,8 @@ def test_sds_are_precise_where_noise_drowns_the_neighbours(monkeypatch):
     weights = np.linalg.solve(matern32(X, 0.02) + np.diag(noise**2), cross)
     expected = np.sqrt(1 - (cross * weights).sum(axis=0))
     monkeypatch.setattr("pymc_pseudofermion.posterior.local_forms._SMOOTH_VECTORS", 2)
+    for name in ("_OVER_ALL_DRAWS", "_AT_ONE_DRAW"):
+        monkeypatch.setattr(f"pymc_pseudofermion.posterior.forms.{name}", 1e9)
 
     def typical_error():
         options = {"method": "stochastic", "probes": 32, "random_seed": 1, **QUIET}

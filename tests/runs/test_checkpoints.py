@@ -329,6 +329,7 @@ def test_warmups_own_file_is_only_needed_for_the_same_draws(
 def test_a_chain_that_is_left_out_in_warmup_is_named(plain, tmp_path, monkeypatch, caplog):
     interrupt_at(3, monkeypatch)
     run(tmp_path, *plain)
-    (tmp_path / "chain-0.npz").unlink()
+    for path in tmp_path.glob("chain-0.*"):
+        path.unlink()
     assert pf.read_checkpoint(tmp_path, model=plain[1]).warmup_posterior["ls"].shape == (1, 3)
     assert "have [0, 3] iterations. The trace has the first 3 of the chains [1]" in caplog.text

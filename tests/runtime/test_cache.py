@@ -1,5 +1,6 @@
 """Compile caches that are empty, shared, damaged or read-only."""
 
+import colorsys
 import copy
 import ctypes
 import multiprocessing
@@ -118,20 +119,16 @@ def test_code_that_another_could_have_written_is_not_loaded(change, tmp_path, mo
     monkeypatch.setenv("PYMC_PSEUDOFERMION_CACHE", str(tmp_path))
 
     def is_loaded():
-        compiled = cached_jit()(doubled)
-        assert compiled(2) == 4
+        compiled = cached_jit()(colorsys.rgb_to_yiq)
+        assert compiled(0.0, 0.0, 0.0) == (0, 0, 0)
         return bool(compiled.stats.cache_hits)
 
     assert not is_loaded()
-    for pattern in ("test*.nbi", "test*.nbc"):
+    for pattern in ("colorsys*.nbi", "colorsys*.nbc"):
         assert is_loaded()
         for path in list(tmp_path.rglob(pattern)):
             change(path)
         assert not is_loaded()
-
-
-def doubled(x):
-    return 2 * x
 
 
 @pytest.mark.parametrize("change", [linked, given_away])
