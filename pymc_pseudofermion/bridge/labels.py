@@ -19,7 +19,7 @@ Names = tuple[str, ...] | None
 Labels = tuple[tuple[str, pd.Index], ...]
 
 
-def _are_row_numbers(labels: pd.Index) -> bool:
+def are_row_numbers(labels: pd.Index) -> bool:
     return bool(labels.equals(pd.RangeIndex(len(labels))))
 
 
@@ -29,7 +29,7 @@ def coordinate(dim: str | None) -> pd.Index | None:
     if model is None or (values := model.coords.get(dim)) is None:
         return None
     labels = pd.Index(values, tupleize_cols=False)
-    return None if _are_row_numbers(labels) else labels
+    return None if are_row_numbers(labels) else labels
 
 
 def _axes(value: object) -> Sequence[pd.Index | None]:
@@ -75,7 +75,7 @@ def _first_misplaced(one: pd.Index, other: pd.Index) -> int | None:
     ours, theirs = pd.factorize(one.to_flat_index().append(other.to_flat_index()))[0].reshape(2, -1)
     is_shared = np.isin(ours, theirs)
     # A new table counts from 0, and so shares some labels with any selection of rows by chance.
-    is_new = _are_row_numbers(one) or _are_row_numbers(other)
+    is_new = are_row_numbers(one) or are_row_numbers(other)
     if is_new and not np.array_equal(np.sort(ours), np.sort(theirs)):
         return None
     return next(iter(np.flatnonzero(is_shared & (ours != theirs)).tolist()), None)

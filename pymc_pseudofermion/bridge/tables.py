@@ -74,10 +74,9 @@ def _from_array(value: object, name: str) -> np.ndarray:
         entries = np.where(is_gap, np.nan, array).flat
         array = np.reshape([_as_float(entry, name) for entry in entries], array.shape)
     if attributes := getattr(value, "attrs", None):
-        fills = _fill_values(attributes, name)
-        is_gap = is_gap | np.isin(
-            array, fills.astype(array.dtype if array.dtype.kind == "f" else float)
-        )
+        # A float32 variable holds its fill value rounded.
+        dtype = array.dtype if array.dtype.kind == "f" else float
+        is_gap = is_gap | np.isin(array, _fill_values(attributes, name).astype(dtype))
     array = np.array(array, dtype="float64", order="C")
     array[is_gap] = np.nan
     return array

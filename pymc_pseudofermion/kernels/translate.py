@@ -7,6 +7,7 @@ from typing import NamedTuple, TypeAlias, TypeVar
 import numpy as np
 from pymc.gp import cov
 from pymc.gp.cov import BaseCovariance
+from pymc.gp.mean import Mean
 from pytensor.tensor import TensorVariable
 
 from ..bridge.aliases import Numbers
@@ -223,8 +224,8 @@ def sphere_columns(kernel: BaseCovariance, names: list[str]) -> Iterator[list[st
 
 
 def attributes(kernel: object) -> Iterator[tuple[str, object]]:
-    """Yield what a kernel and those within it hold, such as a value for each point, by name."""
-    for key, held in vars(kernel).items() if isinstance(kernel, cov.BaseCovariance) else ():
+    """Yield by name what a kernel or a mean, and those within it, hold, such as N values."""
+    for key, held in vars(kernel).items() if isinstance(kernel, BaseCovariance | Mean) else ():
         for value in held if isinstance(held, list | tuple) else [held]:
             yield label(kernel, key), value
             yield from attributes(value)

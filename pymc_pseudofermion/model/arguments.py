@@ -3,7 +3,7 @@
 import re
 import warnings
 from collections.abc import Mapping, Sequence
-from itertools import compress
+from itertools import compress, product
 
 import numpy as np
 import pymc as pm
@@ -13,7 +13,15 @@ from pytensor.graph.basic import Constant, Variable
 from pytensor.tensor import TensorVariable
 
 from ..bridge.aliases import Noise, Numbers, PerPoint
-from ..bridge.labels import Labels, Names, check_labels, coordinate, first_axis, point_labels
+from ..bridge.labels import (
+    Labels,
+    Names,
+    are_row_numbers,
+    check_labels,
+    coordinate,
+    first_axis,
+    point_labels,
+)
 from ..bridge.mutable_data import check_data, refuse_dates
 from ..bridge.pointwise import per_point
 from ..bridge.tensors import (
@@ -69,8 +77,14 @@ def row_labels(
     return check_labels(labels)
 
 
-def check_replicates(y: object, mean: object) -> None:
-    """Refuse a mean for each replicate whose labels are y's in another order."""
+def check_replicates(X: object, y: object, mean: object) -> None:
+    """Refuse replicates whose labels are those of the points, or the mean's in another order."""
+    for (_, points), (_, rows) in product(first_axis("X", X), first_axis("observed", y)):
+        if points.equals(rows) and not are_row_numbers(rows):
+            raise ValueError(
+                "The rows of observed have the labels of X's rows, but replicates go along the "
+                "first axis, in the shape (R, N): pass `y.T`."
+            )
     if getattr(mean, "ndim", 0) == 2:
         check_labels(first_axis("observed", y) + first_axis("mean_func", mean))
 
@@ -79,9 +93,8 @@ def rows_asked_for(shape: object) -> int | None:
     """Return R from the `shape` (R, N) of a GP that is not observed."""
     if not (isinstance(shape, tuple | list) and len(shape) == 2):
         return None
-    return (
-        None if (count := known_value(as_float_tensor(shape[0], "shape"))) is None else int(count)
-    )
+    count = known_value(as_float_tensor(shape[0], "shape"))
+    return None if count is None else int(count)
 
 
 def check_roles(cov_func: BaseCovariance, sigma: Noise, mean_func: PerPoint | None) -> None:

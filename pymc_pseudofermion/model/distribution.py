@@ -184,8 +184,7 @@ class GPHyperPrior(Continuous):
         The noise's standard deviation, or its covariance, which needs a ``WhiteNoise`` part.
     mean_func : pm.gp.mean.Mean, callable of X, scalar or array_like of shape (N,), optional
         The default is zero. Replicates may each have their own, in the shape (R, 1) or (R, N). A
-        function, here and in `sigma`, may be written in NumPy unless X is
-        ``pm.Data`` or random.
+        function, here and in `sigma`, may be written in NumPy unless X is ``pm.Data`` or random.
     jitter : float, default 0
         A variance to add to the diagonal. ``pm.gp.Marginal`` adds 1e-6 by default.
     backend : {"auto", "numba", "keops", "grid", "hierarchical", "dense"} or a backend object
@@ -243,7 +242,7 @@ class GPHyperPrior(Continuous):
             values = known_value(observed) if isinstance(observed, Variable) else observed
             likelihood = latents.Likelihood(nu, lower, upper, values)
         if replicates:
-            arguments.check_replicates(by_point["observed"], by_point["mean_func"])
+            arguments.check_replicates(X, by_point["observed"], by_point["mean_func"])
         kwargs["_seen"] = _Seen(column_names(X), labels, present, replicates, likelihood)
         rv = super().__new__(cls, name, points, cov_func, sigma, observed=observed, **kwargs)
         if terms := terms_of(rv):

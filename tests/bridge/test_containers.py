@@ -184,6 +184,7 @@ SORTED, BY_SITE = TABLE.sort_values(0), TABLE.set_axis(list("gfedcba"))
         {"observed": [TABLE["y"], SORTED["y"]]},
         {"observed": TABLE["y"], "lower": SORTED["y"] - 1},
         {"observed": TABLE["y"], "kernel": KERNEL + pm.gp.cov.WhiteNoise(SORTED[0])},
+        {"observed": TABLE["y"], "mean_func": pm.gp.mean.Constant(SORTED["y"])},
         {"observed": BY_SITE["y"], "dims": "site"},
         {"observed": BY_SITE["y"], "inputs": lambda: pm.Data("X", X, dims=("site", "axis"))},
         {"inputs": BY_SITE[[0, 1]].drop("f"), "observed": BY_SITE["y"].drop("b")},
@@ -192,6 +193,11 @@ SORTED, BY_SITE = TABLE.sort_values(0), TABLE.set_axis(list("gfedcba"))
 def test_labels_in_another_order_are_refused_wherever_they_stand(options):
     with pytest.raises(ValueError, match=r"same labels in another order.*pass arrays"):
         logp_of(**options)
+
+
+def test_square_replicates_on_their_side_are_refused():
+    with pytest.raises(ValueError, match=r"labels of X's rows.*y\.T"):
+        logp_of(BY_SITE[[0, 1]], observed=pd.DataFrame(np.eye(N), BY_SITE.index))
 
 
 def test_a_new_table_beside_a_selection_of_rows_is_paired_by_position():
