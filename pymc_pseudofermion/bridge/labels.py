@@ -9,6 +9,11 @@ import pandas as pd
 import pymc as pm
 import xarray as xr
 from pytensor.graph.basic import Variable
+from pytensor.graph.traversal import walk
+from pytensor.tensor.basic import Join
+from pytensor.tensor.elemwise import DimShuffle, Elemwise
+from pytensor.tensor.math import Dot
+from pytensor.tensor.subtensor import Subtensor
 
 from .tables import columns_of
 from .tensors import known_shape
@@ -47,6 +52,21 @@ def _axes(value: object) -> Sequence[pd.Index | None]:
     return []
 
 
+def _in_the_same_rows(tensor: Variable) -> list[Variable]:
+    """Return the tensors that this one is computed from, row by row."""
+    op = tensor.owner.op if tensor.owner else None
+    if isinstance(op, Elemwise | Join) or (isinstance(op, DimShuffle) and op.new_order[:1] == (0,)):
+        return list(tensor.owner.inputs)
+    takes_all_rows = isinstance(op, Subtensor) and op.idx_list[0] == slice(None)
+    return tensor.owner.inputs[:1] if takes_all_rows or isinstance(op, Dot) else []
+
+
+def _of_sources(tensor: Variable, n: int) -> Iterator[pd.Index]:
+    """Yield the labels of any variables with `dims` whose n rows are a tensor's."""
+    for source in walk([tensor], _in_the_same_rows):
+        yield from (x for x in _axes(source)[:1] if x is not None and len(x) == n)
+
+
 def _along_points(value: object, n: int) -> Iterator[pd.Index | None]:
     if isinstance(value, list | tuple) and len(value) and not np.isscalar(value[0]):
         # Replicates, one by one.
@@ -56,6 +76,8 @@ def _along_points(value: object, n: int) -> Iterator[pd.Index | None]:
             known_shape(value, "") if isinstance(value, Variable) else np.shape(cast(Any, value))
         )
         yield axes[-1] if shape[-1] == n else axes[0]
+    elif isinstance(value, Variable):
+        yield from _of_sources(value, n)
 
 
 def first_axis(name: str, value: object) -> Labels:
@@ -90,8 +112,9 @@ def check_labels(labels: Labels) -> Labels:
         if (row := _first_misplaced(own, other)) is not None:
             raise ValueError(
                 f"{name} and {other_name} have the same labels in another order: at position {row} "
-                f"they have {own[row]} and {other[row]}. Put them in one order, as by "
-                "`y.loc[X.index]`. To pair them by position, pass arrays, as from `.to_numpy()`."
+                f"they have {own[row]} and {other[row]}. If the labels say which rows belong "
+                "together, sort them alike, as by `y.loc[X.index]`. If the positions do, as after "
+                "`reset_index`, pass arrays, as from `.to_numpy()`."
             )
     return tuple(distinct)
 

@@ -13,9 +13,9 @@ from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import walk
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.shape import Shape, Shape_i
-from pytensor.tensor.subtensor import AdvancedSubtensor, AdvancedSubtensor1, Subtensor
 
 from .pymc_internals import last_given, remember_what_is_set
+from .tables import as_float_array
 
 # Integers that were wrapped round land anywhere in their type's range. They would have to be
 # close together, and have a chance of 1 in 2,048, to stay within this share of it.
@@ -28,7 +28,8 @@ def _sources(variable: Variable) -> list[Variable]:
     """Return the inputs whose numbers flow into a variable, which leaves out indices and shapes."""
     if variable.owner is None or isinstance(variable.owner.op, Shape | Shape_i):
         return []
-    is_indexing = isinstance(variable.owner.op, Subtensor | AdvancedSubtensor | AdvancedSubtensor1)
+    # PyTensor's versions have different classes for this.
+    is_indexing = type(variable.owner.op).__name__.startswith(("Subtensor", "AdvancedSubtensor"))
     return variable.owner.inputs[:1] if is_indexing else variable.owner.inputs
 
 
@@ -38,7 +39,7 @@ def _data_in(tensors: Iterable[Variable]) -> list[SharedVariable]:
 
 
 def _check(name: str, values: np.ndarray) -> None:
-    is_missing = np.ma.getmaskarray(values) | np.isnan(np.asarray(values))
+    is_missing = np.isnan(as_float_array(values, name))
     if len(rows := np.argwhere(np.atleast_1d(is_missing))):
         raise ValueError(
             f"The pm.Data '{name}' has {len(rows)} NaN or masked values, the first in row "

@@ -12,6 +12,9 @@ from narwhals import Series
 from narwhals.exceptions import DuplicateError
 from pytensor.graph.basic import Variable
 
+# What netCDF leaves in floats that were never written. xarray passes it on unless it is declared.
+_NETCDF_FILL = 9.969209968386869e36
+
 
 def _not_numbers(name: str) -> TypeError:
     return TypeError(
@@ -78,7 +81,7 @@ def _from_array(value: object, name: str) -> np.ndarray:
         dtype = array.dtype if array.dtype.kind == "f" else float
         is_gap = is_gap | np.isin(array, _fill_values(attributes, name).astype(dtype))
     array = np.array(array, dtype="float64", order="C")
-    array[is_gap] = np.nan
+    array[is_gap | (array == _NETCDF_FILL)] = np.nan
     return array
 
 

@@ -69,7 +69,9 @@ def row_labels(
 ) -> Labels:
     """Check that X, the arguments `by_point` and any kernels among those agree on their rows."""
     held = (pair for value in by_point.values() for pair in attributes(value))
-    labels = first_axis(name, X)
+    labels = first_axis(name, X) or (
+        point_labels(name, X, n) if isinstance(X, Variable) and X.name is None else ()
+    )
     for argument, value in (*by_point.items(), *held):
         labels += point_labels(argument, value, n)
     if (named := coordinate(dim := last_dim(dims))) is not None:
@@ -77,16 +79,19 @@ def row_labels(
     return check_labels(labels)
 
 
-def check_replicates(X: object, y: object, mean: object) -> None:
-    """Refuse replicates whose labels are those of the points, or the mean's in another order."""
+def check_replicates(X: object, y: object, mean: object, dims: Dims) -> None:
+    """Refuse replicates whose labels are those of the points, or others' in another order."""
     for (_, points), (_, rows) in product(first_axis("X", X), first_axis("observed", y)):
         if points.equals(rows) and not are_row_numbers(rows):
             raise ValueError(
                 "The rows of observed have the labels of X's rows, but replicates go along the "
                 "first axis, in the shape (R, N): pass `y.T`."
             )
-    if getattr(mean, "ndim", 0) == 2:
-        check_labels(first_axis("observed", y) + first_axis("mean_func", mean))
+    labels = first_axis("observed", y)
+    labels += first_axis("mean_func", mean) if getattr(mean, "ndim", 0) == 2 else ()
+    if dims is not None and len(dims) == 2 and (named := coordinate(dims[0])) is not None:
+        labels += ((f"the dimension '{dims[0]}'", named),)
+    check_labels(labels)
 
 
 def rows_asked_for(shape: object) -> int | None:

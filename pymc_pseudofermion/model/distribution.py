@@ -242,7 +242,7 @@ class GPHyperPrior(Continuous):
             values = known_value(observed) if isinstance(observed, Variable) else observed
             likelihood = latents.Likelihood(nu, lower, upper, values)
         if replicates:
-            arguments.check_replicates(X, by_point["observed"], by_point["mean_func"])
+            arguments.check_replicates(X, by_point["observed"], by_point["mean_func"], dims)
         kwargs["_seen"] = _Seen(column_names(X), labels, present, replicates, likelihood)
         rv = super().__new__(cls, name, points, cov_func, sigma, observed=observed, **kwargs)
         if terms := terms_of(rv):

@@ -93,7 +93,7 @@ def cross_validate(
 
     For each fold the posterior draws are reweighted, so that they no longer know its values. Where
     the weights fail, as for a site with an offset of its own, the model is sampled again without
-    that fold. Each such refit takes about as long as the first fit did.
+    that fold. Each such refit takes one or two times as long as the first fit.
 
     Parameters
     ----------
@@ -107,7 +107,8 @@ def cross_validate(
         The posterior draws to weigh; ``"auto"`` takes those that `predict` begins with. The weights
         are checked on at least 80, and a trace with far fewer has most of its folds refitted.
     step_kwargs : dict, optional
-        Options of `PseudofermionGibbsHMC` for the refits, if the first fit needed any.
+        Options of `PseudofermionGibbsHMC` for the refits, such as a `target_accept` above their
+        0.9 if they diverge.
     random_seed : int or numpy.random.Generator, optional
         For the refits, the stochastic method, and the ``pit`` of censored values.
 

@@ -26,6 +26,8 @@ from ..runtime.processes import can_fork
 _FEWEST_DRAWS, _MOST_DRAWS = 500, 1000
 # Only a chain that falls back on exact forces uses them.
 _TUNE = 300
+# A fold's own parameters fall back on their priors, whose funnels need shorter steps.
+_TARGET_ACCEPT = 0.9
 
 
 def own_latents(rv: TensorVariable) -> list[TensorVariable]:
@@ -106,7 +108,7 @@ def refit(
             chains=2,
             # A spawned process would run the user's script again, which this call does not suggest.
             cores=None if can_fork() and not cuda.has_started() else 1,
-            step=PseudofermionGibbsHMC(**step_kwargs),  # type: ignore[arg-type]
+            step=PseudofermionGibbsHMC(**{"target_accept": _TARGET_ACCEPT, **step_kwargs}),  # type: ignore[arg-type]
             random_seed=int(rng.integers(2**30)),
             progressbar=False,
         )

@@ -186,6 +186,11 @@ SORTED, BY_SITE = TABLE.sort_values(0), TABLE.set_axis(list("gfedcba"))
         {"observed": TABLE["y"], "kernel": KERNEL + pm.gp.cov.WhiteNoise(SORTED[0])},
         {"observed": TABLE["y"], "mean_func": pm.gp.mean.Constant(SORTED["y"])},
         {"observed": BY_SITE["y"], "dims": "site"},
+        {
+            "observed": BY_SITE["y"],
+            "inputs": lambda: 2 * pm.Data("X", X[:, 0], dims="site")[:, None] + X[0],
+        },
+        {"observed": pd.DataFrame(np.eye(N), BY_SITE.index), "dims": ("site", None)},
         {"observed": BY_SITE["y"], "inputs": lambda: pm.Data("X", X, dims=("site", "axis"))},
         {"inputs": BY_SITE[[0, 1]].drop("f"), "observed": BY_SITE["y"].drop("b")},
     ],
@@ -230,6 +235,13 @@ def test_large_indices_in_pm_data_are_no_data():
         levels = pm.math.zeros(2**21)[pm.Data("where", 2**21 - 1 - np.arange(N))]
         pf.GPHyperPrior("y", X, KERNEL, 1.0, mean_func=levels, observed=y)
     assert_allclose(model.compile_logp(mode="FAST_COMPILE")({}), logp_of(observed=y))
+
+
+def test_netcdfs_undeclared_fill_value_is_a_gap():
+    unwritten = np.append(y[:-1], netCDF4.default_fillvals["f4"]).astype("float32")
+    assert_allclose(
+        logp_of(observed=xr.DataArray(unwritten)), logp_of(X[:-1], observed=unwritten[:-1])
+    )
 
 
 def test_packed_values_are_refused():

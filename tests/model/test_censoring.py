@@ -16,6 +16,13 @@ pytestmark = [pytest.mark.interpreted, pytest.mark.core]
 SEEDS = st.integers(0, 2**32 - 1)
 TRANSFORMS = [np.log, np.log10, np.sqrt, np.negative, lambda x: (x - 1.3) / 0.7, lambda x: x + 273]
 
+SHAPES = {
+    "normal": lambda rng, n: rng.standard_normal(n),
+    "skewed": lambda rng, n: rng.exponential(size=n),
+    "rain": lambda rng, n: rng.gamma(0.3, 10, n),
+    "wealth": lambda rng, n: rng.lognormal(1, 2.5, n),
+}
+
 
 def sides(y, lower=-np.inf, upper=np.inf):
     return checked_sides(y, *(pt.constant(np.full(len(y), x, float)) for x in (lower, upper)))
@@ -55,13 +62,25 @@ def test_a_pile_just_inside_a_bound_is_refused(seed, n, digits, are_all_rounded,
     y = np.maximum(rng.permutation(np.linspace(-2, 2, n)), lower)
     y = np.where(are_all_rounded | (y == lower), y.round(digits), y)
     for values, bounds in ((y, {"lower": lower}), (-y, {"upper": -lower})):
-        with pytest.raises(ValueError, match=r"pile up just inside|lie beyond their bounds"):
+        with pytest.raises(ValueError, match="pile up"):
             sides(values, **bounds)
+
+
+@given(SEEDS, st.integers(2, 4), st.sampled_from([1, 2, 11]))
+def test_values_at_limits_of_their_own_are_refused_once_rounded(seed, digits, count):
+    rng = np.random.default_rng(seed)
+    limits = rng.uniform(0.4, 1, 60)
+    y = np.where(np.arange(60) < count, limits, limits + 0.02 + rng.exponential(size=60))
+    with pytest.raises(ValueError, match="round the bounds"):
+        sides(y.round(digits), limits)
+    assert np.count_nonzero(sides(y.round(digits), limits.round(digits))) == count
 
 
 def test_the_pile_is_named():
     y = np.linspace(-2, 2, 58).clip(np.log(0.6)).round(4)
-    with pytest.raises(ValueError, match=r"22 observed.*-0\.5108 beside -0\.5108256.*same number"):
+    with pytest.raises(
+        ValueError, match=r"22 observed.*-0\.5108 beside -0\.5108256.*round the bounds"
+    ):
         sides(y, np.log(0.6))
 
 
@@ -69,10 +88,10 @@ def test_the_pile_is_named():
 @given(
     SEEDS,
     st.sampled_from([12, 100, 20_000]),
-    st.sampled_from(["standard_normal", "lognormal", "exponential"]),
+    st.sampled_from(list(SHAPES)),
     st.sampled_from([0, 1, 2, 12]),
     st.sampled_from([-1.0, 0.0, 0.5, 1.0]),
 )
 def test_ordinary_ties_and_slopes_are_no_pile(seed, n, kind, digits, lower):
-    y = np.append(getattr(np.random.default_rng(seed), kind)(size=n), 2).round(digits).clip(lower)
-    assert_array_equal(sides(y, lower), -1 * (y - lower < 2e-6 * y.std()))
+    y = np.append(SHAPES[kind](np.random.default_rng(seed), n), 2).round(digits).clip(lower)
+    assert_array_equal(sides(y, lower), -1 * (y - lower <= 2e-6 * y.std()))
