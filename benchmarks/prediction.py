@@ -69,7 +69,7 @@ def many_new_points():
     new = np.random.default_rng(0).uniform(-1, 1, (200_000, 2))
     with model(*load("elevation", 800, None)):
         start = time.perf_counter()
-        predict(posterior(2), new, progressbar=False)
+        predict(posterior(2), new, method="exact", progressbar=False)
     return {"seconds_per_draw": (time.perf_counter() - start) / 2, "peak_gb": peak_gb()}
 
 

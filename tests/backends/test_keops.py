@@ -190,6 +190,7 @@ def test_a_formula_too_large_for_keops_is_refused():
         KeOpsFormula(translated(kernel, np.zeros((2, 100)))[0], gradient=True)
 
 
+@pytest.mark.keops
 def test_a_gradient_that_is_too_large_stops_only_exact_forces(monkeypatch):
     monkeypatch.setattr(keops_backend, "rehearse", lambda *args: None)
     monkeypatch.setattr(Plan, "prepare", lambda plan: None)
