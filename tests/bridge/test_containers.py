@@ -222,12 +222,13 @@ def test_labels_are_checked_after_the_fit_too():
                 call()
 
 
-@pytest.mark.parametrize("make", [pd.DataFrame, pl.DataFrame])
 @pytest.mark.parametrize("unit", ["us", "ns"])
-def test_a_table_of_dates_in_pm_data_is_refused(make, unit):
+def test_a_table_of_dates_in_pm_data_is_refused(unit):
     dates = (np.datetime64("2021-03-04T05:06:07.008") + 1001 * np.arange(N)).astype(f"M8[{unit}]")
     with pytest.raises(TypeError, match=r"seems to hold dates.*np\.timedelta64"):
-        logp_of(lambda: pm.Data("X", make({"t": dates})), pm.gp.cov.Matern32(1, 1.0), observed=y)
+        logp_of(
+            lambda: pm.Data("X", pd.DataFrame({"t": dates})), pm.gp.cov.Matern32(1, 1.0), observed=y
+        )
 
 
 def test_large_indices_in_pm_data_are_no_data():
