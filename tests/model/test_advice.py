@@ -1,5 +1,6 @@
 """Mistakes that would hang, crash or go unnoticed get a message with the cure."""
 
+import math
 import warnings
 
 import pymc as pm
@@ -99,7 +100,7 @@ WITH_LATENTS = [{"nu": 4}, {"lower": -0.5}]
 
 def with_noise(**options):
     with pm.Model() as model:
-        seen = y.clip(options.get("lower"))
+        seen = y.clip(options.get("lower", -math.inf))
         GPHyperPrior("y", x, KERNEL, pm.HalfNormal("sigma"), observed=seen, **options)
     return model
 
