@@ -121,11 +121,8 @@ def assert_knows_its_model(idata):
             pf.predict(idata, x, model=sine_model(**change))
 
 
-@pytest.mark.lowest
+@pytest.mark.skipif(pm.__version__.startswith("5"), reason="its ZarrTrace needs an old numcodecs")
 def test_a_zarr_trace_is_checked_and_plotted():
-    zarr = pytest.importorskip("zarr")
-    if pm.__version__.startswith("5") and not zarr.__version__.startswith("2"):
-        pytest.skip("PyMC 5 needs Zarr 2")
     from pymc.backends.zarr import ZarrTrace
 
     idata = sample(sine_model(), 6, 2, sampling={"trace": ZarrTrace()})
