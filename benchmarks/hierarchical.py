@@ -15,14 +15,14 @@ from pymc.gp import cov
 from speed import measure
 
 import pymc_pseudofermion as pf
-from pymc_pseudofermion.backends import BACKENDS, KernelValues, Problem, Use
+from pymc_pseudofermion.backends import BACKENDS, Problem, Use
 from pymc_pseudofermion.backends.hierarchical.backend import HierarchicalBackend, HierarchicalPlan
 from pymc_pseudofermion.gp.landmarks import KernelOrdering
-from pymc_pseudofermion.gp.solvers import all_purpose_pattern, vecchia_solver
 from pymc_pseudofermion.kernels import translate
-from pymc_pseudofermion.linalg.solvers import Accuracy
+from pymc_pseudofermion.linalg.solvers import Accuracy, Solving
 from pymc_pseudofermion.linalg.work import Work
 from pymc_pseudofermion.runtime.threads import thread_limit, usable_cores
+from pymc_pseudofermion.systems import KernelValues
 
 QUIET = {"progressbar": False, "random_seed": 1}
 #: The posterior's modes for `problems.model` on 100,000 points.
@@ -123,13 +123,13 @@ def energy_error(plan, problem, y):
     covariance, operator = problem.covariance, plan.operator(problem.covariance)
     if not (row := outcome(operator)):
         return {"uncompressed": True}
-    pattern = all_purpose_pattern(problem.formula, covariance)
-    solver = vecchia_solver(plan, pattern, Accuracy().rough, Work(), covariance)
+    pattern = KernelOrdering(problem.formula, covariance).all_purpose_pattern()
+    solver = plan.system(covariance, pattern).solver(Solving(Accuracy().rough))
     normals = np.random.default_rng(0).standard_normal(len(y))
-    block = np.array([solver.solve_block(y[None])[0], solver.draw_field(normals)])
+    block = np.array([solver.solve_block(y[None])[0], solver.draw_pseudofermion(normals)])
     direct = BACKENDS["numba"]().plan(problem).operator(covariance)
-    of_data, of_field = (block * (operator.product(block) - direct.product(block))).sum(axis=1) / 2
-    return row | {"energy_error": float(abs(of_field - of_data))}
+    of_data, of_phi = (block * (operator.product(block) - direct.product(block))).sum(axis=1) / 2
+    return row | {"energy_error": float(abs(of_phi - of_data))}
 
 
 def errors(folder, n):
@@ -169,13 +169,13 @@ def _growth(n):
     with thread_limit(usable_cores()):
         (plan, fit), covariance = shared_plan(X, spatial(eta), ls, sigma), problem.covariance
     pattern, work = KernelOrdering(problem.formula, covariance).pattern(0, 47), Work()
-    solver = vecchia_solver(plan, pattern, Accuracy(), Work(), covariance)
-    y = solver.product(solver.draw_field(rng.standard_normal(n))[None])[0]
+    solver = plan.system(covariance, pattern).solver(Solving(Accuracy()))
+    y = solver.product(solver.draw_pseudofermion(rng.standard_normal(n))[None])[0]
     del solver
 
     def draw():
         solver, (psi, normals) = (
-            vecchia_solver(plan, pattern, Accuracy(), work, covariance),
+            plan.system(covariance, pattern).solver(Solving(Accuracy(), work)),
             rng.standard_normal((2, n)),
         )
         solver.run([solver.data_remainder(y), solver.quadratic(psi), solver.inverse_root(normals)])

@@ -11,7 +11,8 @@ from pymc_pseudofermion import ChebyshevScale, GPHyperPrior, PseudofermionGibbsH
 from pymc_pseudofermion.model.step import parts_of
 from pymc_pseudofermion.runtime.threads import thread_limit, usable_cores
 from pymc_pseudofermion.sampler.chain import Sampler
-from pymc_pseudofermion.sampler.moves.forces import conditional_density
+from pymc_pseudofermion.sampler.paper.moves import conditional_density
+from pymc_pseudofermion.tuning import untuned
 
 
 def force(shape):
@@ -22,14 +23,16 @@ def force(shape):
         kernel = ChebyshevScale(2, matern, pm.Normal("theta", shape=shape))
         GPHyperPrior("y", X, kernel, pm.LogNormal("sigma", -3, 0.1), observed=y)
         settings = {"adapt": False, "step_size": 1e-12, "preconditioner": Vecchia(0, 23)}
-        compiled, options, searches = parts_of(
-            PseudofermionGibbsHMC(proposal="random_walk", **settings)
-        )
+        compiled, options, _ = parts_of(PseudofermionGibbsHMC(proposal="random_walk", **settings))
     point, rng = model.initial_point(), np.random.default_rng(0)
-    sampler = Sampler(compiled.density(model, point), options, 0, searches)
-    state, _ = sampler.iterate(compiled.place(point), rng, False, 1)
-    context, position = sampler.context(state, rng), state.position
-    density, work = conditional_density(context, state), context.density.work
+    place = compiled.place(point)
+    context = Sampler(compiled.density(model, point), None, options).context(place, rng)
+    # Away from the chain's own place, so that each force builds its factor.
+    (_, density), position = (
+        conditional_density(context, untuned(context, place)),
+        place.position + 1e-12,
+    )
+    work = context.density.work
     before = work.cg_iterations
     density(position)
     counts = {"hyperparameters": len(position), "cg_iterations": work.cg_iterations - before}

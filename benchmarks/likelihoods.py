@@ -12,6 +12,7 @@ from problems import FILES, load
 import pymc_pseudofermion as pf
 from pymc_pseudofermion.bridge.trace_groups import group
 from pymc_pseudofermion.linalg.solvers import Accuracy
+from pymc_pseudofermion.posterior.conditioning import Method
 from pymc_pseudofermion.validation.leaving_out import LeavingOut, Settings
 
 VARIANTS = ("gaussian", "student", "student-nu", "censored", "replicates", "smoothness")
@@ -52,7 +53,7 @@ def held_out_scores(variant, idata, X, y, n):
         axis = draws["y_weights"].dims[-1]
         draws = draws.drop_vars(axis).pad({axis: (0, len(y) - n)}, constant_values=1.0)
     model = build(variant, X, y)
-    settings = Settings(Accuracy(), None, 20, False, np.random.default_rng(0))
+    settings = Settings(Method(Accuracy(), None, np.random.default_rng(0)), 20, False)
     task = LeavingOut(model, model["y"], y, draws)
     return task.unseen(np.arange(n, len(y)), draws, settings)["log_density"]
 

@@ -33,18 +33,18 @@ def load(name, n, folder):
     return X / np.abs(X).max(), (y - y.mean()) / y.std()
 
 
-def observe(X, y, kernel, sigma, peer, mean=0.0, backend="auto"):
+def observe(X, y, kernel, sigma, peer, mean=0.0, **options):
     """Put the GP in the model: ours, or the peer's."""
     if peer:
         gp = pm.gp.Marginal(mean_func=pm.gp.mean.Constant(mean), cov_func=kernel)
         gp.marginal_likelihood("y", X, y, sigma, jitter=0.0)
     else:
-        GPHyperPrior("y", X, kernel, sigma, mean_func=mean, backend=backend, observed=y)
+        GPHyperPrior("y", X, kernel, sigma, mean_func=mean, observed=y, **options)
 
 
-def model(X, y, peer=False, backend="auto"):
+def model(X, y, peer=False, **options):
     with pm.Model() as result:
         ls, eta = pm.LogNormal("ls", -1, 1), pm.LogNormal("eta", 0, 1)
         kernel = eta**2 * pm.gp.cov.Matern32(X.shape[1], ls)
-        observe(X, y, kernel, pm.LogNormal("sigma", -1, 1), peer, backend=backend)
+        observe(X, y, kernel, pm.LogNormal("sigma", -1, 1), peer, **options)
     return result

@@ -11,9 +11,10 @@ from plain_numba import plain_product
 from scipy.linalg.blas import dsymv
 
 from pymc_pseudofermion import KeOpsBackend, NumbaBackend
-from pymc_pseudofermion.backends import KernelValues, Problem, Use, check_backend, select
+from pymc_pseudofermion.backends import Problem, Use, check_backend, select
 from pymc_pseudofermion.backends.cholesky import dense_matrix
 from pymc_pseudofermion.kernels import translate
+from pymc_pseudofermion.systems import KernelValues
 
 
 def bind(cov_func, X):

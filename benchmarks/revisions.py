@@ -2,6 +2,7 @@
 
 import argparse
 import time
+from itertools import product
 from pathlib import Path
 
 import numpy as np
@@ -13,26 +14,30 @@ import pymc_pseudofermion as pf
 
 # Each proposal's iterations of tuning, and its draws.
 LENGTHS = {
-    "auto": (1000, 500),
-    "guided": (100, 50),
+    "auto": (200, 300),
     "nuts": (40, 20),
     "leapfrog": (40, 20),
     "implicit": (4, 4),
     "random_walk": (40, 20),
 }
+LIKELIHOODS = {"gaussian": {}, "student": {"nu": 4}, "censored": {"lower": -1.0}}
+ROUTES = ["pseudofermion", "exact"]
+QUIET = {"progressbar": False, "compute_convergence_checks": False, "random_seed": 1}
 
 
-def run(checkout, data, proposal):
+def run(checkout, data, likelihood, cases):
+    """Return the seconds and the draws of one chain for each route and proposal."""
     assert Path(pf.__file__).parents[1] == checkout
-    quiet = {"progressbar": False, "compute_convergence_checks": False, "random_seed": 1}
-    tune, draws = LENGTHS[proposal]
-    with model(*data):
-        # Fill the compile caches.
-        step = pf.PseudofermionGibbsHMC(adapt=False, step_size=0.01)
-        pm.sample(1, tune=0, chains=1, step=step, **quiet)
-        start, step = time.perf_counter(), pf.PseudofermionGibbsHMC(proposal=proposal)
-        posterior = pm.sample(draws, tune=tune, chains=2, cores=2, step=step, **quiet).posterior
-        return time.perf_counter() - start, [posterior[x].values for x in ("ls", "eta", "sigma")]
+    (X, y), results, arguments = data, [], LIKELIHOODS[likelihood]
+    with model(X, y.clip(arguments.get("lower", -np.inf)), **arguments):
+        # The first run fills the compile caches.
+        for route, proposal in [cases[0], *cases]:
+            step = pf.PseudofermionGibbsHMC(proposal=proposal, determinant=route, threads=1)
+            (tune, draws), start = LENGTHS[proposal], time.perf_counter()
+            found = pm.sample(draws, tune=tune, chains=1, step=step, **QUIET).posterior
+            values = np.hstack([found[name].values.ravel() for name in sorted(found.data_vars)])
+            results.append((time.perf_counter() - start, values))
+    return results[1:]
 
 
 if __name__ == "__main__":
@@ -40,17 +45,25 @@ if __name__ == "__main__":
     parser.add_argument("data", help="the folder of data files")
     parser.add_argument("other", type=Path, help="a checkout of another revision")
     parser.add_argument("--set", default="argo")
-    parser.add_argument("--n", type=int, default=1000)
-    parser.add_argument("--proposals", nargs="+", choices=LENGTHS, default=list(LENGTHS))
+    parser.add_argument("--n", type=int, default=300)
+    for name, choices in {
+        "proposals": LENGTHS,
+        "likelihoods": LIKELIHOODS,
+        "routes": ROUTES,
+    }.items():
+        parser.add_argument(f"--{name}", nargs="+", choices=choices, default=list(choices))
     parser.add_argument("--repeats", type=int, default=1, help="in turns; the least time counts")
     args = parser.parse_args()
-    data, checkouts = load(args.set, args.n, args.data), [Path(__file__).parents[1], args.other]
-    for proposal in args.proposals:
-        seconds, draws = [], []
-        for checkout in args.repeats * [path.resolve() for path in checkouts]:
-            spent, values = isolated(run, checkout, data, proposal, checkout=checkout)
-            seconds.append(spent)
-            draws.append(values)
-        ours, theirs = min(seconds[::2]), min(seconds[1::2])
-        row = {"seconds": ours, "others_seconds": theirs, "ratio": ours / theirs}
-        report({"proposal": proposal, "same_draws": np.array_equal(*draws[:2]), **row})
+    data, cases = load(args.set, args.n, args.data), list(product(args.routes, args.proposals))
+    checkouts = args.repeats * [path.resolve() for path in (Path(__file__).parents[1], args.other)]
+    for likelihood in args.likelihoods:
+        runs = [isolated(run, path, data, likelihood, cases, checkout=path) for path in checkouts]
+        for (route, proposal), *results in zip(cases, *runs, strict=True):
+            seconds, draws = zip(*results, strict=True)
+            ours, theirs = min(seconds[::2]), min(seconds[1::2])
+            row = {
+                "same_draws": np.array_equal(*draws[:2]),
+                "seconds": ours,
+                "ratio": ours / theirs,
+            }
+            report({"likelihood": likelihood, "route": route, "proposal": proposal, **row})

@@ -9,23 +9,22 @@ from harness import isolated, peak_gb, report
 from problems import load, model
 
 from pymc_pseudofermion import PseudofermionGibbsHMC
-from pymc_pseudofermion.gp.remainder import draw_fields, evaluate_remainder
-from pymc_pseudofermion.linalg.solvers import Accuracy
+from pymc_pseudofermion.gp.remainder import draw_pseudofermions, evaluate_remainder
+from pymc_pseudofermion.linalg.solvers import Accuracy, Solving
 
 
 def energy_error(step, here, there):
     """Return how much Δ′ - Δ changes when the tolerance is 1e-10 in place of the default."""
-    state, changes = step._chain.state, []
-    surrogate = step._chain.sampler.context(state, step.rng).surrogate(state)
-    for accuracy in (Accuracy(), Accuracy(tol=1e-10)):
-        anchor, _ = evaluate_remainder(surrogate, accuracy, here, [], None)
-        [fields] = draw_fields(anchor.solvers, 1, np.random.default_rng(0))
-        [solver], [(psi, energy)] = anchor.solvers, fields
-        if changes:
-            # The reference does not trust the root's own figure for ψᵀBψ.
-            [energy] = solver.run([solver.quadratic(solver.device.put(psi))])
-        _, [delta] = evaluate_remainder(surrogate, accuracy, there, [fields], None)
-        changes.append(delta - anchor.remainder - energy / 2)
+    state, changes = step._chain.progress.state, []
+    surrogate = step._chain.chains.sampler.context(state.planned_at, step.rng).surrogate(state)
+    start, end = surrogate.at(here), surrogate.at(there)
+    for solving in (Solving(Accuracy()), Solving(Accuracy(tol=1e-10))):
+        [psi] = draw_pseudofermions(start, 1, np.random.default_rng(0), solving)
+        remainder, [before] = evaluate_remainder(start, solving, [psi])
+        if not changes:
+            # The sampler trusts the root's own figure for ψᵀBψ, and the reference does not.
+            before = remainder.value + psi[0].energy / 2
+        changes.append(evaluate_remainder(end, solving, [psi])[1][0] - before)
     return float(abs(changes[0] - changes[1]))
 
 

@@ -4,7 +4,7 @@ import numpy as np
 from harness import best_time, isolated, report
 from products import bound, plan_of
 
-from pymc_pseudofermion.backends import CholeskyFactor
+from pymc_pseudofermion.backends.simd.cholesky_factor import PanelFactor
 from pymc_pseudofermion.gp.landmarks import KernelOrdering
 from pymc_pseudofermion.runtime.threads import thread_limit
 
@@ -33,11 +33,9 @@ def measure_cholesky(n):
     counted, residual, row = plan_of("numba", formula, covariance).cholesky_cost, np.ones(n), {}
     for threads in (2, 1):
         with thread_limit(threads):
-            row[threads] = best_time(
-                lambda: CholeskyFactor(formula, covariance).action(residual), 3
-            )
+            row[threads] = best_time(lambda: PanelFactor(formula, covariance).action(residual), 3)
     with thread_limit(1):
-        both = best_time(lambda: CholeskyFactor(formula, covariance).action_gradient(residual), 3)
+        both = best_time(lambda: PanelFactor(formula, covariance).action_gradient(residual), 3)
     return {
         "ms": row[1] * 1e3,
         "gain_from_two_threads": row[1] / row[2],

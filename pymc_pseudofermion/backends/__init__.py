@@ -1,13 +1,13 @@
 """Backends turn a pair formula into products, quadratic-form gradients and factors."""
 
-from .base import CALL_COST, Backend, Factor, Plan, Problem, Unsuitable, Use
+from .base import CALL_COST, Backend, Plan, Problem, Unsuitable, Use
+from .cholesky import LapackFactor
 from .cluster import DaskBackend
 from .keops.backend import KeOpsBackend
-from .operator import KernelValues, Operator
 from .replicates import ReplicatedPlan
 from .selection import BACKENDS, check_backend, select
 from .simd.backend import NumbaBackend
-from .simd.cholesky_factor import CholeskyFactor, prepare_cholesky
+from .simd.cholesky_factor import prepare_cholesky
 from .simd.factor import VecchiaFactor
 from .simd.products import rectangle
 
@@ -15,13 +15,10 @@ __all__ = [
     "BACKENDS",
     "CALL_COST",
     "Backend",
-    "CholeskyFactor",
     "DaskBackend",
-    "Factor",
     "KeOpsBackend",
-    "KernelValues",
+    "LapackFactor",
     "NumbaBackend",
-    "Operator",
     "Plan",
     "Problem",
     "ReplicatedPlan",

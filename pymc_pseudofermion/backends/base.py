@@ -1,17 +1,17 @@
-"""What a backend implements: a `Backend` makes a `Plan`, which makes an `Operator` for each θ."""
+"""What a backend implements: a `Backend` makes a `Plan`, which makes a `System` for each θ."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from enum import Enum, auto
-from typing import Protocol
 
 import numpy as np
 
 from ..formula import Formula
 from ..geometry.pattern import FactorSize, VecchiaPattern
-from ..linalg.operators import Device, Whitener
-from .operator import KernelValues, Operator
+from ..systems import CholeskySystem, Factor, IterativeSystem, KernelValues, Operator, System
+from .cholesky import LapackFactor
+from .simd.cholesky_factor import PanelFactor
 from .simd.factor import VecchiaFactor, prepare_factor
 
 #: What Python spends on any call, in the unit of all costs: one instruction on one vector lane.
@@ -59,28 +59,6 @@ class Problem:
     use: Use
 
 
-class Factor(Protocol):
-    """A matrix G with ``G A Gᵀ ≈ I`` at one θ, and the Gaussian density that it implies.
-
-    A residual, or a row of a whitener's block, may hold R replicates one after the other.
-    """
-
-    #: log |det G|
-    log_det: float
-
-    def action(self, residual: np.ndarray) -> float:
-        """Return ``½ |G r|² - R log |det G|``, for r of shape (R·N,)."""
-
-    def action_gradient(self, residual: np.ndarray) -> tuple[KernelValues, np.ndarray]:
-        """Return the gradients of `action` by the covariance's numbers and by r."""
-
-    def precision_among(self, rows: np.ndarray) -> np.ndarray:
-        """Return these rows and columns of GᵀG."""
-
-    def on(self, device: Device) -> Whitener:
-        """Return G as a map of blocks on `device`."""
-
-
 class Plan(ABC):
     """A backend at work on one problem. It may keep whatever does not depend on θ.
 
@@ -108,6 +86,15 @@ class Plan(ABC):
     def operator(self, covariance: KernelValues) -> Operator:
         """Return the matrix with these numbers."""
 
+    def system(self, covariance: KernelValues, pattern: VecchiaPattern | None) -> System:
+        """Return the system with these numbers: iterative with a `pattern`, and else Cholesky's.
+
+        One that is only asked for its surrogate may be of any subset of the points.
+        """
+        if pattern is None:
+            return CholeskySystem(self, covariance)
+        return IterativeSystem(self, covariance, pattern)
+
     def within(self, name: str, typical: Callable[[], Sequence[KernelValues]]) -> "Plan":
         """Return a plan that is as accurate at any θ, and may be faster within one region.
 
@@ -126,9 +113,15 @@ class Plan(ABC):
         """The bytes of main memory that the plan and an operator hold, beyond a few vectors."""
         return 0.0
 
-    def factor(self, covariance: KernelValues, pattern: VecchiaPattern) -> Factor:
-        """Return the factor with these numbers, or raise `SolveError`."""
-        return VecchiaFactor(self.formula, covariance, pattern)
+    def factor(self, covariance: KernelValues, pattern: VecchiaPattern | None) -> Factor:
+        """Return the factor of such a system, or raise `SolveError`."""
+        if pattern is not None:
+            return VecchiaFactor(self.formula, covariance, pattern)
+        if self.problem.use is Use.CHAIN:
+            return PanelFactor(self.formula, covariance)
+        # A few solves with a tiny matrix are not worth the compiler's seconds.
+        is_tiny = self.problem.use is Use.FEW_SOLVES and self.stores_matrix
+        return LapackFactor(self.formula, covariance, simd=not is_tiny)
 
     def factor_cost(self, size: FactorSize) -> float:
         """Return the cost of one factor. The constants are fitted to benchmarks/surrogate.py."""

@@ -12,8 +12,8 @@ from ..linalg.operators import Block
 from ..runtime.dask_tasks import check_client, submit, worker_threads
 from ..runtime.processes import is_forked
 from ..runtime.threads import thread_limit
+from ..systems import KernelValues, Operator
 from .base import Backend, Plan, Problem
-from .operator import KernelValues, Operator
 from .simd.backend import NumbaBackend
 from .simd.products import SimdOperator
 

@@ -7,9 +7,9 @@ import numpy as np
 
 from ..formula.arrays import weighted_sum
 from ..linalg.operators import Block
+from ..systems import KernelValues, Operator
 from .base import Backend, Plan, Problem, Use
 from .cholesky import dense_matrix
-from .operator import KernelValues, Operator
 from .simd.products import SimdOperator
 
 #: ``"auto"`` stores the matrix below this many points; see docs/performance.md.

@@ -10,8 +10,8 @@ from ..formula import Formula
 from ..formula.arrays import evaluate
 from ..linalg.operators import Block
 from ..runtime.memory import require_memory
+from ..systems import KernelValues, Operator
 from .base import Backend, Plan, Problem, Unsuitable
-from .operator import KernelValues, Operator
 from .simd.backend import NumbaBackend
 from .simd.products import SimdOperator, rectangle
 from .torus import Torus

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from ..formula import Formula
-from .operator import KernelValues, Operator
+from ..systems import KernelValues, Operator
 
 
 def rehearse(

@@ -7,8 +7,8 @@ import numpy as np
 from ..geometry.pattern import FactorSize, VecchiaPattern
 from ..linalg.operators import Block
 from ..linalg.work import Work
-from .base import Factor, Plan
-from .operator import KernelValues, Operator
+from ..systems import Factor, KernelValues, Operator
+from .base import Plan
 
 # Code for a quadratic form is generated for each number of vectors, and grows with it.
 _VECTORS_IN_A_FORM = 4
@@ -22,11 +22,9 @@ class ReplicatedOperator(Operator):
 
     def __init__(self, single: Operator, count: int) -> None:
         self._single, self._count, self._n = single, count, len(single.noise)
-        self.formula, self.covariance, self.device = (
-            single.formula,
-            single.covariance,
-            single.device,
-        )
+        self.formula = single.formula
+        self.covariance = single.covariance
+        self.device = single.device
         self.noise = np.tile(single.noise, count)
 
     def product(self, block: Block) -> Block:
@@ -86,7 +84,7 @@ class ReplicatedPlan(Plan):
     def memory(self) -> float:
         return self._single.memory
 
-    def factor(self, covariance: KernelValues, pattern: VecchiaPattern) -> Factor:
+    def factor(self, covariance: KernelValues, pattern: VecchiaPattern | None) -> Factor:
         return self._single.factor(covariance, pattern)
 
     def factor_cost(self, size: FactorSize) -> float:

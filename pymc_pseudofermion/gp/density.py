@@ -1,18 +1,17 @@
 """What the sampler needs to know about a model."""
 
-import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from ..backends import Factor, KernelValues, Plan
+from ..backends import Plan
 from ..linalg.work import Work
 from ..runtime.digests import digest_of
-from .inputs import Arrays, covariance_of, is_valid
-from .noise import Entry, Latents, NoiseValues
+from ..systems import KernelValues
+from .inputs import Arrays, covariance_of
 from .observed import ObservedGP
 
 #: A GP's share of minus the log density, with its gradient. Where it is infinite there is none.
@@ -67,9 +66,6 @@ class Roles(NamedTuple):
     gps_with_means: tuple[int, ...]
     #: Whether a variable that is left to another step reaches a GP.
     has_outside_inputs: bool
-    #: The GPs whose weights or censored values the chain draws, and what it slices with those.
-    latents: tuple[Latents, ...] = ()
-    sliced: tuple[Entry, ...] = ()
 
 
 class SplitDensity(Protocol):
@@ -97,18 +93,11 @@ class SplitDensity(Protocol):
         A residual has shape (R·N,), one replicate after the other.
         """
 
-    def noise(self, position: np.ndarray) -> tuple[float, list[NoiseValues]]:
-        """Return that log density less the terms of `Roles.latents`, and those GPs' noise."""
-
     def evaluate(self, position: np.ndarray, actions: Sequence[Action]) -> Evaluation:
         """Return that log density minus one action for each GP, with the gradient."""
 
     def given_covariances(self, position: np.ndarray, actions: Sequence[MeanAction]) -> Evaluation:
         """Do the same with an action for each of `Roles.gps_with_means`, and none for the rest."""
-
-
-#: Each GP's last factor, with what it was built from. It saves work and changes no result.
-KeptFactors = dict[int, tuple[str, KernelValues, Factor]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -118,20 +107,12 @@ class PlannedDensity:
     split: SplitDensity
     plans: Sequence[Plan]
     work: Work
-    factors: KeptFactors = field(default_factory=dict)
 
     def inputs(self, position: np.ndarray) -> list[Arrays]:
         return self.split.values(position)[1]
 
     def covariances(self, position: np.ndarray) -> list[KernelValues]:
         return [covariance_of(inputs) for inputs in self.inputs(position)]
-
-    def logp(self, position: np.ndarray, actions: Sequence[Callable[[Arrays], float]]) -> float:
-        """Do what `SplitDensity.evaluate` does without the gradient, given the actions' values."""
-        logp, all_inputs = self.split.values(position)
-        if not (math.isfinite(logp) and all(map(is_valid, all_inputs))):
-            return -math.inf
-        return logp - sum(action(x) for action, x in zip(actions, all_inputs, strict=True))
 
 
 def priors_at(split: SplitDensity, position: np.ndarray) -> Evaluation:

@@ -4,15 +4,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..backends import KernelValues, NumbaBackend, Plan, Unsuitable, Use
-from ..backends.cholesky import dense_cholesky
-from ..linalg.solvers import Accuracy
-from ..linalg.work import Work
-from ..runtime.threads import allowed_threads, thread_limit
+from ..backends import NumbaBackend, Plan, Unsuitable, Use
+from ..linalg.solvers import Accuracy, Solving
+from ..systems import KernelValues
+from .landmarks import KernelOrdering
 from .observed import ObservedGP
-from .solvers import all_purpose_pattern, vecchia_solver
-
-_ROWS_AT_ONCE = 16
 
 
 def plan_for_draws(gp: ObservedGP, covariance: KernelValues, tolerance: float, use: Use) -> Plan:
@@ -28,17 +24,8 @@ def draw_normal(
     plan: Plan, covariance: KernelValues, normals: np.ndarray, accuracy: Accuracy
 ) -> np.ndarray:
     """Map rows of standard normal noise, shape (C, N), to rows with covariance A."""
-    if plan.stores_matrix:
-        # Only a large matrix is worth the compiler's seconds.
-        simd = plan.problem.use is Use.MANY_SOLVES
-        return normals @ dense_cholesky(plan.formula, covariance, simd).T
-    draws = np.empty_like(normals)
-    with thread_limit(allowed_threads()):
-        pattern = all_purpose_pattern(plan.formula, covariance)
-        solver = vecchia_solver(plan, pattern, accuracy, Work(), covariance)
-        for start in range(0, len(normals), _ROWS_AT_ONCE):
-            rows = slice(start, start + _ROWS_AT_ONCE)
-            # A field with covariance A⁻¹, times A, has covariance A.
-            fields = solver.draw_fields(solver.device.put(normals[rows]))
-            draws[rows] = solver.device.get(solver.product(fields))
-    return draws
+    pattern = None
+    if not plan.stores_matrix:
+        pattern = KernelOrdering(plan.formula, covariance).all_purpose_pattern()
+    system = plan.system(covariance, pattern)
+    return system.device.get(system.root(normals, Solving(accuracy)))

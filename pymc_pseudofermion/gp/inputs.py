@@ -9,7 +9,7 @@ from typing import Generic, NamedTuple, TypeVar
 
 import numpy as np
 
-from ..backends import KernelValues
+from ..systems import KernelValues
 
 T = TypeVar("T")
 

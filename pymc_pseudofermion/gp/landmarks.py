@@ -6,13 +6,19 @@ that a few noisy neighbours cannot capture.
 
 import numpy as np
 
-from ..backends import KernelValues, rectangle
+from ..backends import rectangle
 from ..formula import Formula
 from ..formula.arrays import kernel_diagonal
 from ..geometry.ordering import Ordering
+from ..geometry.pattern import FactorSize, VecchiaPattern
+from ..runtime.threads import with_serial_blas
+from ..systems import KernelValues
+from .factor_sizes import Ladders
 
 _CANDIDATES = 16
 _MOST_POINTS = 4096
+# Landmarks and neighbours that serve smooth and rough fields alike.
+_ALL_PURPOSE_SIZE = FactorSize(128, 31)
 
 
 class GreedyLandmarks:
@@ -56,8 +62,13 @@ class KernelOrdering(Ordering):
 
     def __init__(self, formula: Formula, covariance: KernelValues) -> None:
         super().__init__(covariance.features[list(formula.geometry)])
-        self._greedy = GreedyLandmarks(formula, covariance)
+        self._greedy, self._n_points = GreedyLandmarks(formula, covariance), len(covariance.noise)
 
     def landmarks(self, count: int) -> np.ndarray:
         best, spread = self._greedy.first(count), super().landmarks(count)
         return np.concatenate([best, spread[~np.isin(spread, best)]])[:count]
+
+    @with_serial_blas
+    def all_purpose_pattern(self) -> VecchiaPattern:
+        """Return a pattern for use where no warm-up has picked a size."""
+        return self.pattern(*Ladders.for_points(self._n_points).nearest(_ALL_PURPOSE_SIZE))

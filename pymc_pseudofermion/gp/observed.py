@@ -4,8 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..backends import Backend, KernelValues, Plan, Problem, ReplicatedPlan, Use, select
+from ..backends import Backend, Plan, Problem, ReplicatedPlan, Use, select
 from ..formula import Formula
+from ..systems import KernelValues
 
 
 @dataclass(frozen=True, eq=False)

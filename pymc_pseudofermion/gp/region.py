@@ -1,20 +1,18 @@
 """Where a posterior lies, so that backends can do once what all of its θ have in common."""
 
-from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
-from ..backends import KernelValues
 from ..runtime.digests import digest_of
-from .density import PlannedDensity, SplitDensity
+from ..systems import KernelValues
+from .density import SplitDensity
 from .inputs import covariance_of, is_valid
 
 # So many positions stand for a region. They are spread over so many of its sds, as the search's
 # mode is the surrogate's, and the posterior lies a few sds from that.
 _POSITIONS, _SPREAD = 8, 3.0
-# Student-t weights change with each draw. Hardly any is larger, and so needs more accuracy.
-_LARGE_WEIGHT = 16.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,24 +33,5 @@ class Region:
 
     def covariances(self, split: SplitDensity, index: int) -> list[KernelValues]:
         """Return one GP's numbers at those positions where they are valid."""
-        weights = {latent.weights for latent in split.roles.latents}
-        split = split.given(
-            tuple(
-                np.full_like(values, np.log(_LARGE_WEIGHT)) if other in weights else values
-                for other, values in enumerate(split.others)
-            )
-        )
         all_inputs = (split.values(position)[1][index] for position in self.positions)
-        return [KernelValues(*map(np.copy, covariance_of(x))) for x in all_inputs if is_valid(x)]
-
-
-def within(density: PlannedDensity, region: Region | None) -> PlannedDensity:
-    """Return the density whose plans expect this region."""
-    # Under another step's variables, the same positions would give ever new matrices.
-    if region is None or density.split.roles.has_outside_inputs:
-        return density
-    plans = [
-        plan.within(region.digest, partial(region.covariances, density.split, index))
-        for index, plan in enumerate(density.plans)
-    ]
-    return replace(density, plans=plans)
+        return [covariance_of(x) for x in all_inputs if is_valid(x)]

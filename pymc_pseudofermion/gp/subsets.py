@@ -5,10 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..backends import CholeskyFactor, Factor, KernelValues, VecchiaFactor
 from ..formula import Formula
-from ..linalg.operators import Block, Device, Whitener
-from .inputs import Arrays, GPInputs
+from ..linalg.operators import Block, Whitener
+from ..systems import KernelValues
+from .inputs import Arrays, GPInputs, covariance_of
 from .surrogate import Surrogate
 
 # Enough places that none decides alone, and few enough that each shows the shortest scales.
@@ -30,10 +30,6 @@ def choose_rows(
     ]
     chosen, shuffled = np.unique(close), rng.permutation(len(points))
     return np.union1d(chosen, shuffled[~np.isin(shuffled, chosen)][: count - len(chosen)])
-
-
-def restricted(covariance: KernelValues, rows: np.ndarray) -> KernelValues:
-    return KernelValues(covariance.features[:, rows], covariance.scalars, covariance.noise[rows])
 
 
 def _taken(values: np.ndarray, rows: np.ndarray, n: int) -> np.ndarray:
@@ -69,41 +65,22 @@ class SubsetSurrogate(Surrogate):
 
     rows: Sequence[np.ndarray]
 
-    def _build(self, index: int, covariance: KernelValues) -> Factor:
-        # A plan is for all the points.
-        formula = self.density.plans[index].formula
-        if self.guide.is_exact:
-            return CholeskyFactor(formula, covariance)
-        return VecchiaFactor(formula, covariance, self.guide.patterns[index])
-
     def seen(self, index: int, inputs: Arrays) -> Arrays:
-        """Return the part of one GP's inputs that this surrogate sees."""
-        rows = self.rows[index]
-        residual = _taken(inputs.residual, rows, len(inputs.noise))
-        return GPInputs(inputs.features[:, rows], inputs.scalars, inputs.noise[rows], residual)
-
-    def action(
-        self, index: int, with_gradient: bool, inputs: Arrays
-    ) -> tuple[float, Arrays | None]:
         rows, n = self.rows[index], len(inputs.noise)
         if len(rows) == n:
-            return super().action(index, with_gradient, inputs)
-        value, gradient = super().action(index, with_gradient, self.seen(index, inputs))
-        if gradient is None:
-            return value, None
-        features, scalars, noise, residual = gradient
-        return value, GPInputs(
-            _scattered(features, rows, n),
-            scalars,
-            _scattered(noise, rows, n),
-            _scattered(residual, rows, n),
-        )
+            return inputs
+        return GPInputs(*covariance_of(inputs).at(rows), _taken(inputs.residual, rows, n))
+
+    def action(self, index: int, inputs: Arrays) -> tuple[float, Arrays | None]:
+        rows, n = self.rows[index], len(inputs.noise)
+        value, gradient = super().action(index, self.seen(index, inputs))
+        if gradient is None or len(rows) == n:
+            return value, gradient
+        by_point = gradient.features, gradient.noise, gradient.residual
+        features, noise, residual = (_scattered(x, rows, n) for x in by_point)
+        return value, GPInputs(features, gradient.scalars, noise, residual)
 
     def mean_whiteners(self, position: np.ndarray) -> Sequence[Whitener]:
-        density = self.density
-        covariances, whiteners = density.covariances(position), []
-        for index in density.split.roles.gps_with_means:
-            rows, covariance = self.rows[index], covariances[index]
-            factor = self.factor(index, restricted(covariance, rows))
-            whiteners.append(_OnRows(factor.on(Device()), rows, len(covariance.noise)))
-        return whiteners
+        gps, plans = self.density.split.roles.gps_with_means, self.density.plans
+        pairs = zip(gps, super().mean_whiteners(position), strict=True)
+        return [_OnRows(whitener, self.rows[gp], plans[gp].n_points) for gp, whitener in pairs]

@@ -5,17 +5,18 @@ With the low-rank-plus-Vecchia factor it costs O(N). With Cholesky's, it is the 
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
+from typing import NamedTuple, Self
 
 import numpy as np
 
-from ..backends import CholeskyFactor, Factor, KernelValues
 from ..geometry.pattern import VecchiaPattern
-from ..linalg.operators import Device, Whitener
+from ..linalg.operators import Whitener
 from ..runtime.digests import digest_of
+from ..systems import KernelValues, System
 from .density import Evaluation, MeanAction, PlannedDensity
-from .inputs import Arrays, as_gradient, covariance_of
+from .inputs import Arrays, as_gradient, covariance_of, is_valid
 from .tilt import Tilt
 
 
@@ -25,95 +26,98 @@ class Guide:
 
     #: Without any, the factors are Cholesky's.
     patterns: tuple[VecchiaPattern, ...] = ()
-    tilt: Tilt | None = None
-    #: Those of any further modes. At each position the one with the best claim counts.
-    further_tilts: tuple[Tilt, ...] = ()
+    #: One for each mode, the heaviest first. At each position the one with the best claim counts.
+    tilts: tuple[Tilt, ...] = ()
 
     @property
-    def is_exact(self) -> bool:
+    def uses_cholesky(self) -> bool:
         return not self.patterns
-
-    @property
-    def tilts(self) -> tuple[Tilt, ...]:
-        return () if self.tilt is None else (self.tilt, *self.further_tilts)
 
     @cached_property
     def digest(self) -> str:
-        parts = [pattern.digest for pattern in self.patterns]
-        numbers = [array for tilt in self.tilts for array in tilt.arrays]
-        return digest_of(np.array(parts, dtype="S"), *numbers)
+        parts = np.array([pattern.digest for pattern in self.patterns], dtype="S")
+        return digest_of(parts, *(np.asarray(x) for tilt in self.tilts for x in tilt))
 
     def tilt_at(self, position: np.ndarray) -> tuple[float, np.ndarray]:
-        if self.tilt is None:
+        if not self.tilts:
             return 0.0, np.zeros_like(position)
         return max(self.tilts, key=lambda tilt: tilt.claim(position))(position)
 
 
+class Snapshot(NamedTuple):
+    """The model at one position, with each GP's residual and system."""
+
+    #: That of all but the GPs; minus infinity where some GP is not defined.
+    other_logp: float
+    tilt: float
+    residuals: Sequence[np.ndarray]
+    systems: Sequence[System]
+
+
 @dataclass(frozen=True, eq=False)
 class Surrogate:
-    """A fixed function of θ. Where a factor breaks down it is zero, and that is counted."""
+    """A fixed function of θ. Where a factor breaks down it is zero, and that is counted.
+
+    A GP whose numbers are those of its `known` system gets that one, so a change of a mean or of
+    another GP builds no factor for it. That changes no result.
+    """
 
     density: PlannedDensity
     guide: Guide
+    known: Sequence[System] = field(default=(), kw_only=True)
 
-    def _build(self, index: int, covariance: KernelValues) -> Factor:
-        plan = self.density.plans[index]
-        if self.guide.is_exact:
-            return CholeskyFactor(plan.formula, covariance)
-        return plan.factor(covariance, self.guide.patterns[index])
+    def seen(self, index: int, inputs: Arrays) -> Arrays:
+        """Return the part of one GP's inputs that this surrogate sees."""
+        return inputs
 
-    def factor(self, index: int, covariance: KernelValues) -> Factor:
-        """Return one GP's factor. The last one is kept, so a change of the mean builds none."""
-        kept, key = (
-            self.density.factors,
-            "" if self.guide.is_exact else self.guide.patterns[index].digest,
-        )
-        if (
-            index in kept
-            and kept[index][0] == key
-            and all(map(np.array_equal, kept[index][1], covariance))
-        ):
-            return kept[index][2]
-        # Its memory is free before the next is built.
-        kept.pop(index, None)
-        factor = self._build(index, covariance)
-        # PyTensor may reuse the arrays that it lends to an Op.
-        kept[index] = key, KernelValues(*map(np.copy, covariance)), factor
-        return factor
+    def system(self, index: int, covariance: KernelValues) -> System:
+        pattern = self.guide.patterns[index] if self.guide.patterns else None
+        if self.known and self.known[index].is_for(covariance, pattern):
+            return self.known[index]
+        return self.density.plans[index].system(covariance, pattern)
 
-    def action(
-        self, index: int, with_gradient: bool, inputs: Arrays
-    ) -> tuple[float, Arrays | None]:
-        """Evaluate one GP's `Action`."""
-        with self.density.work.counting_failures():
-            factor, residual = self.factor(index, covariance_of(inputs)), inputs.residual
-            gradient = as_gradient(*factor.action_gradient(residual)) if with_gradient else None
-            return factor.action(residual) + 0.5 * len(residual) * math.log(2 * math.pi), gradient
-        return math.inf, None
+    def at(self, position: np.ndarray) -> Snapshot:
+        logp, all_inputs = self.density.split.values(position)
+        logp = logp if math.isfinite(logp) and all(map(is_valid, all_inputs)) else -math.inf
+        seen = [self.seen(index, inputs) for index, inputs in enumerate(all_inputs)]
+        systems = [self.system(index, covariance_of(inputs)) for index, inputs in enumerate(seen)]
+        return Snapshot(logp, self.guide.tilt_at(position)[0], [x.residual for x in seen], systems)
 
-    def _value(self, index: int, inputs: Arrays) -> float:
-        return self.action(index, False, inputs)[0]
+    def near(self, position: np.ndarray) -> Self:
+        """Return the surrogate that knows the systems at this position."""
+        return replace(self, known=self.at(position).systems)
+
+    def logp_of(self, snapshot: Snapshot) -> float:
+        if math.isfinite(snapshot.other_logp):
+            with self.density.work.counting_failures():
+                action = sum(map(System.surrogate, snapshot.systems, snapshot.residuals))
+                return snapshot.other_logp - action - snapshot.tilt
+        return -math.inf
 
     def logp(self, position: np.ndarray) -> float:
-        actions = [partial(self._value, index) for index in range(len(self.density.plans))]
-        return self.density.logp(position, actions) - self.guide.tilt_at(position)[0]
+        return self.logp_of(self.at(position))
 
     def without_gradient(self, position: np.ndarray) -> Evaluation:
         return Evaluation(position, self.logp(position))
 
+    def action(self, index: int, inputs: Arrays) -> tuple[float, Arrays | None]:
+        """Evaluate one GP's `Action`."""
+        with self.density.work.counting_failures():
+            system = self.system(index, covariance_of(inputs))
+            gradient = as_gradient(*system.factor.action_gradient(inputs.residual))
+            return system.surrogate(inputs.residual), gradient
+        return math.inf, None
+
     def __call__(self, position: np.ndarray) -> Evaluation:
-        actions = [partial(self.action, index, True) for index in range(len(self.density.plans))]
+        actions = [partial(self.action, index) for index in range(len(self.density.plans))]
         _, logp, gradient = self.density.split.evaluate(position, actions)
         tilt, slope = self.guide.tilt_at(position)
         return Evaluation(position, logp - tilt, gradient - slope)
 
     def mean_whiteners(self, position: np.ndarray) -> Sequence[Whitener]:
         """Return G of each GP whose mean has parameters. May raise `SolveError`."""
-        covariances, gps = (
-            self.density.covariances(position),
-            self.density.split.roles.gps_with_means,
-        )
-        return [self.factor(index, covariances[index]).on(Device()) for index in gps]
+        systems = self.at(position).systems
+        return [systems[index].whitener for index in self.density.split.roles.gps_with_means]
 
 
 def whitened_action(whitener: Whitener) -> MeanAction:

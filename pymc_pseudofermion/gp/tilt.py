@@ -31,11 +31,6 @@ class Tilt(NamedTuple):
     #: The log of its mode's mass over its volume, which keeps a light mode out of another's core.
     log_height: float = 0.0
 
-    @property
-    def arrays(self) -> list[np.ndarray]:
-        """The numbers that define it."""
-        return [*self[:4], *([np.array(self[4:])] if any(self[4:]) else [])]
-
     def distance(self, position: np.ndarray) -> float:
         return float(np.linalg.norm(self.whitening @ (position - self.centre)))
 

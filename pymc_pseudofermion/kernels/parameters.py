@@ -19,11 +19,9 @@ def label(kernel: BaseCovariance, attribute: str) -> str:
 
 def active_columns(kernel: BaseCovariance, points: TensorVariable) -> TensorVariable:
     """Return the columns that the kernel reads, shape (N, len(active_dims))."""
-    name, dims, width = (
-        type(kernel).__name__,
-        np.asarray(kernel.active_dims),
-        known_shape(points, "X")[1],
-    )
+    name = type(kernel).__name__
+    dims = np.asarray(kernel.active_dims)
+    width = known_shape(points, "X")[1]
     if kernel.input_dim > width or dims.max() >= width or dims.min() < -width:
         raise ValueError(
             f"{name} has input_dim={kernel.input_dim} and active_dims={dims.tolist()}, but X has "

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Protocol, TypeAlias, Union
+from typing import TYPE_CHECKING, Protocol, TypeAlias
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -13,8 +13,11 @@ from .work import Work
 if TYPE_CHECKING:
     import torch
 
-#: C vectors, shape (C, N), or a single one, in the array type of a `Device`.
-Block: TypeAlias = Union[np.ndarray, "torch.Tensor"]
+    #: C vectors, shape (C, N), or a single one, in the array type of a `Device`.
+    Block: TypeAlias = np.ndarray | torch.Tensor
+else:
+    # Stored states are read by their annotations, where torch need not be installed.
+    Block = np.ndarray
 
 # So many entries repay a thread, and still stay in cache from one vector to the next.
 _SMALLEST_PIECE = 2**19
@@ -23,8 +26,9 @@ _SMALLEST_PIECE = 2**19
 class Device:
     """Where vectors live during a solve. This one is main memory, with NumPy."""
 
-    def put(self, array: np.ndarray) -> Block:
-        return array
+    def put(self, array: Block) -> Block:
+        """Bring an array here, from any device."""
+        return array if isinstance(array, np.ndarray) else array.cpu().numpy()
 
     def get(self, block: Block) -> np.ndarray:
         return block
@@ -64,7 +68,7 @@ class SymmetricOperator(ABC):
         return self
 
     def count_in(self, work: Work) -> None:  # noqa: B027
-        """Record anything unusual about how this matrix was made."""
+        """Record, once, anything unusual about how this matrix was made."""
 
 
 class Whitener(Protocol):

@@ -1,18 +1,16 @@
 """A with a preconditioner: solves, and draws with covariance A⁻¹, each accurate or refused."""
 
-import copy
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass, replace
-from typing import Self, TypeVar
+from dataclasses import dataclass, field, replace
+from typing import TypeVar
 
 import numpy as np
 
-from ..errors import SolveError, not_converged, not_positive_definite, too_coarse
+from ..errors import SolveError, not_converged, too_coarse
 from ..runtime.checks import check_between, check_count
 from .cg import RowMap, conjugate_gradients, stopping_level
 from .multishift import ShiftedSolution, Task, multishift_cg, run_together
-from .nystrom import NystromSketch
 from .operators import Block, SymmetricOperator, Whitener
 from .poles import Poles, inverse_sqrt_poles
 from .work import Work
@@ -23,7 +21,6 @@ T = TypeVar("T")
 ENERGY_TOLERANCE = 1e-4
 # A user's `n_poles` may miss `tol`, but not by so much that the draw is plainly wrong.
 _WORST_POLE_ERROR = 1e-3
-_POWER_ITERATIONS = 5
 _ROUGH_TOLERANCE = 1e-3
 
 
@@ -39,6 +36,18 @@ class Accuracy:
     def rough(self) -> "Accuracy":
         """The accuracy of solves that only inform warm-up's choices."""
         return replace(self, tol=_ROUGH_TOLERANCE)
+
+
+@dataclass(frozen=True)
+class Solving:
+    """How far solves iterate, and where they are counted."""
+
+    accuracy: Accuracy
+    work: Work = field(default_factory=Work)
+
+    @property
+    def rough(self) -> "Solving":
+        return replace(self, accuracy=self.accuracy.rough)
 
 
 def check_accuracy(tol: float, n_poles: int | None, max_cg_iterations: int) -> Accuracy:
@@ -62,12 +71,6 @@ class Solver(ABC):
         self.size = len(operator.noise)
         self._is_coarse = operator.precise is not operator
         operator.count_in(work)
-
-    def counting_in(self, work: Work) -> Self:
-        """Return this solver, for a later iteration that has its own counts."""
-        solver = copy.copy(self)
-        solver.work = work
-        return solver
 
     def product(self, block: Block) -> Block:
         self.work.products += 1
@@ -100,18 +103,8 @@ class Solver(ABC):
         )
 
     @abstractmethod
-    def draw_field(self, normals: Block) -> Block:
+    def draw_pseudofermion(self, normals: Block) -> Block:
         """Map standard normal noise to a vector with covariance A⁻¹."""
-
-    def _checked_root(self, field: Block, normals: Block, poles: Poles) -> Block:
-        """Test ``φᵀAφ = |normals|²``. The spectral bounds fail if the kernel is indefinite."""
-        image = self.product(field[None])[0]
-        if self._is_coarse:
-            self._check_coarse_field(field, image)
-        ratio = float(field @ image) / float(normals @ normals)
-        if not abs(ratio - 1) <= max(1e-4, 100 * self.accuracy.tol, 4 * poles.error):
-            raise not_positive_definite()
-        return field
 
     def _block_solve(self, product: RowMap, precondition: RowMap, rhs: Block, cap: float) -> Block:
         return conjugate_gradients(
@@ -170,63 +163,16 @@ class Solver(ABC):
             raise not_converged(f"rounding leaves an error of up to {error:.1g} in the energy")
         return float(solution @ residual)
 
-    def _check_coarse_field(self, field: Block, image: Block) -> float:
+    def _check_coarse_root(self, phi: Block, image: Block) -> float:
         """Return ``φᵀAφ`` for a φ drawn with coarse products, of which `image` is one.
 
         The squared norm of that product's error estimates four times the Kullback-Leibler
         divergence of φ's distribution from the right one.
         """
-        precise = self.precise_product(field[None])[0]
+        precise = self.precise_product(phi[None])[0]
         if not (error := self._squared_norm(image - precise)) <= ENERGY_TOLERANCE:
             raise too_coarse(error)
-        return float(field @ precise)
-
-
-class PlainSolver(Solver):
-    """Solves with no preconditioner."""
-
-    def _preconditioner(self) -> RowMap:
-        # With this scale, rᵀP⁻¹r bounds the energy's error rᵀA⁻¹r.
-        smallest = float(self.operator.noise.min())
-        return lambda block, rows: block / smallest
-
-    def approximate_inverse(self) -> Callable[[Block], Block]:
-        """Return the paper's rescaling by A's top eigenvalue, from the power method."""
-        block, top = self.device.put(np.linspace(1, 2, self.size)[None]), 1.0
-        for _ in range(_POWER_ITERATIONS):
-            block = self.product(block / top)
-            top = float((block * block).sum()) ** 0.5
-        return lambda vector: vector / top
-
-    def draw_field(self, normals: Block) -> Block:
-        poles = self._poles(*self.operator.spectral_bounds)
-        task = self._shifted(normals, poles.shifts, poles.weights)
-        [result] = run_together(self.product, [task], self.device)
-        return self._checked_root(result.vector, normals, poles)
-
-
-class NystromSolver(Solver):
-    """Reuses one sketch, which may stem from other hyperparameters, for A and for every shift."""
-
-    def __init__(
-        self, operator: SymmetricOperator, accuracy: Accuracy, work: Work, sketch: NystromSketch
-    ) -> None:
-        super().__init__(operator, accuracy, work)
-        self._sketch = sketch
-
-    def _preconditioner(self) -> RowMap:
-        return self._sketch.inverse(self.operator.noise, np.zeros(1), self.device)
-
-    def draw_field(self, normals: Block) -> Block:
-        poles = self._poles(*self.operator.spectral_bounds)
-        shifts = self.device.put(poles.shifts[:, None])
-        solutions = self._block_solve(
-            lambda block, rows: self.product(block) + shifts[rows.tolist()] * block,
-            self._sketch.inverse(self.operator.noise, poles.shifts, self.device),
-            self.device.stack([normals] * len(shifts)),
-            cap=np.inf,
-        )
-        return self._checked_root(self.device.put(poles.weights) @ solutions, normals, poles)
+        return float(phi @ precise)
 
 
 class VecchiaSolver(Solver):
@@ -241,11 +187,11 @@ class VecchiaSolver(Solver):
     def _preconditioner(self) -> RowMap:
         return lambda block, rows: self.whitener.transposed(self.whitener.forward(block))
 
-    def draw_field(self, normals: Block) -> Block:
-        return self.draw_fields(normals[None])[0]
+    def draw_pseudofermion(self, normals: Block) -> Block:
+        return self.draw_pseudofermions(normals[None])[0]
 
-    def draw_fields(self, normals: Block) -> Block:
-        """Do what `draw_field` does for each row of a block, with shared products."""
+    def draw_pseudofermions(self, normals: Block) -> Block:
+        """Do what `draw_pseudofermion` does for each row of a block, with shared products."""
         roots = self.run([self.inverse_root(row) for row in normals])
         return self.whitener.transposed(self.device.stack([root for root, _ in roots]))
 
@@ -272,8 +218,8 @@ class VecchiaSolver(Solver):
                 raise not_converged("the preconditioned matrix is singular to rounding")
             lower, upper = min(lower, least / 100), max(upper, most * 100)
         if self._is_coarse:
-            field = self.whitener.transposed(result.vector[None])
-            return result.vector, self._check_coarse_field(field[0], self.product(field)[0])
+            phi = self.whitener.transposed(result.vector[None])
+            return result.vector, self._check_coarse_root(phi[0], self.product(phi)[0])
         if poles.error * self.size <= ENERGY_TOLERANCE:
             return result.vector, float(normals @ normals)
         return result.vector, (yield from self.quadratic(result.vector))
@@ -286,8 +232,8 @@ class VecchiaSolver(Solver):
     def quadratic(self, vector: Block) -> Task[float]:
         """Return ``vectorᵀ B vector``."""
         if self._is_coarse:
-            field = self.whitener.transposed(vector[None])
-            return float(field[0] @ self.precise_product(field)[0])
+            phi = self.whitener.transposed(vector[None])
+            return float(phi[0] @ self.precise_product(phi)[0])
         return float(vector @ (yield vector))
 
     def data_remainder(self, residual: Block) -> Task[float]:

@@ -78,13 +78,13 @@ def refuse_log_likelihood(model: pm.Model, idata_kwargs: Mapping[str, object] | 
     for rv in model.observed_RVs if asked else ():
         definition = getattr(rv.owner.op, "definition", None)
         is_asked = not isinstance(asked, Collection) or rv.name in asked
-        if is_asked and isinstance(definition, GPDefinition) and definition.latents:
+        if is_asked and isinstance(definition, GPDefinition) and definition.has_latents:
             raise ValueError(_CONDITIONAL)
 
 
 def refuse_uses_of_latents(definition: GPDefinition) -> None:
     """Refuse the functions for which a density given weights or excesses is not the one meant."""
-    if not definition.latents:
+    if not definition.has_latents:
         return
     if running_call(compute_log_density):
         raise ValueError(_CONDITIONAL)
@@ -96,9 +96,4 @@ def refuse_uses_of_latents(definition: GPDefinition) -> None:
             "With `nu` or censored values, pm.find_MAP would give the joint mode with a weight or "
             "an excess for each point, which lies far from the posterior's mass. Use "
             "pm.sample(step=PseudofermionGibbsHMC()), and predict from its trace."
-        )
-    elif "excess" in definition.latents and running_call(pm.sample_smc):
-        raise ValueError(
-            "pm.sample_smc begins with draws from the prior, and censored values have none. Use "
-            "pm.sample(step=PseudofermionGibbsHMC())."
         )

@@ -7,6 +7,7 @@ from itertools import compress, product
 
 import numpy as np
 import pymc as pm
+import pytensor.tensor as pt
 from pymc.gp.cov import BaseCovariance
 from pymc.gp.gp import Base
 from pytensor.graph.basic import Constant, Variable
@@ -27,6 +28,8 @@ from ..bridge.pointwise import per_point
 from ..bridge.tensors import (
     as_float_tensor,
     check_finite,
+    check_positive,
+    checked,
     known_shape,
     known_value,
     refuse_minibatches,
@@ -34,6 +37,9 @@ from ..bridge.tensors import (
 from ..formula import Formula
 from ..formula.arrays import check_symmetry
 from ..kernels import attributes, columns_read, sphere_columns
+from ..likelihoods.base import Likelihood, Rows, Value
+from ..likelihoods.combined import GPLikelihood, kinds_for
+from ..likelihoods.gaussian import ScaleMixture
 
 Dims = str | Sequence[str | None] | None
 
@@ -89,8 +95,9 @@ def check_replicates(X: object, y: object, mean: object, dims: Dims) -> None:
             )
     labels = first_axis("observed", y)
     labels += first_axis("mean_func", mean) if getattr(mean, "ndim", 0) == 2 else ()
-    if dims is not None and len(dims) == 2 and (named := coordinate(dims[0])) is not None:
-        labels += ((f"the dimension '{dims[0]}'", named),)
+    first = None if dims is None or isinstance(dims, str) or len(dims) < 2 else dims[0]
+    if (named := coordinate(first)) is not None:
+        labels += ((f"the dimension '{first}'", named),)
     check_labels(labels)
 
 
@@ -250,17 +257,31 @@ def noise_variances(
     return variances, sd**2
 
 
-def check_likelihood(
-    sigma: Noise, nu: Numbers | None, observed: TensorVariable | np.ndarray | None
-) -> None:
-    """Refuse what cannot go with Student-t noise or with censoring."""
-    if nu is not None and isinstance(sigma, BaseCovariance):
+def refuse_kernel_as_scale(sigma: Noise | None, noise: type[Likelihood]) -> None:
+    if issubclass(noise, ScaleMixture) and isinstance(sigma, BaseCovariance):
         raise TypeError(
-            "With `nu`, sigma is the scale of each point's own noise, and cannot be a kernel. Add "
-            "that kernel to cov_func, and give sigma as a number for each point or for all."
+            f"With `{noise.arguments[0]}`, sigma is the scale of each point's own noise, and "
+            "cannot be a kernel. Add that kernel to cov_func, and give sigma as a number for each "
+            "point or for all."
         )
-    if observed is not None and observed.ndim == 2:
+
+
+def likelihood(given: dict[str, Value], rows: Rows, sigma: Noise) -> GPLikelihood:
+    """Check and build what is `given`. The rows' variances are still those of all rows of X."""
+    noise, *_ = kinds_for(given)
+    refuse_kernel_as_scale(sigma, noise)
+    if issubclass(noise, ScaleMixture):
+        check_positive(rows.scales, f"With `{noise.arguments[0]}`, sigma")
+    names = " or ".join(f"`{name}`" for name in given)
+    if rows.y is not None and rows.y.ndim == 2:
         raise ValueError(
-            "Replicates cannot have `nu`, `lower` or `upper`, as they would not share a matrix. "
-            "Make one GPHyperPrior for each, with the same kernel, sigma and nu."
+            f"Replicates cannot have {names}, as they would not share a matrix. Make one "
+            "GPHyperPrior for each, with the same kernel, sigma and other arguments."
         )
+    cure = "Build the model again with the new data."
+    is_same = pt.eq(rows.scales.shape[0], rows.total)
+    scales = checked(
+        rows.scales, is_same, f"With {names}, the number of rows cannot change. {cure}"
+    )
+    rows = rows._replace(scales=scales[rows.kept], fixed=rows.fixed[rows.kept])
+    return GPLikelihood.build(rows, given)

@@ -22,8 +22,8 @@ from ..bridge.labels import Labels, Names
 from ..bridge.pymc_internals import serial_number
 from ..bridge.tensors import known_value, nearest, substituted
 from ..gp.inputs import N_INPUTS
-from ..gp.noise import N_NOISE_TERMS, NoiseTerms
 from ..kernels import columns_read
+from ..likelihoods.combined import GPLikelihood, Kinds
 
 T = TypeVar("T")
 
@@ -43,14 +43,12 @@ class GPDefinition:
     jitter: float
     #: What the arguments read from outside, in the order of the node's further parameters.
     variables: Sequence[TensorVariable]
-    #: Whether the noise is Student-t or censored. Its `NoiseTerms` are then the first `variables`.
-    has_noise_terms: bool = False
+    #: Those of the likelihood, whose values are the first `variables`. Plain noise has none.
+    kinds: Kinds = ()
 
     @property
-    def latents(self) -> list[str]:
-        """Which of "weights" and "excess" are variables of the model."""
-        terms = NoiseTerms(*self.variables[:N_NOISE_TERMS]) if self.has_noise_terms else None
-        return [name for name in ("weights", "excess") if terms and getattr(terms, name).owner]
+    def has_latents(self) -> bool:
+        return bool(GPLikelihood.of(self.kinds, iter(self.variables)).latents)
 
     def kernel_columns(self, points: TensorVariable) -> np.ndarray | None:
         """Return the present columns that the kernels read, unless they are random."""

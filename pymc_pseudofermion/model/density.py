@@ -4,6 +4,7 @@ import math
 import pickle
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 import pymc as pm
@@ -20,10 +21,11 @@ from ..bridge.aliases import Point
 from ..bridge.tensors import refuse_minibatches, refuse_randomness
 from ..gp.density import Action, Evaluation, MeanAction, Place, Roles
 from ..gp.inputs import Arrays, check_lengths, flattened, unflatten
-from ..gp.noise import N_NOISE_TERMS, NoiseTerms, NoiseValues
 from ..gp.observed import ObservedGP
+from ..likelihoods.combined import GPLikelihood
+from ..likelihoods.moves import LatentMoves, Likelihoods
 from ..runtime.digests import digest_of
-from .distribution import terms_of
+from .distribution import likelihood_of
 from .fingerprints import Fingerprints
 from .graph import all_gps, density_terms, gp_tensors, present_gp
 from .ops import ActionOp, MeanActionOp
@@ -73,7 +75,9 @@ class CompiledModel:
         gps, others = _sampled_gps(model), [x for x in model.value_vars if x not in variables]
         ownership = Ownership(model, gps, variables)
         variables, others = ownership.hyperparameters, [*ownership.owned, *others]
-        self._latents, self._sliceable = ownership.places, ownership.sliceable
+        self._slots, self._sliceable = ownership.slots, ownership.sliceable
+        likelihoods = {slot.gp: likelihood_of(gps[slot.gp]) for slot in self._slots}
+        self._kinds = {gp: likelihood.kinds for gp, likelihood in likelihoods.items()}
         self._term_names = {term.name for term in density_terms(model)}
         self._labels = {x.name: model.values_to_rvs[x].name for x in variables}
         #: Names and dtypes: of a position's variables, of the others, and of those among the
@@ -113,11 +117,11 @@ class CompiledModel:
             self.values = compile_function(arguments, [logp, *tensors], **settings)
             self.evaluate = with_actions(ActionOp(), all_inputs)
             self.given_covariances = with_actions(MeanActionOp(), residuals)
-            if self._latents:
-                rest = [x for x in density_terms(model) if x not in {*gps, *ownership.latents}]
-                terms = [x for latent in self._latents for x in terms_of(gps[latent.gp]) or ()]
+            if likelihoods:
+                rest = [x for x in density_terms(model) if x not in {*gps, *ownership.carried}]
+                terms = [x for likelihood in likelihoods.values() for x in likelihood.values]
                 outputs = [model.logp(vars=rest), *model.replace_rvs_by_values(terms)]
-                self.noise = compile_function(arguments, outputs, **settings)
+                self._likelihoods = compile_function(arguments, outputs, **settings)
         self.fingerprints = Fingerprints(model, "CVM")
 
     def gps(self, model: pm.Model) -> list[ObservedGP]:
@@ -135,16 +139,20 @@ class CompiledModel:
         groups = self._to_covariances, set[str]().union(*self._to_means)
         covariance, mean = (np.flatnonzero(np.isin(names, list(group))) for group in groups)
         is_outside = any(group & (self.others.keys() - self.owned) for group in groups)
-        shapes = {name: np.shape(point[name]) for name in self.owned}
-        return Roles(
-            [self._labels[name] for name in names],
-            covariance,
-            mean,
-            self._gps_with_means,
-            is_outside,
-            self._latents,
-            sliced_entries(self._sliceable, names.tolist(), shapes),
-        )
+        labels = [self._labels[name] for name in names]
+        return Roles(labels, covariance, mean, self._gps_with_means, is_outside)
+
+    def _likelihoods_at(self, layout: Layout, place: Place) -> tuple[float, Likelihoods]:
+        values = iter(self._likelihoods(*_split(place.position, layout), *place.others))
+        logp = float(next(values))
+        return logp, {gp: GPLikelihood.of(kinds, values) for gp, kinds in self._kinds.items()}
+
+    def latents(self, point: Point) -> LatentMoves | None:
+        """Return the moves of any latent variables, if all variables have this point's shapes."""
+        names = [name for name in self.own for _ in range(np.size(point[name]))]
+        sliced = sliced_entries(self._sliceable, names, {k: np.shape(point[k]) for k in self.owned})
+        evaluate = partial(self._likelihoods_at, _layout(self.own, point))
+        return LatentMoves(evaluate, self._kinds, self._slots, sliced) if self._slots else None
 
     def place(self, point: Point) -> Place:
         """Return a PyMC point in the sampler's form."""
@@ -159,8 +167,8 @@ class CompiledModel:
     def density(self, model: pm.Model, point: Point) -> "ModelDensity":
         """Return the density with the model's present data, and the other variables of `point`."""
         layout, others = _layout(self.own | self.owned, point), self.place(point).others
-        layouts = layout[: len(self.own)], layout[len(self.own) :]
-        return ModelDensity(self, self.gps(model), self.roles(point), *layouts, others)
+        own, owned = layout[: len(self.own)], layout[len(self.own) :]
+        return ModelDensity(self, self.gps(model), self.roles(point), own, owned, others)
 
 
 @dataclass(frozen=True, eq=False)
@@ -203,11 +211,6 @@ class ModelDensity:
     def values(self, position: np.ndarray) -> tuple[float, list[Arrays]]:
         logp, *arrays = self.compiled.values(*self._split(position), *self.others)
         return float(logp), [flattened(check_lengths(inputs)) for inputs in unflatten(arrays)]
-
-    def noise(self, position: np.ndarray) -> tuple[float, list[NoiseValues]]:
-        logp, *arrays = self.compiled.noise(*self._split(position), *self.others)
-        starts = range(0, len(arrays), N_NOISE_TERMS)
-        return float(logp), [NoiseTerms(*arrays[i : i + N_NOISE_TERMS]) for i in starts]
 
     def evaluate(self, position: np.ndarray, actions: Sequence[Action]) -> Evaluation:
         return self._evaluation(self.compiled.evaluate, position, actions)

@@ -21,13 +21,15 @@ from ..bridge.aliases import Noise, Numbers, PerPoint
 from ..bridge.labels import Labels, Names, column_names
 from ..bridge.mutable_data import check_data
 from ..bridge.pymc_internals import register_logp, register_support_point, serial_number
-from ..bridge.tensors import check_positive, known_shape, known_value, refuse_minibatches
+from ..bridge.tensors import known_shape, known_value, refuse_minibatches
 from ..gp.inputs import N_INPUTS, PARAMETER_AXES, as_parameters, from_parameters, signature
-from ..gp.noise import N_NOISE_TERMS, NoiseTerms
 from ..gp.observed import ObservedGP
 from ..kernels import translate
+from ..likelihoods.base import Rows, Value
+from ..likelihoods.combined import GPLikelihood, split_arguments
+from ..likelihoods.gaussian import Gaussian
 from ..linalg.solvers import Accuracy
-from . import advice, arguments, latents
+from . import advice, arguments
 from .definition import GPDefinition, outside_variables
 from .ops import DenseActionOp, RootOp
 
@@ -50,24 +52,25 @@ def parameters_at(
     parameters: Sequence[TensorVariable],
     rows: np.ndarray | slice,
     n: int,
-    terms: latents.Terms | None,
+    likelihood: GPLikelihood | None,
 ) -> list[TensorVariable]:
-    """Keep these of the n rows in the parameters that the density reads. Any `terms` have them."""
+    """Keep these of the n rows in the parameters that the density reads. A likelihood has them."""
     pairs = zip(parameters[:N_INPUTS], PARAMETER_AXES, strict=True)
     kept = [x if isinstance(rows, slice) else _at_rows(x, axes, rows, n) for x, axes in pairs]
-    if terms:
-        kept[-1] = terms.scales / terms.weights + terms.gaussian
+    if likelihood:
+        kept[-1] = likelihood.noise.variances + likelihood.noise.fixed
     return kept
 
 
-def _terms(definition: GPDefinition, parameters: Sequence[TensorVariable]) -> latents.Terms | None:
-    further = parameters[N_INPUTS : N_INPUTS + N_NOISE_TERMS]
-    return NoiseTerms(*further) if definition.has_noise_terms else None
+def _likelihood(definition: GPDefinition, parameters: Sequence[TensorVariable]) -> GPLikelihood:
+    if definition.kinds:
+        return GPLikelihood.of(definition.kinds, iter(parameters[N_INPUTS:]))
+    return GPLikelihood((Gaussian(scales=parameters[N_INPUTS - 1], fixed=pt.constant(0.0)),))
 
 
-def terms_of(rv: TensorVariable) -> latents.Terms | None:
-    """Return the parts of a GP's noise, unless that is Gaussian and has no bounds."""
-    return _terms(rv.owner.op.definition, rv.owner.op.dist_params(rv.owner))
+def likelihood_of(rv: TensorVariable) -> GPLikelihood:
+    """Return a GP's likelihood, with the tensors that its node reads now."""
+    return _likelihood(rv.owner.op.definition, rv.owner.op.dist_params(rv.owner))
 
 
 def _before_draw() -> None:
@@ -107,9 +110,7 @@ class GPHyperPriorRV(SymbolicRandomVariable):
         shape = _full_shape(inner_size, mean)
         normals = pm.Normal.dist(size=shape, rng=inner_rng, dtype="float64")
         draws = mean + RootOp(gp, _before_draw)(*from_parameters(inner[2:], normals))
-        if terms := _terms(definition, inner[2:]):
-            draws = pt.clip(draws, terms.lower, terms.upper)
-        outputs = [normals.owner.outputs[0], draws]
+        outputs = [normals.owner.outputs[0], _likelihood(definition, inner[2:]).recorded(draws)]
         return cls(inputs=inner, outputs=outputs, gp=gp, definition=definition)(*outer)
 
     def rebuild_rv(self, *params: TensorVariable, **kwargs: object) -> TensorVariable:
@@ -140,8 +141,7 @@ def _logp(
     advice.warn_of_dense_sampling(values[0])
     check_data([*values, *parameters])
     advice.refuse_uses_of_latents(op.definition)
-    terms = _terms(op.definition, parameters)
-    residual = (latents.completed(values[0], terms) if terms else values[0]) - parameters[0]
+    residual = _likelihood(op.definition, parameters).completed(values[0]) - parameters[0]
     dense = DenseActionOp(op.gp.formula)
     evaluate = dense if residual.ndim == 1 else pt.vectorize(dense, dense.gufunc_signature)
     action = evaluate(*from_parameters(parameters, residual))[0]
@@ -161,7 +161,9 @@ class _Seen(NamedTuple):
     present: np.ndarray | None = None
     #: The number of replicates, if y has them.
     replicates: tuple[int, ...] = ()
-    likelihood: latents.Likelihood | None = None
+    #: The likelihoods' arguments, if any are given, and the values of y that are not missing.
+    given: dict[str, Value] | None = None
+    y: np.ndarray | None = None
 
 
 class GPHyperPrior(Continuous):
@@ -222,7 +224,8 @@ class GPHyperPrior(Continuous):
         **kwargs: object,
     ) -> TensorVariable:
         points, n = arguments.input_points(X)
-        by_point = {"observed": observed, "lower": lower, "upper": upper, "sigma": sigma}
+        given, kwargs = split_arguments({"nu": nu, "lower": lower, "upper": upper, **kwargs})
+        by_point = {"observed": observed, **given, "sigma": sigma}
         by_point |= {"cov_func": cov_func, "mean_func": kwargs.get("mean_func")}
         labels, present = arguments.row_labels(X, n, by_point, dims), None
         replicates: tuple[int, ...] = ()
@@ -236,18 +239,14 @@ class GPHyperPrior(Continuous):
                 "missing. That does not change the posterior; `predict` gives estimates for them.",
                 stacklevel=2,
             )
-        likelihood = None
-        if not (nu is None and lower is None and upper is None):
-            arguments.check_likelihood(sigma, nu, observed)
-            values = known_value(observed) if isinstance(observed, Variable) else observed
-            likelihood = latents.Likelihood(nu, lower, upper, values)
         if replicates:
             arguments.check_replicates(X, by_point["observed"], by_point["mean_func"], dims)
-        kwargs["_seen"] = _Seen(column_names(X), labels, present, replicates, likelihood)
+        y = known_value(observed) if given and isinstance(observed, Variable) else observed
+        kwargs["_seen"] = _Seen(column_names(X), labels, present, replicates, given, y)
         rv = super().__new__(cls, name, points, cov_func, sigma, observed=observed, **kwargs)
-        if terms := terms_of(rv):
-            dim = kept_dims[-1] if kept_dims and arguments.last_dim(dims) else None
-            latents.register(name, terms, dim, present)
+        dim = kept_dims[-1] if kept_dims and arguments.last_dim(dims) else None
+        numbers = range(n) if present is None else np.flatnonzero(present).tolist()
+        likelihood_of(rv).register(name, dim, numbers)
         return rv
 
     @classmethod
@@ -264,9 +263,9 @@ class GPHyperPrior(Continuous):
         **kwargs: object,
     ) -> TensorVariable:
         """Make the distribution outside a model. The arguments are those of the class."""
-        if given := sorted(kwargs.keys() & {"nu", "lower", "upper"}):
+        if names := sorted(split_arguments(kwargs)[0]):
             raise TypeError(
-                f"{given} add variables to a model, which `.dist` cannot do. Call "
+                f"{names} add variables to a model, which `.dist` cannot do. Call "
                 "GPHyperPrior(name, ...) inside the model."
             )
         points, n = arguments.input_points(X)
@@ -274,7 +273,7 @@ class GPHyperPrior(Continuous):
         if _seen is None:
             by_point = {"sigma": sigma, "cov_func": cov_func, "mean_func": mean_func}
             _seen = _Seen(column_names(X), arguments.row_labels(X, n, by_point))
-        columns, labels, present, replicates, likelihood = _seen
+        columns, labels, present, replicates, given, y = _seen
         mean_func = arguments.filled(mean_func, "The mean", present)
         sigma = arguments.filled(sigma, "sigma", present)
         since = serial_number(pt.scalar())
@@ -292,13 +291,11 @@ class GPHyperPrior(Continuous):
         rows = slice(None) if present is None else np.flatnonzero(present)
         for kernel in (cov_func, sigma):
             arguments.refuse_swapped_columns(kernel, columns)
-        terms = None
-        if likelihood is not None:
-            if likelihood.nu is not None:
-                check_positive(scales, "With `nu`, sigma")
-            gaussian = np.full(n, float(jitter)) + (pt.zeros(n) if nugget is None else nugget)
-            terms = latents.noise_terms(likelihood, scales, gaussian, rows, n)
-            variables = [*terms, *variables]
+        likelihood = None
+        if given:
+            fixed = np.full(n, float(jitter)) + (pt.zeros(n) if nugget is None else nugget)
+            likelihood = arguments.likelihood(given, Rows(n, rows, y, scales, fixed), sigma)
+            variables = [*likelihood.values, *variables]
         definition = GPDefinition(
             points,
             rows,
@@ -309,10 +306,10 @@ class GPHyperPrior(Continuous):
             mean_func,
             jitter,
             variables,
-            bool(terms),
+            likelihood.kinds if likelihood else (),
         )
         # Rows go only now, so that vectors inside the kernel need no care.
-        parameters = parameters_at(parameters, rows, n, terms)
+        parameters = parameters_at(parameters, rows, n, likelihood)
         n = n if present is None else int(present.sum())
         gp = ObservedGP(formula, check_backend(backend), n, definition.observed_points(points))
         if gp.backend is not None:

@@ -21,8 +21,9 @@ from ..bridge.aliases import Point
 from ..formula import Formula
 from ..formula.arrays import kernel_diagonal
 from ..kernels import kinds
+from ..likelihoods.combined import is_latent
 from .definition import Rebinding
-from .graph import density_terms, gp_tensors, is_latent, observed_gps
+from .graph import density_terms, gp_tensors, observed_gps
 
 #: Names the draw that the others were taken at, since traces get cut and edited.
 DRAW = "fingerprint_draw"

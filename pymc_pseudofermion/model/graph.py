@@ -1,6 +1,6 @@
 """Finding a model's GPs, and evaluating their tensors at given values of its variables."""
 
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -20,12 +20,20 @@ from ..bridge.tensors import (
     refuse_randomness,
     substituted,
 )
-from ..gp.inputs import Arrays, GPInputs, check_lengths, from_parameters, is_valid
-from ..gp.noise import NoiseTerms, NoiseValues
+from ..gp.inputs import (
+    N_INPUTS,
+    Arrays,
+    GPInputs,
+    check_lengths,
+    covariance_of,
+    from_parameters,
+    is_valid,
+)
 from ..gp.observed import ObservedGP
+from ..likelihoods.combined import GPLikelihood
+from ..systems import KernelValues
 from .definition import Rebinding
-from .distribution import GPHyperPriorRV, terms_of
-from .latents import ExcessRV, WeightsRV, completed
+from .distribution import GPHyperPriorRV, likelihood_of
 
 
 def current_model(model: pm.Model | None) -> pm.Model:
@@ -46,11 +54,6 @@ def all_gps(model: pm.Model) -> list[TensorVariable]:
 
 def observed_gps(model: pm.Model) -> list[TensorVariable]:
     return [rv for rv in all_gps(model) if rv in model.observed_RVs and rv.ndim <= 2]
-
-
-def is_latent(rv: TensorVariable) -> bool:
-    """Say whether a variable holds a GP's weights or censored values."""
-    return isinstance(rv.owner.op, WeightsRV | ExcessRV)
 
 
 def check_present_data(model: pm.Model, rv: TensorVariable) -> None:
@@ -80,9 +83,8 @@ class GPTensors(NamedTuple):
 
 def gp_tensors(model: pm.Model, rv: TensorVariable) -> GPTensors:
     mean, *_ = parameters = rv.owner.op.dist_params(rv.owner)
-    y, observed = rv, model.rvs_to_values[rv]
-    if terms := terms_of(rv):
-        y = observed = completed(observed, terms)
+    observed = likelihood_of(rv).completed(model.rvs_to_values[rv])
+    y = observed if rv.owner.op.definition.kinds else rv
     return GPTensors(from_parameters(parameters, y - mean), mean, observed)
 
 
@@ -122,31 +124,38 @@ class DrawFunction:
         return list(self._function(*(np.asarray(draw[x.name], x.dtype) for x in self.variables)))
 
 
+class AtDraw(NamedTuple):
+    """An observed GP's numbers at one draw."""
+
+    inputs: Arrays
+    mean: np.ndarray
+    likelihood: GPLikelihood
+
+    @property
+    def covariance(self) -> KernelValues:
+        return covariance_of(self.inputs)
+
+
 class InputsFunction:
-    """Evaluates an observed GP's inputs and its mean at a draw of `variables`."""
+    """Evaluates an observed GP at a draw of the variables that have these `names`."""
 
     def __init__(self, model: pm.Model, rv: TensorVariable) -> None:
-        inputs, mean, observed = gp_tensors(model, rv)
+        (inputs, mean, observed), likelihood = gp_tensors(model, rv), likelihood_of(rv)
         # The mean is subtracted only once the lengths are known to agree.
-        self._function = DrawFunction(model, [mean, *inputs._replace(residual=observed)])
-        self._noise = DrawFunction(model, terms) if (terms := terms_of(rv)) else None
-        further = self._noise.variables if self._noise else []
-        self.variables = list(dict.fromkeys([*self._function.variables, *further]))
+        tensors = [mean, *inputs._replace(residual=observed), *likelihood.values]
+        self._function, self._kinds = DrawFunction(model, tensors), likelihood.kinds
+        self.names = [variable.name for variable in self._function.variables]
 
-    def noise(self, draw: Point) -> NoiseValues | None:
-        """Return the parts of the noise, unless that is Gaussian and has no bounds."""
-        return NoiseTerms(*self._noise(draw)) if self._noise else None
-
-    def __call__(self, draw: Mapping[str, np.ndarray]) -> tuple[Arrays, np.ndarray]:
+    def __call__(self, draw: Point) -> AtDraw:
         mean, *arrays = self._function(draw)
-        inputs = check_lengths(GPInputs(*arrays))
+        inputs = check_lengths(GPInputs(*arrays[:N_INPUTS]))
         inputs = inputs._replace(residual=inputs.residual - mean)
         if not is_valid(inputs):
             raise ValueError(
                 "At a draw of the trace, the GP's noise is not positive or its inputs are not "
                 "finite. Use the model that the trace was sampled from."
             )
-        return inputs, mean
+        return AtDraw(inputs, mean, GPLikelihood.of(self._kinds, iter(arrays[N_INPUTS:])))
 
 
 def chosen_gps(model: pm.Model, var_name: str | None) -> list[TensorVariable]:

@@ -1,5 +1,6 @@
 """The PyTensor Ops. Each sees only a GP's `GPInputs`."""
 
+import math
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import replace
@@ -11,8 +12,7 @@ from pytensor.graph.basic import Apply, Variable
 from pytensor.graph.op import Op, OutputStorageType
 from pytensor.tensor import TensorVariable
 
-from ..backends import Use
-from ..backends.cholesky import dense_action
+from ..backends import LapackFactor, Use
 from ..bridge.pymc_internals import run_in_python
 from ..errors import SolveError
 from ..formula import Formula
@@ -137,9 +137,11 @@ class DenseActionOp(_Action):
 
     def _evaluate(self, inputs: Arrays, *further: Action) -> tuple[float, Arrays | None]:
         with suppress(SolveError):
-            settings = covariance_of(inputs), inputs.residual, self.with_gradient
-            value, gradient = dense_action(self.formula, *settings)
-            return value, None if gradient is None else as_gradient(*gradient)
+            factor, residual = LapackFactor(self.formula, covariance_of(inputs)), inputs.residual
+            gradient = (
+                as_gradient(*factor.action_gradient(residual)) if self.with_gradient else None
+            )
+            return factor.action(residual) + 0.5 * len(residual) * math.log(2 * math.pi), gradient
         return np.inf, None
 
     def _gradients(

@@ -21,14 +21,15 @@ from ..runtime.checks import check_count
 from ..runtime.core_sharing import CoreShare
 from ..runtime.heartbeat import Heartbeat
 from ..runtime.shared_results import SharedResults
-from ..sampler.chain import Report, Sampler, Searches
-from ..sampler.footprint import require_chain_memory
-from ..sampler.moves import check_proposal
+from ..sampler.chain import Sampler
 from ..sampler.options import Nystrom, Options, Vecchia, check_preconditioner
-from ..sampler.reports import STATS, summary
-from ..sampler.route import prepare
-from ..sampler.state import ChainState
+from ..sampler.proposals import check_proposal
+from ..sampler.reports import STATS
+from ..tuning import Searches
+from ..tuning.footprint import require_chain_memory
+from ..tuning.route import prepare
 from . import advice
+from .chain import Chains, Progress, Start, Stats
 from .density import CompiledModel
 from .fingerprints import NAMES as FINGERPRINTS
 from .fingerprints import NOT_TAKEN
@@ -70,33 +71,37 @@ class _Chain:
     def __init__(self, model: pm.Model, parts: StepParts, n_tune: int, point: Point) -> None:
         self._density = parts.compiled.density(model, point)
         self._share = CoreShare(parts.searches.threads)
-        self.sampler = Sampler(self._density, parts.options, n_tune, parts.searches)
-        self.state: ChainState | None = None
-        self.iterations = 0
-
-    def _state_at(self, place: Place) -> ChainState | Place:
-        if self.state is None:
-            return place
-        # With floatX=float32 the chain would not know its own place, and would solve again.
-        if np.array_equal(self._density.rounded(self.state.position), place.position):
-            place = Place(self.state.position, place.others)
-        return replace(self.state, place=place)
+        sampler = Sampler(self._density, parts.compiled.latents(point), parts.options)
+        self.chains, self.iterations = Chains(sampler, parts.searches), 0
+        self.progress = Progress(Start(parts.compiled.place(point), n_tune))
 
     def advance(
         self, point: Point, rng: np.random.Generator, is_tuning: bool
-    ) -> tuple[dict[str, np.ndarray], Report]:
-        before = self._state_at(self._density.compiled.place(point))
-        self.state, report = self.sampler.iterate(before, rng, is_tuning, self._share.threads())
-        self.iterations += 1
-        return self._density.write(point, self._density.compiled.flat(self.state.place)), report
+    ) -> tuple[dict[str, np.ndarray], Stats, list[str]]:
+        compiled, stats, messages = self._density.compiled, None, []
+        if state := self.progress.state:
+            place = compiled.place(point)
+            # With floatX=float32 the chain would not know its own place, and would solve again.
+            if np.array_equal(self._density.rounded(state.position), place.position):
+                place = Place(state.position, place.others)
+            self.progress = self.progress.with_state(replace(state, place=place))
+        while stats is None:
+            threads = self._share.threads()
+            self.progress, (stats, more) = self.chains.advance(
+                self.progress, rng, is_tuning, threads
+            )
+            messages += more
+        self.iterations, state = self.iterations + 1, self.progress.state
+        assert state is not None
+        return self._density.write(point, compiled.flat(state.place)), stats, messages
 
 
 class PseudofermionGibbsHMC(NutsProgressBar, BlockedStep):
     """Sample the exact posterior of a model with `GPHyperPrior`, in linear memory.
 
-    Each iteration draws an auxiliary field that stands in for the covariance's determinant, and
-    then updates the hyperparameters. The field is not part of the trace. Where the matrix is small
-    enough that Cholesky is cheaper, it gives the determinant instead.
+    Each iteration draws a pseudofermion, an auxiliary vector that stands in for the covariance's
+    determinant, and then updates the hyperparameters. It is not part of the trace. Where the matrix
+    is small enough that Cholesky is cheaper, that gives the determinant instead.
 
     Parameters
     ----------
@@ -108,8 +113,8 @@ class PseudofermionGibbsHMC(NutsProgressBar, BlockedStep):
         proposals would be accepted; it then uses NUTS and says so. The other three are the
         paper's: HMC by leapfrog or by the implicit midpoint rule, and random-walk Metropolis.
     determinant : {"auto", "pseudofermion", "exact"}
-        ``"exact"`` is Cholesky, in N² memory, with no auxiliary field. ``"auto"`` takes it where
-        it counts less work and needs at most 512 MiB. All three give the same posterior.
+        ``"exact"`` is Cholesky, in N² memory, with no pseudofermion. ``"auto"`` takes it where
+        it counts less work and has at most 8,192 points. All three give the same posterior.
     step_size : float, optional
         With `adapt`, the step size that tuning starts from.
     n_steps : int, optional
@@ -223,13 +228,13 @@ class PseudofermionGibbsHMC(NutsProgressBar, BlockedStep):
         if self._chain is None:
             self._chain = _Chain(self._model, parts_of(self), self._n_tune, point)
         chain = self._chain
-        moved, (stats, messages) = chain.advance(point, self.rng, self.tune)
+        moved, stats, messages = chain.advance(point, self.rng, self.tune)
         # Beside other steps, the recorded draw is our result if we come last, and our next start
         # if we come first.
         drawn = point if len(point) > len(self._variables) and chain.iterations % 2 == 0 else moved
         fingerprints = NOT_TAKEN if self.tune else self._compiled.fingerprints(drawn)
-        if chain.state is not None and chain.iterations == self._n_iterations:
-            messages = messages + summary(chain.state)
+        if chain.iterations == self._n_iterations:
+            messages = messages + chain.progress.summary
         warning = SamplerWarning(WarningType.BAD_PARAMS, "\n".join(messages), "warn")
         extra = {**fingerprints, "warning": warning if messages else None}
         return moved, [{**stats, **extra}]

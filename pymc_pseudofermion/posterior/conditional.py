@@ -12,18 +12,16 @@ from ..backends import Plan, Use
 from ..bridge.aliases import Noise, Numbers, PerPoint, Posterior, Seed
 from ..errors import SolveError
 from ..gp.forward import draw_normal, plan_for_draws
-from ..gp.inputs import covariance_of
 from ..gp.observed import ObservedGP
 from ..linalg.solvers import Accuracy, check_accuracy
 from ..model.graph import current_model
 from ..runtime.cuda import with_cpu_to_fall_back_on
 from ..runtime.memory import require_memory
-from ..runtime.progress import with_progress
+from .conditioning import Conditioning, Method
+from .draws import Draws, thinned
 from .extension import AtNewPoints, Extended, Extension
-from .inverse import Inverse
 from .matrix import Matrix
-from .queries import NewPoints
-from .traces import Draws, checked_posterior, thinned
+from .traces import checked_posterior
 
 
 class _Prior:
@@ -60,9 +58,10 @@ class _Prior:
         # A point without variance has no covariance either, and any tiny number will do for it.
         return self._jitter * np.maximum(variances, 1e-16 * (variances.max() or 1.0))
 
-    def __call__(self, here: Extended, count: int) -> tuple[np.ndarray, np.ndarray]:
-        noise, signal = here.training.noise, here.signal
-        n = len(noise)
+    def __call__(
+        self, here: Extended, noise: np.ndarray, count: int
+    ) -> tuple[np.ndarray, np.ndarray]:
+        signal, n = here.signal, len(noise)
         # The observations' noise keeps both matrices positive definite, so they need no jitter.
         share = noise if here.rest is None else noise / 2
         at_new = np.maximum(signal.covariance.noise, self._floor(signal))[n:]
@@ -73,13 +72,13 @@ class _Prior:
         return observed, new
 
     def mean_and_noise(self, terms: AtNewPoints, n_replicates: int) -> np.ndarray:
-        (mean, noise, scales, nu, _), count = terms, terms.n_draws * n_replicates
+        (mean, noise, scales, tails, _), count = terms, terms.n_draws * n_replicates
         mean = np.tile(np.broadcast_to(mean, (n_replicates, mean.shape[-1])), (terms.n_draws, 1))
         if noise is None:
             return mean
         nugget = noise.covariance.noise
-        if np.isfinite(nu):
-            mean = mean + np.sqrt(scales) * self._rng.standard_t(nu, (count, len(nugget)))
+        if tails:
+            mean = mean + np.sqrt(scales) * tails.draw((count, len(nugget)), self._rng)
         if np.array_equal(nugget, noise.variances()):
             return mean + np.sqrt(nugget) * self._rng.standard_normal((count, len(nugget)))
         return mean + self._draw("noise", noise, np.maximum(nugget, self._floor(noise)), count)
@@ -129,28 +128,34 @@ def sample_conditional(
         raise ValueError(f"`jitter` must lie strictly between 0 and 1, not {jitter!r}.")
     model, accuracy = current_model(model), check_accuracy(tol, None, max_cg_iterations)
     posterior = thinned(checked_posterior(idata, model), draws)
-    rng, options = (
-        np.random.default_rng(random_seed),
-        (var_name, pred_noise, sigma, mean, component),
+    rng = np.random.default_rng(random_seed)
+    extension = Extension(
+        model,
+        list(posterior.data_vars),
+        rng,
+        X_new,
+        var_name=var_name,
+        pred_noise=pred_noise,
+        sigma=sigma,
+        mean=mean,
+        component=component,
     )
-    extension = Extension(model, list(posterior.data_vars), rng, X_new, *options)
     shape = posterior.sizes["chain"], posterior.sizes["draw"], *extension.shape
     task = f"A result of shape {shape}"
     require_memory(8.0 * np.prod(shape, dtype=float), task, "Ask for fewer draws or points.")
     result = np.empty((shape[0] * shape[1], *shape[2:]))
-    gp, signal_plan = extension.gp, None
-    inverse, prior = Inverse(gp, accuracy), _Prior(extension, accuracy, jitter, rng)
+    gp, trace = extension.gp, Draws(posterior, extension.training, extension.names)
+    conditioning = Conditioning(gp, Method(accuracy, None, rng), trace.total)
+    prior = _Prior(extension, accuracy, jitter, rng)
 
-    distinct = Draws(posterior, extension.names).distinct()
-    for draw, places in with_progress(distinct, "Drawing", progressbar):
-        here = extension(draw, len(places))
-        observed, new = prior(here, len(places) * gp.n_replicates)
+    for visit in trace.visit("Drawing", progressbar):
+        here, places, inputs = extension(visit), visit.places, visit.gp.inputs
+        observed, new = prior(here, inputs.noise, len(places) * gp.n_replicates)
         new += np.vstack([prior.mean_and_noise(x, gp.n_replicates) for x in here.at_new_points])
-        inverse.move_to(covariance_of(here.training))
-        gaps = np.tile(here.training.residual, (len(places), 1)) - observed
-        signal_plan = signal_plan or NewPoints.plan(gp, here.signal, here.training.noise, tol)
-        queries = NewPoints(here.signal, here.training.noise, signal_plan)
-        result[places] = (new + inverse.regressed(queries, gaps)).reshape(-1, *shape[2:])
+        system = conditioning.system(visit.gp.covariance)
+        gaps = np.tile(inputs.residual, (len(places), 1)) - observed
+        new += conditioning.means(system, conditioning.new_points(system, here.signal), gaps)
+        result[places] = new.reshape(-1, *shape[2:])
 
     coords = {name: posterior[name].values for name in ("chain", "draw")} | extension.replicates
     dims = *coords, "point"

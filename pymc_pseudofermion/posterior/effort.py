@@ -5,15 +5,17 @@ import warnings
 from collections.abc import Callable
 from typing import Literal, TypeAlias
 
-from ..backends import KernelValues, Use
+from ..backends import Use
 from ..gp.observed import ObservedGP
 from ..runtime.checks import check_count
-from .inverse import CG_OVER_CHOLESKY, fits_in_memory
+from ..systems import KernelValues
 
 _log = logging.getLogger("pymc")
 
 DrawCount: TypeAlias = int | Literal["auto"] | None
 
+#: A solve by CG costs about so many with a stored Cholesky factor.
+CG_OVER_CHOLESKY = 20.0
 # A minute on two cores, as plans count work, and the work of one operation in LAPACK.
 _MINUTE, _FLOP = 3.6e12, 1.8
 # Exact variances are taken where they cost no more than the other method's compiling does, or
@@ -37,6 +39,11 @@ def check_effort(method: str, probes: int, draws: DrawCount) -> None:
     check_count("draws", None if draws == "auto" else draws, 1, optional=True)
 
 
+def fits_in_memory(gp: ObservedGP, tol: float) -> bool:
+    """Say whether the matrix is stored where many solves are wanted."""
+    return gp.plan(None, tol, Use.MANY_SOLVES).stores_matrix
+
+
 def _exact_work(gp: ObservedGP, tol: float, n_queries: int) -> float:
     n = gp.n_points
     solves = n / 3 + n_queries if fits_in_memory(gp, tol) else CG_OVER_CHOLESKY * n_queries
@@ -51,10 +58,18 @@ def _stochastic_work(
     return solves + _WORK_PER_POINT * n + _WORK_PER_QUERY * n_queries
 
 
-def choose_method(method: str, gp: ObservedGP, tol: float, n_queries: int, n_draws: int) -> str:
-    """Resolve ``"auto"``, and tell the user where exact variances would take long."""
+def choose_method(
+    method: str, gp: ObservedGP, tol: float, n_draws: int, n_new: int | None = None
+) -> str:
+    """Resolve ``"auto"`` for so many new points, or else for leaving out each observation.
+
+    Also tell the user where exact variances would take long.
+    """
     if method == "stochastic":
         return method
+    if method == "auto" and n_new is None and fits_in_memory(gp, tol):
+        return "exact"
+    n_queries = n_new or gp.n_points
     exact = n_draws * _exact_work(gp, tol, n_queries)
     rival = _WORTH_OF_EXACTNESS * n_draws * _stochastic_work(gp, None, tol, n_queries)
     if exact <= max(_QUICK, rival) or n_queries <= _FEW_QUERIES:

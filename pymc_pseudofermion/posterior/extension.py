@@ -4,7 +4,6 @@ The kernel, the mean and the noise are built anew from the user's objects, on th
 and the new ones together. At each draw they must reproduce what the density reads.
 """
 
-import math
 from collections.abc import Callable, Collection, Iterator, Mapping
 from dataclasses import replace
 from typing import Any, NamedTuple, TypeAlias, TypeVar
@@ -16,21 +15,22 @@ from pymc.gp import cov
 from pymc.gp.cov import BaseCovariance
 from pytensor.tensor import TensorVariable
 
-from ..backends import KernelValues
 from ..bridge.aliases import Noise, Numbers, PerPoint, Point
 from ..bridge.mutable_data import check_data
 from ..bridge.pointwise import per_point
 from ..bridge.tensors import constant_value, known_shape, known_value
-from ..gp.inputs import Arrays
 from ..gp.observed import ObservedGP
 from ..kernels import Translation, summands, translate_sum
 from ..kernels.translate import Operand
-from ..model.arguments import check_likelihood, refuse_swapped_columns, row_labels
+from ..likelihoods.gaussian import Tails
+from ..model.arguments import refuse_kernel_as_scale, refuse_swapped_columns, row_labels
 from ..model.definition import Rebinding
-from ..model.distribution import terms_of
-from ..model.graph import DrawFunction, InputsFunction, only_gp, present_gp
+from ..model.distribution import likelihood_of
+from ..model.graph import AtDraw, DrawFunction, InputsFunction, only_gp, present_gp
 from ..runtime.checks import check_flag
+from ..systems import KernelValues
 from .agreement import Agreement
+from .draws import Visit
 from .matrix import Matrix
 from .new_points import Inputs
 from .observations import replicate_coordinates
@@ -45,10 +45,10 @@ class AtNewPoints(NamedTuple):
 
     #: Shape (M,), or (R, M).
     mean: np.ndarray
-    #: Its Gaussian part; and the squared scales and degrees of freedom of any Student-t part.
+    #: Its Gaussian part; and the squared scales and the tails of any other.
     noise: Matrix | None
     scales: np.ndarray | float
-    nu: float
+    tails: Tails | None
     n_draws: int
 
     @property
@@ -59,7 +59,6 @@ class AtNewPoints(NamedTuple):
 class Extended(NamedTuple):
     """The numbers at one value of the hyperparameters, for N training points and M new ones."""
 
-    training: Arrays
     #: What is predicted, on the N + M points.
     signal: Matrix
     #: The training kernel's other summands, on the N points, unless they are white noise.
@@ -154,6 +153,7 @@ class Extension:
         sampled: Collection[str],
         rng: np.random.Generator,
         X_new: Numbers,
+        *,
         var_name: str | None,
         pred_noise: bool,
         sigma: Noise | None,
@@ -161,8 +161,7 @@ class Extension:
         component: BaseCovariance | None,
     ) -> None:
         rv = only_gp(model, var_name)
-        if (parts := terms_of(rv)) and known_value(parts.nu) != math.inf:
-            check_likelihood(sigma, parts.nu, None)
+        refuse_kernel_as_scale(sigma, type(likelihood_of(rv).noise))
         check_flag("pred_noise", pred_noise)
         if sigma is not None and not pred_noise:
             raise ValueError("`sigma` is the noise of new observations. Also pass pred_noise=True.")
@@ -175,16 +174,17 @@ class Extension:
         self.replicates = replicate_coordinates(model, rv)
         #: That of a result: any replicates, and the new points.
         self.shape = *map(len, self.replicates.values()), len(self.inputs.values)
-        self._training = InputsFunction(model, rv)
+        self.training = InputsFunction(model, rv)
         self._kernels = _Evaluator(model, self._kernel_parts(component))
         mean = 0.0 if mean is None and component is not None else mean
         terms = self._mean_parts(mean) | self._noise_parts(sigma, pred_noise)
         check_data(x for part in terms.values() for x in _tensors(part))
         self._terms = _Evaluator(model, terms, sampled, rng)
         self.is_random = self._terms.function.is_random
-        functions = self._training, self._kernels.function, self._terms.function
-        #: The free variables that the result depends on.
-        self.names = list({x.name: None for function in functions for x in function.variables})
+        #: The free variables that the new points depend on.
+        self.names = [
+            x.name for part in (self._kernels, self._terms) for x in part.function.variables
+        ]
 
     def _lay_out(self, X_new: Numbers) -> None:
         """Stack all rows of X, the new points, and a few training points once more."""
@@ -262,14 +262,10 @@ class Extension:
         return parts
 
     def _at_new_points(
-        self,
-        draw: Mapping[str, np.ndarray],
-        count: int,
-        used: tuple[Arrays, np.ndarray],
-        nugget: np.ndarray,
+        self, draw: Point, used: AtDraw, count: int, nugget: np.ndarray
     ) -> Iterator[AtNewPoints]:
-        (training, training_mean), parts = used, self._training.noise(draw)
-        weights, nu = (parts.weights, float(parts.nu)) if parts else (1.0, math.inf)
+        (training, training_mean, likelihood), tails = used, used.likelihood.noise.tails
+        weights = likelihood.noise.latent if tails else 1.0
         for share in [1] * count if self.is_random else [count]:
             terms = self._terms(draw)
             mean = terms["mean"][..., self._new] if "mean" in terms else terms["given mean"]
@@ -280,23 +276,21 @@ class Extension:
             if own := terms.get("noise", terms.get("training noise")):
                 self._agreement.require_noise(training, nugget, own, "noise" in terms, weights)
             if noise is None:
-                yield AtNewPoints(mean, None, 0.0, math.inf, share)
+                yield AtNewPoints(mean, None, 0.0, None, share)
                 continue
-            scales = 0.0 if math.isinf(nu) else noise.covariance.noise
+            scales = noise.covariance.noise if tails else 0.0
             variances = noise.covariance.noise - scales + self._definition.jitter
             noise = Matrix(noise.formula, noise.covariance._replace(noise=variances))
-            yield AtNewPoints(mean, noise, scales, nu, share)
+            yield AtNewPoints(mean, noise, scales, tails, share)
 
-    def __call__(self, draw: Point, count: int) -> Extended:
-        """Evaluate at a value that `count` posterior draws have."""
-        used, (signal, rest) = self._training(draw), self._kernels(draw).values()
-        training, _ = used
+    def __call__(self, visit: Visit, repeats: int = 1) -> Extended:
+        """Evaluate for a visit's draws, each of which counts so many times."""
+        signal, rest = self._kernels(visit.draw).values()
         _require_finite(*signal.covariance)
-        self._agreement.require_kernel(training, signal, rest)
+        self._agreement.require_kernel(visit.gp.inputs, signal, rest)
         nugget = signal.covariance.noise[self._old] + rest.covariance.noise[self._old]
         return Extended(
-            training,
             signal.at(np.concatenate([self._old, self._new])),
             rest.at(self._old) if self._has_rest else None,
-            self._at_new_points(draw, count, used, nugget),
+            self._at_new_points(visit.draw, visit.gp, repeats * len(visit.places), nugget),
         )

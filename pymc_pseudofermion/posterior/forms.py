@@ -5,12 +5,17 @@ from collections.abc import Callable
 import numpy as np
 from scipy.special import chdtri
 
-from ..errors import not_positive_definite
-from .inverse import Inverse
+from ..linalg.solvers import Solving
+from ..runtime.threads import with_serial_blas
+from ..systems import CholeskySystem, IterativeSystem, System
+from .cells import Cells, Neighbourhood
+from .effort import CG_OVER_CHOLESKY
+from .local_forms import LocalForms
+from .matrix import Matrix
 from .queries import Queries
 
-# The standard error of a variance: over all draws, which is 2% of the sd, and at any one draw.
-_OVER_ALL_DRAWS, _AT_ONE_DRAW = 0.04, 0.2
+# The entries of a block of right-hand sides.
+_BLOCK_ENTRIES = 2**21
 # An error is itself estimated. It is taken as large as it would be with this chance.
 _CHANCE = 1e-3
 # So many probes are held at once. Each pass with them costs as much as so many more.
@@ -23,14 +28,43 @@ class Forms:
     """Serves `n_draws` distinct draws. With a number of `probes` to begin with, it estimates.
 
     Where an estimate is too rough, it takes more probes or solves exactly, whichever costs less.
-    It keeps to both at later draws, so that those are not picked by their own noise.
+    It keeps to both at later draws, so that those are not picked by their own noise. If the matrix
+    `fits` in memory, many exact solves go by Cholesky.
     """
 
     def __init__(
-        self, inverse: Inverse, probes: int | None, n_draws: int, rng: np.random.Generator
+        self,
+        solving: Solving,
+        probes: int | None,
+        n_draws: int,
+        fits: bool,
+        rng: np.random.Generator,
     ) -> None:
-        self._inverse, self._probes, self._n_draws, self._rng = inverse, probes, n_draws, rng
+        self._solving, self._probes, self._n_draws = solving, probes, n_draws
+        self._fits, self._rng = fits, rng
         self._is_rough: np.ndarray | bool = False
+        self._cells: Cells | None = None
+
+    def _cost_by_cholesky(self, n: int, count: int) -> float:
+        """Return what so many forms cost, in solves by CG."""
+        return (n / 3 + count) / CG_OVER_CHOLESKY if self._fits else np.inf
+
+    def _exact(self, system: System, queries: Queries, chosen: np.ndarray) -> np.ndarray:
+        n = len(system.covariance.noise)
+        if not system.is_exact and self._cost_by_cholesky(n, len(chosen)) < len(chosen):
+            system = CholeskySystem(system.plan, system.covariance)
+        height = max(16, min(_BLOCK_ENTRIES // n, 4096 if system.is_exact else 256))
+        blocks = np.split(chosen, np.arange(height, len(chosen), height))
+        rows = (queries.entries(block, np.arange(n)) for block in blocks)
+        return np.concatenate([system.forms(block, self._solving) for block in rows])
+
+    @with_serial_blas
+    def _probed(self, system: System, queries: Queries, count: int) -> np.ndarray:
+        assert isinstance(system, IterativeSystem)
+        normals = self._rng.standard_normal((count, len(system.covariance.noise)))
+        matrix = Matrix(system.formula, system.covariance)
+        self._cells = self._cells or Cells.around(queries, matrix, Neighbourhood())
+        return LocalForms(system, self._solving, normals)(queries, self._cells)
 
     def _too_rough(self, rest: np.ndarray, probes: int, allowed: np.ndarray) -> np.ndarray:
         count = probes * self._n_draws
@@ -38,42 +72,32 @@ class Forms:
         errors = rest * (2 / probes) ** 0.5 * count / chdtri(count, 1 - _CHANCE)
         return np.asarray(self._is_rough | ~(errors <= allowed))
 
-    def _cheapest(self, rest: np.ndarray, used: int, allowed: np.ndarray) -> int:
+    def _cheapest(self, n: int, rest: np.ndarray, used: int, allowed: np.ndarray) -> int:
         """Return the number of probes in all that leaves the least work."""
 
         def cost(probes: int) -> float:
             count = int(self._too_rough(rest, probes, allowed).sum())
             passes = -(-(probes - used) // _PROBES_AT_ONCE)
-            return probes + _COST_OF_A_PASS * passes + self._inverse.cost_of_forms(count)
+            return probes + _COST_OF_A_PASS * passes + min(count, self._cost_by_cholesky(n, count))
 
         return min((used << doublings for doublings in range(8)), key=cost)
 
-    def __call__(self, queries: Queries, allowed: Callable[[np.ndarray], np.ndarray]) -> Estimates:
+    def __call__(
+        self, system: System, queries: Queries, allowed: Callable[[np.ndarray], np.ndarray]
+    ) -> Estimates:
         """Return the forms and their standard errors, of which `allowed` gives the largest."""
-        inverse = self._inverse
         if self._probes is None:
-            return inverse.forms(queries, np.arange(queries.count)), np.zeros(queries.count)
-        used, total = 0, np.zeros(queries.count)
+            return self._exact(system, queries, np.arange(queries.count)), np.zeros(queries.count)
+        n, used, total = len(system.covariance.noise), 0, np.zeros(queries.count)
         while used < self._probes:
             count = min(self._probes - used, _PROBES_AT_ONCE)
-            normals = self._rng.standard_normal((count, inverse.size))
-            known, more = inverse.probed_forms(queries, normals)
+            known, more = self._probed(system, queries, count)
             used, total = used + count, total + more
             if used == self._probes:
-                self._probes = self._cheapest(total / used, used, allowed(known + total / used))
+                self._probes = self._cheapest(n, total / used, used, allowed(known + total / used))
         rest = total / used
         forms, errors = known + rest, rest * (2 / used) ** 0.5
         self._is_rough = self._too_rough(rest, used, allowed(forms))
         if len(rough := np.flatnonzero(self._is_rough)):
-            forms[rough], errors[rough] = inverse.forms(queries, rough), 0.0
+            forms[rough], errors[rough] = self._exact(system, queries, rough), 0.0
         return forms, errors
-
-    def variances(
-        self, queries: Queries, prior: np.ndarray, noise: np.ndarray | float = 0.0
-    ) -> Estimates:
-        """Return ``prior - bᵀA⁻¹b``, with errors that are small beside that plus any `noise`."""
-        share = min(_AT_ONE_DRAW, _OVER_ALL_DRAWS * self._n_draws**0.5)
-        forms, errors = self(queries, lambda forms: share * (prior - forms + noise))
-        if not np.all((prior - forms >= -1e-6 * np.abs(prior)) | (errors > 0)):
-            raise not_positive_definite()
-        return prior - forms, errors

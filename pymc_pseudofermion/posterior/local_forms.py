@@ -13,13 +13,12 @@ from scipy.linalg import LinAlgError, cholesky, solve_triangular
 
 from ..backends import rectangle
 from ..errors import not_positive_definite
-from ..linalg.solvers import VecchiaSolver
+from ..linalg.solvers import Solving
 from ..runtime.threads import parallel_map
+from ..systems import IterativeSystem
 from .cells import Cells, averages
-from .matrix import Matrix
 from .queries import Queries
 
-_SMOOTH_VECTORS = 64
 _QUERIES_AT_ONCE = 2**16
 
 
@@ -27,26 +26,27 @@ class LocalForms:
     """The estimator at one value of the hyperparameters. `normals` has shape (probes, N)."""
 
     def __init__(
-        self, matrix: Matrix, solver: VecchiaSolver, landmarks: np.ndarray, normals: np.ndarray
+        self, system: IterativeSystem, solving: Solving, normals: np.ndarray, n_smooth: int = 64
     ) -> None:
-        self._formula, self._covariance = matrix
+        self._formula, self._covariance = system.formula, system.covariance
+        solver, landmarks = system.solver(solving), system.pattern.landmarks
         device, whitener = solver.device, solver.whitener
         features, scalars, _ = self._covariance
         # The smooth vectors span about A⁻¹ K[:, landmarks].
-        centres = features[:, landmarks[:_SMOOTH_VECTORS] if len(landmarks) else [0]]
+        centres = features[:, landmarks[:n_smooth] if len(landmarks) else [0]]
         whitened = whitener.forward(
             device.put(rectangle(self._formula, centres, features, scalars))
         )
         basis = np.ascontiguousarray(np.linalg.qr(device.get(whitened).T)[0].T)
         smooth = device.get(whitener.transposed(device.put(basis)))
-        vectors = np.vstack([smooth, device.get(solver.draw_fields(device.put(normals)))])
+        vectors = np.vstack([smooth, device.get(solver.draw_pseudofermions(device.put(normals)))])
         images = device.get(solver.product(device.put(vectors)))
         self._k = k = len(smooth)
         try:
             root = cholesky(vectors[:k] @ images[:k].T, lower=True)
         except (LinAlgError, ValueError):
             raise not_positive_definite() from None
-        # The smooth vectors become orthonormal under A, and the fields orthogonal to them.
+        # The smooth vectors become orthonormal under A, and the probes orthogonal to them.
         for block in (vectors, images):
             block[:k] = solve_triangular(root, block[:k], lower=True)
         overlap = vectors[k:] @ images[:k].T
@@ -55,7 +55,7 @@ class LocalForms:
         self._vectors, self._images = vectors, np.ascontiguousarray(images.T)
 
     def _between(self, groups: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        """Return the field's covariance between the groups' averages."""
+        """Return the function's covariance between the groups' averages."""
         features, scalars, _ = self._covariance
         members = [features[:, column] for column in groups.T]
         half = np.zeros((len(groups), len(groups)))

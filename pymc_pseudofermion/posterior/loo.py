@@ -11,22 +11,17 @@ from pytensor.tensor import TensorVariable
 
 from ..bridge.aliases import Seed, Trace
 from ..bridge.trace_groups import group, is_left_out, set_group
-from ..gp.inputs import covariance_of
-from ..gp.noise import NoiseValues
 from ..linalg.solvers import Accuracy, check_accuracy
 from ..model.advice import NOT_FOR_LOO
-from ..model.graph import InputsFunction, chosen_gps, current_model, present_gp
+from ..model.graph import AtDraw, InputsFunction, chosen_gps, current_model, present_gp
 from ..runtime.cuda import with_cpu_to_fall_back_on
 from ..runtime.memory import require_memory
-from ..runtime.progress import with_progress
-from .effort import DrawCount, check_effort, choose_method, draws_for_exact_loo
+from .conditioning import Conditioning, Method
+from .draws import Draws, thinned
+from .effort import DrawCount, check_effort, choose_method, draws_for_exact_loo, fits_in_memory
 from .forecasts import Forecast
-from .forms import Forms
-from .inverse import Inverse, fits_in_memory
-from .matrix import Matrix
 from .observations import labelled_observations
-from .queries import UnitVectors
-from .traces import Draws, checked_posterior, thinned
+from .traces import checked_posterior
 
 _DENSITIES, _DRAWS = "log_likelihood", "posterior_predictive"
 # The most relative error of an estimated precision, and the most bias that all of them may leave
@@ -44,52 +39,39 @@ class _Settings(NamedTuple):
     groups: tuple[str, ...]
 
 
-def _forecast(
-    completed: np.ndarray, alpha: np.ndarray, terms: NoiseValues | None, q: np.ndarray
-) -> Forecast:
+def _forecast(gp: AtDraw, alpha: np.ndarray, q: np.ndarray) -> Forecast:
     """With ``α = A⁻¹r`` and ``q = diag(A⁻¹)``, y misses its forecast by α/q, of variance 1/q."""
-    return Forecast.of_rows(completed - alpha / q, 1 / q, terms, slice(None))
+    completed = gp.inputs.residual + gp.mean
+    return Forecast.of_rows(completed - alpha / q, 1 / q, gp.likelihood.noise, slice(None))
 
 
 def _left_out(
     model: pm.Model, rv: TensorVariable, y: xr.DataArray, posterior: xr.Dataset, settings: _Settings
 ) -> dict[str, xr.DataArray]:
     method, probes, accuracy, progressbar, rng, groups = settings
-    n, shape = y.shape[-1], (posterior.sizes["chain"], posterior.sizes["draw"], *y.shape)
-    total, function = shape[0] * shape[1], InputsFunction(model, rv)
-    task = f"A result of {len(groups) * total:,} × {y.size:,} values"
-    require_memory(8.0 * len(groups) * total * y.size, task, "Lower `draws`.")
-    gp = present_gp(model, rv)
-    is_exact = method == "auto" and fits_in_memory(gp, accuracy.tol)
-    method = "exact" if is_exact else choose_method(method, gp, accuracy.tol, n, total)
-    distinct = Draws(posterior, [variable.name for variable in function.variables]).distinct()
-    inverse = Inverse(gp, accuracy, method)
-    forms = Forms(inverse, None if method == "exact" else probes, len(distinct), rng)
+    shape = posterior.sizes["chain"], posterior.sizes["draw"], *y.shape
+    gp, trace = present_gp(model, rv), Draws(posterior, InputsFunction(model, rv))
+    task = f"A result of {len(groups) * trace.total:,} × {y.size:,} values"
+    require_memory(8.0 * len(groups) * trace.total * y.size, task, "Lower `draws`.")
+    method = choose_method(method, gp, accuracy.tol, trace.total)
+    how = Method(accuracy, None if method == "exact" else probes, rng)
+    conditioning = Conditioning(gp, how, len(trace.distinct()))
     # A precision's relative error e biases a log density by about e², and the total's own standard
     # error is about 0.7 for each root of a value.
     share = min(_MOST_ERROR, (0.7 * _BIAS / y.size**0.5) ** 0.5)
-    results = {name: np.empty((total, *y.shape)) for name in groups}
-    variances, biases = np.zeros(y.shape), np.zeros(n)
-    for draw, places in with_progress(distinct, f"Leaving out {rv.name}", progressbar):
-        (inputs, mean), terms = function(draw), function.noise(draw)
-        covariance, sides = covariance_of(inputs), None if terms is None else terms.sides
-        inverse.move_to(covariance)
-        alpha = inverse.solve(np.atleast_2d(inputs.residual)).reshape(y.shape)
-        forecast = partial(_forecast, inputs.residual + mean, alpha, terms)
-        if inverse.is_stored:
-            q, errors = inverse.diagonal(), np.zeros(n)
-        else:
-            q, errors = forms(UnitVectors(Matrix(gp.formula, covariance)), lambda q: share * q)
-        results[_DENSITIES][places] = logs = forecast(q).log_likelihood(y.values, sides)
+    results = {name: np.empty((trace.total, *y.shape)) for name in groups}
+    variances, biases = np.zeros(y.shape), np.zeros(gp.n_points)
+    for _, places, here in trace.visit(f"Leaving out {rv.name}", progressbar):
+        system, observed = conditioning.system(here.covariance), here.likelihood.interval(y.values)
+        forecast = partial(_forecast, here, conditioning.solved(system, here.inputs.residual))
+        q, errors = conditioning.precisions(system, lambda q: share * q)
+        results[_DENSITIES][places] = logs = forecast(q).log_likelihood(observed)
         if method != "exact":
-            effects = forecast(q + errors).log_likelihood(y.values, sides) - logs
-            variances += (len(places) / total * effects) ** 2
-            biases += len(places) / total * (errors / q) ** 2
+            effects = forecast(q + errors).log_likelihood(observed) - logs
+            variances += (len(places) / trace.total * effects) ** 2
+            biases += len(places) / trace.total * (errors / q) ** 2
         if _DRAWS in results:
-            drawn = forecast(q).draw(len(places), rng)
-            results[_DRAWS][places] = (
-                drawn if terms is None else drawn.clip(terms.lower, terms.upper)
-            )
+            results[_DRAWS][places] = here.likelihood.recorded(forecast(q).draw(len(places), rng))
 
     coords = {name: posterior[name].values for name in ("chain", "draw")}
     dims, attrs = ("chain", "draw", *y.dims), {"method": method}

@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..backends import KernelValues
 from ..formula import Formula
 from ..formula.arrays import kernel_diagonal, kernel_matrix
+from ..systems import KernelValues
 
 
 class Matrix(NamedTuple):
@@ -16,10 +16,7 @@ class Matrix(NamedTuple):
     covariance: KernelValues
 
     def at(self, rows: np.ndarray) -> "Matrix":
-        features, scalars, nugget = self.covariance
-        return Matrix(
-            self.formula, KernelValues(features.take(rows, axis=1), scalars, nugget[rows])
-        )
+        return Matrix(self.formula, self.covariance.at(rows))
 
     def variances(self) -> np.ndarray:
         features, scalars, nugget = self.covariance

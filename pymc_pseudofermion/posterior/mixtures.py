@@ -60,6 +60,10 @@ class Moments:
         squares = np.maximum(self._spread / total, self._size_spread / total / total / 4)
         return np.sqrt(np.atleast_2d(squares).max(axis=0))
 
+    def is_within(self, error: float, n_draws: int) -> bool:
+        """Say whether so many draws leave no larger a Monte Carlo error, in sds, at any point."""
+        return bool(self.unsteadiness().max() <= error * n_draws**0.5)
+
 
 def warn_of_infinite_sds(sd: np.ndarray, cure: str) -> None:
     if np.isinf(sd).any():

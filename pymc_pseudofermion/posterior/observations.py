@@ -20,10 +20,8 @@ def labelled_observations(idata: Posterior, model: pm.Model, rv: TensorVariable)
     }
     if rv.name not in stored or stored[rv.name].shape != values.shape:
         return xr.DataArray(values, coords, dims)
-    y, has_gaps = (
-        stored[rv.name].copy(data=values),
-        not isinstance(rv.owner.op.definition.rows, slice),
-    )
+    y = stored[rv.name].copy(data=values)
+    has_gaps = not isinstance(rv.owner.op.definition.rows, slice)
     # Only the model is sure to know which rows of X were kept.
     return y.assign_coords({y.dims[-1]: coords[dims[-1]]}) if has_gaps else y
 

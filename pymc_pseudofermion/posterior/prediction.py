@@ -8,22 +8,19 @@ import pymc as pm
 import xarray as xr
 from pymc.gp.cov import BaseCovariance
 
-from ..backends import KernelValues
 from ..bridge.aliases import Noise, Numbers, PerPoint, Posterior, Seed
-from ..gp.inputs import covariance_of
 from ..linalg.solvers import check_accuracy
 from ..model.graph import current_model
 from ..runtime.cuda import with_cpu_to_fall_back_on
 from ..runtime.memory import require_memory
-from ..runtime.progress import with_progress
+from ..systems import KernelValues
+from .conditioning import Conditioning, Method
+from .draws import Draws
 from .effort import DrawCount, check_effort, choose_method, first_draws
 from .extension import Extension
 from .forecasts import Forecast
-from .forms import Forms
-from .inverse import Inverse
 from .mixtures import Moments, check_quantiles, quantile, warn_of_infinite_sds
-from .queries import NewPoints
-from .traces import Draws, checked_posterior
+from .traces import checked_posterior
 
 # A random `mean` or `sigma` is drawn at least so often, which leaves an error of 2% in its sd.
 _FRESH_DRAWS = 1000
@@ -108,47 +105,60 @@ def predict(
     levels = check_quantiles(quantiles)
     model, accuracy = current_model(model), check_accuracy(tol, None, max_cg_iterations)
     posterior, rng = checked_posterior(idata, model), np.random.default_rng(random_seed)
-    options = var_name, pred_noise, sigma, mean, component
-    extension = Extension(model, list(posterior.data_vars), rng, X_new, *options)
-    gp, signal_plan, trace = extension.gp, None, Draws(posterior, extension.names)
-    n, m = gp.n_points, len(extension.inputs.values)
+    extension = Extension(
+        model,
+        list(posterior.data_vars),
+        rng,
+        X_new,
+        var_name=var_name,
+        pred_noise=pred_noise,
+        sigma=sigma,
+        mean=mean,
+        component=component,
+    )
+    gp, trace = extension.gp, Draws(posterior, extension.training, extension.names)
+    dims, shape = (*extension.replicates, "point"), extension.shape
 
     def at_one_draw() -> KernelValues:
-        return covariance_of(extension(trace[trace.total // 2], 1).training)
+        return extension.training(trace[trace.total // 2]).covariance
 
-    first = first_draws(draws, trace.total, method, gp, at_one_draw, tol, m)
+    def require_memory_for(count: int) -> None:
+        need = 4 * 8.0 * repeats * count * np.prod(shape, dtype=float) * bool(len(levels))
+        require_memory(
+            need, f"Quantiles from {used + count:,} draws", "Ask for fewer draws or points."
+        )
+
+    def wants_more(used: int) -> bool:
+        if is_wanted := draws == "auto" and not moments.is_within(_MONTE_CARLO_ERROR, used):
+            require_memory_for(min(2 * used, trace.total - used))
+        return is_wanted
+
+    first, used = first_draws(draws, trace.total, method, gp, at_one_draw, tol, shape[-1]), 0
     repeats = -(-_FRESH_DRAWS // first) if extension.is_random else 1
-    method, n_distinct = choose_method(method, gp, tol, m, first), len(trace.distinct(first))
-    dims, shape = (*extension.replicates, "point"), extension.shape
-    inverse, moments, used = Inverse(gp, accuracy, method), Moments(shape), 0
-    forms = Forms(inverse, None if method == "exact" else probes, n_distinct, rng)
+    method = choose_method(method, gp, tol, first, shape[-1])
+    require_memory_for(first)
+    how = Method(accuracy, None if method == "exact" else probes, rng)
+    conditioning, moments = Conditioning(gp, how, len(trace.distinct(first))), Moments(shape)
     weights: list[int] = []
     forecasts: list[Forecast] = []
 
-    for chosen in trace.rounds(first):
-        used += (count := sum(len(places) for _, places in chosen))
-        if len(levels):
-            need = 4 * 8.0 * repeats * count * np.prod(shape, dtype=float)
-            require_memory(need, f"Quantiles from {used:,} draws", "Ask for fewer draws or points.")
-        for draw, places in with_progress(chosen, "Predicting", progressbar):
-            here = extension(draw, weight := repeats * len(places))
-            inverse.move_to(covariance_of(here.training))
-            signal_plan = signal_plan or NewPoints.plan(gp, here.signal, here.training.noise, tol)
-            queries = NewPoints(here.signal, here.training.noise, signal_plan)
-            shift = inverse.regressed(queries, here.training.residual)
-            terms = next(here.at_new_points)
-            noise = terms.noise_variances + terms.scales
-            variance, error = forms.variances(queries, here.signal.variances()[n:], noise)
-            for new in chain([terms], here.at_new_points):
-                total = np.maximum(variance + new.noise_variances, 0.0)
-                forecast = Forecast(new.mean + shift, total, new.scales, new.nu)
-                # These draws share one error, which the mixture would take for independent ones.
-                moments.add(np.log(new.n_draws), forecast, error * (weight / new.n_draws) ** 0.5)
-                if len(levels):
-                    weights.append(new.n_draws)
-                    forecasts.append(forecast)
-        if draws != "auto" or moments.unsteadiness().max() <= _MONTE_CARLO_ERROR * used**0.5:
-            break
+    for visit in trace.visit("Predicting", progressbar, first, wants_more):
+        here, system = extension(visit, repeats), conditioning.system(visit.gp.covariance)
+        points = conditioning.new_points(system, here.signal)
+        shift = conditioning.means(system, points, visit.gp.inputs.residual)
+        terms, used = next(here.at_new_points), used + len(visit.places)
+        variance, error = conditioning.variances(
+            system, points, terms.noise_variances + terms.scales
+        )
+        for new in chain([terms], here.at_new_points):
+            total = np.maximum(variance + new.noise_variances, 0.0)
+            forecast = Forecast(new.mean + shift, total, new.scales, new.tails)
+            # These draws share one error, which the mixture would take for independent ones.
+            sharing = repeats * len(visit.places) / new.n_draws
+            moments.add(np.log(new.n_draws), forecast, error * sharing**0.5)
+            if len(levels):
+                weights.append(new.n_draws)
+                forecasts.append(forecast)
 
     fields = moments.fields()
     if method == "stochastic":

@@ -10,8 +10,9 @@ from pymc.logprob.utils import ParameterValueError
 
 from ..bridge.aliases import Point, Trace
 from ..bridge.trace_groups import OURS, changed_data, step_stats
+from ..likelihoods.combined import is_latent
 from ..model import checksums, fingerprints
-from ..model.graph import DrawFunction, density_terms, is_latent, observed_gps
+from ..model.graph import DrawFunction, density_terms, observed_gps
 
 # So many draws are compared, of at most so many that are looked up in the sample stats.
 _VISITS, _CANDIDATES = 4, 256

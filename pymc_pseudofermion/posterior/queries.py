@@ -1,12 +1,12 @@
 """Families of vectors b, each of length N, for which ``bᵀA⁻¹b`` is wanted. None is stored."""
 
-from dataclasses import dataclass, replace
 from typing import Protocol
 
 import numpy as np
 
-from ..backends import Plan, Use, rectangle
-from ..gp.observed import ObservedGP
+from ..backends import rectangle
+from ..linalg.operators import Block
+from ..systems import System
 from .matrix import Matrix
 
 
@@ -24,44 +24,30 @@ class Queries(Protocol):
 
 
 class NewPoints:
-    """The new points' covariances with the first points of `signal`, which `plan` is for.
+    """The covariances of the points of `matrix` with those of a system that has the same kernel."""
 
-    Those points' `noise` tells a backend how small an error in these covariances must be.
-    """
-
-    def __init__(self, signal: Matrix, noise: np.ndarray, plan: Plan) -> None:
-        self._formula, n = signal.formula, plan.n_points
-        covariance = signal.at(np.arange(n)).covariance._replace(noise=noise)
-        self._old, self._new = covariance.features, signal.covariance.features[:, n:]
-        self._scalars, self.count = covariance.scalars, self._new.shape[1]
-        self._operator = plan.operator(covariance)
-
-    @staticmethod
-    def plan(gp: ObservedGP, signal: Matrix, noise: np.ndarray, tolerance: float) -> Plan:
-        """Choose the backend for what is predicted, which may be only a part of the GP's kernel."""
-        covariance = signal.at(np.arange(gp.n_points)).covariance._replace(noise=noise)
-        return replace(gp, formula=signal.formula).plan(covariance, tolerance, Use.FEW_SOLVES)
+    def __init__(self, system: System, matrix: Matrix) -> None:
+        self._system, self.matrix, self.count = system, matrix, len(matrix.covariance.noise)
+        self._old, self._new = system.covariance.features, matrix.covariance.features
 
     def entries(self, chosen: np.ndarray, among: np.ndarray) -> np.ndarray:
-        return rectangle(self._formula, self._new[:, chosen], self._old[:, among], self._scalars)
+        formula, scalars = self.matrix.formula, self.matrix.covariance.scalars
+        return rectangle(formula, self._new[:, chosen], self._old[:, among], scalars)
 
-    def dot(self, block: np.ndarray, chosen: np.ndarray) -> np.ndarray:
-        device = self._operator.device
-        return device.get(self._operator.cross_product(self._new[:, chosen], device.put(block)))
+    def dot(self, block: Block, chosen: np.ndarray) -> np.ndarray:
+        return self._system.cross(self._new[:, chosen], block)
 
     def places(self) -> tuple[np.ndarray, np.ndarray]:
-        geometry = list(self._formula.geometry)
+        geometry = list(self.matrix.formula.geometry)
         return self._old[geometry], self._new[geometry]
 
 
-@dataclass
 class UnitVectors:
     """The columns of the identity, which give the diagonal of A⁻¹."""
 
-    matrix: Matrix
-
-    def __post_init__(self) -> None:
-        self.count = len(self.matrix.covariance.noise)
+    def __init__(self, system: System) -> None:
+        self._points = system.covariance.features[list(system.formula.geometry)]
+        self.count = len(system.covariance.noise)
 
     def entries(self, chosen: np.ndarray, among: np.ndarray) -> np.ndarray:
         return (chosen[:, None] == among).astype(float)
@@ -70,5 +56,4 @@ class UnitVectors:
         return block[:, chosen]
 
     def places(self) -> tuple[np.ndarray, np.ndarray]:
-        points = self.matrix.covariance.features[list(self.matrix.formula.geometry)]
-        return points, points
+        return self._points, self._points

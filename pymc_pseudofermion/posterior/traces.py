@@ -1,7 +1,5 @@
 """Reading the draws in a trace, in its posterior group alone, or in one point."""
 
-from collections.abc import Iterator, Sequence
-
 import numpy as np
 import pymc as pm
 import xarray as xr
@@ -13,7 +11,6 @@ from ..bridge.tables import as_float_array
 from ..bridge.tensors import known_shape
 from ..bridge.trace_groups import group
 from ..model.graph import check_present_data, observed_gps
-from ..runtime.checks import check_count
 from .provenance import describe_change
 
 _CURE = "Use the model and the data that the trace was sampled from, or sample again."
@@ -91,47 +88,3 @@ def checked_posterior(idata: Posterior, model: pm.Model) -> xr.Dataset:
             f"The trace does not belong to this model: {change}. {_CURE} {_ON_PURPOSE}"
         )
     return posterior
-
-
-def evenly(count: int, length: int) -> np.ndarray:
-    """Return `count` places, at most. They are among those of three times as many."""
-    count = min(count, length)
-    return (2 * np.arange(count) + 1) * length // (2 * count)
-
-
-def thinned(posterior: xr.Dataset, draws: int | None) -> xr.Dataset:
-    """Keep `draws` in all, rounded up to the same number from each chain."""
-    check_count("draws", draws, 1, optional=True)
-    if draws is None:
-        return posterior
-    each = -(-draws // posterior.sizes["chain"])
-    return posterior.isel(draw=evenly(each, posterior.sizes["draw"]))
-
-
-class Draws:
-    """The values of some variables in all chains' draws, one after another."""
-
-    def __init__(self, posterior: xr.Dataset, names: Sequence[str]) -> None:
-        self.total = posterior.sizes["chain"] * posterior.sizes["draw"]
-        self.values = {
-            name: posterior[name].values.reshape(self.total, *posterior[name].shape[2:])
-            for name in names
-        }
-
-    def __getitem__(self, place: int) -> dict[str, np.ndarray]:
-        return {name: values[place] for name, values in self.values.items()}
-
-    def distinct(self, count: int | None = None, after: int = 0) -> list[tuple[Point, np.ndarray]]:
-        """List each distinct one of `count` draws with its places, less those of `after`."""
-        places: dict[bytes, list[int]] = {}
-        used = evenly(after, self.total) if after else np.empty(0, int)
-        for place in np.setdiff1d(evenly(count or self.total, self.total), used).tolist():
-            places.setdefault(b"".join(x.tobytes() for x in self[place].values()), []).append(place)
-        return [(self[same[0]], np.array(same)) for same in places.values()]
-
-    def rounds(self, first: int) -> Iterator[list[tuple[Point, np.ndarray]]]:
-        """Yield the `first` draws, and then more and more of the rest, each time evenly thinned."""
-        used, count = 0, first
-        while used < self.total:
-            yield self.distinct(count, used)
-            used, count = count, 3 * count

@@ -7,6 +7,7 @@ import time
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import replace
+from functools import cache
 from pathlib import Path
 from typing import NamedTuple
 
@@ -14,13 +15,13 @@ import numpy as np
 from filelock import Timeout
 
 from ..errors import CheckpointError
+from ..runtime.digests import digest_of
 from ..runtime.files import locked
-from ..sampler.warmup_state import WarmupState
 from . import format_1
-from .archive import FileInUse, read_archive, reading, write_archive
+from .archive import FileInUse, read_archive, write_archive
 from .journal import append_entry, read_entries, whole_entries
 from .records import Bookmark, Draws, Record
-from .trees import Tree, from_tree
+from .trees import Tree
 
 _log = logging.getLogger("pymc")
 
@@ -29,6 +30,8 @@ SECONDS_BETWEEN_SAVES = 10.0
 _SHARE_FOR_SAVING = 0.01
 # The children of a killed run hold its lock until they notice.
 _SECONDS_FOR_LOCK = 2.0
+# What a chain's file holds of its bookmark. Format 2 had no fingerprints there.
+_STORED = ("iterations", "position", "rng", "fingerprints")
 
 
 def _draws(entry: Tree) -> Draws:
@@ -36,10 +39,17 @@ def _draws(entry: Tree) -> Draws:
     return Draws.from_columns(entry["positions"], {name: stats[name] for name in stats.dtype.names})
 
 
-class _Saved(NamedTuple):
-    """The iterations that a chain's files hold, and how many are in how long a journal."""
+@cache
+def release() -> str:
+    """Name this very code. Version numbers are too coarse to say what a cached tuning means."""
+    files = sorted(Path(__file__).parents[1].rglob("*.py"))
+    return digest_of(*(np.frombuffer(path.read_bytes(), np.uint8) for path in files))
 
-    iterations: int = 0
+
+class _Saved(NamedTuple):
+    """The key of a chain's saved bookmark, and how many iterations are in how long a journal."""
+
+    key: str = ""
     in_journal: int = 0
     journal_bytes: int = 0
 
@@ -76,8 +86,8 @@ class Checkpoint:
     def _journal_path(self, chain: int) -> Path:
         return self.folder / f"chain-{chain}.draws"
 
-    def _warmup_path(self, chain: int, iterations: int | str) -> Path:
-        return self.folder / f"warmup-{chain}-{iterations}.npz"
+    def _tuning_path(self, chain: int, key: str) -> Path:
+        return self.folder / f"tuning-{chain}-{key}.npz"
 
     def read_run(self) -> Tree | None:
         """Return the run's description, or None if the folder holds no run."""
@@ -95,36 +105,44 @@ class Checkpoint:
         write_archive(self.folder / "run.npz", run)
 
     def read_chains(self, run: Tree) -> list[Record]:
-        """Return each chain's record, without warm-up's part of its state."""
+        """Return each chain's record, without its `progress`."""
         records = [Record.empty(**start) for start in run["starts"]]
         for chain, empty in enumerate(records):
             is_whole = self._chain_path(chain).exists()
             read = self._read_chain if is_whole else self._read_journal
-            records[chain] = read(run["id"], chain, empty.end)
+            records[chain] = read(run["id"], chain, empty)
         return records
 
-    def _read_journal(self, run_id: str, chain: int, start: Bookmark) -> Record:
+    def _read_journal(self, run_id: str, chain: int, start: Record) -> Record:
         """Return the draws of a chain that has no state to go on from, if it has any."""
         entries = whole_entries(self._journal_path(chain))
         blocks = tuple(_draws(x) for x in entries if (x["id"], x["chain"]) == (run_id, chain))
         if not blocks:
-            return Record.empty(start.position, start.rng)
+            return start
         return Record(Bookmark(sum(map(len, blocks)), blocks[-1].positions[-1], {}), blocks)
 
     def resumable(self, run: Tree, chain: int, record: Record) -> Record:
-        """Return the record that a chain goes on from, or refuse if that leaves draws behind."""
-        if record.end.state is not None:
-            return self._with_warmup(run, chain, record)
+        """Return the record that a chain goes on from, or refuse if that leaves draws behind.
+
+        It has its `progress` if this release has left one.
+        """
+        if self._chain_path(chain).exists():
+            with suppress(CheckpointError):
+                tree = read_archive(self._tuning_path(chain, record.end.key), "")
+                if (tree.get("id"), tree.get("release")) == (run["id"], release()):
+                    return replace(record, end=replace(record.end, progress=tree["progress"]))
+            if record.end.iterations:
+                return record
         if (draws := record.end.iterations - run["settings"]["tune"]) > 0:
             raise CheckpointError(
                 f"{self._chain_path(chain)} is missing, so that chain cannot go on from its "
                 f"{draws} draws, which read_checkpoint still returns. Restore it from a backup, or "
                 f"move chain-{chain}.draws away: that chain then runs again from its start."
             )
-        # A run that was killed during its first save.
+        # Nothing is lost, and the draws will be those of an unbroken run.
         return Record.empty(**run["starts"][chain])
 
-    def _read_chain(self, run_id: str, chain: int, start: Bookmark) -> Record:
+    def _read_chain(self, run_id: str, chain: int, start: Record) -> Record:
         path, journal = self._chain_path(chain), self._journal_path(chain)
         cure = (
             f"Restore it from a backup, or move chain-{chain}.* away: that chain then runs again "
@@ -138,35 +156,18 @@ class Checkpoint:
 
         tree = own(read_archive(path, cure), path)
         if tree["format"] == 1:
-            record = format_1.read_chain(tree, start)
-            self._saved[chain] = _Saved(record.end.iterations)
+            record = format_1.read_chain(tree)
+            self._saved[chain] = _Saved(record.end.key)
             return record
-        end, length = Bookmark(**tree["end"]), tree["journal_bytes"]
-        blocks = tuple(_draws(own(entry, journal)) for entry in read_entries(journal, length, cure))
-        count = sum(map(len, blocks))
-        if count != end.iterations or not np.array_equal(blocks[-1].positions[-1], end.position):
+        stored, length = tree["end"], tree["journal_bytes"]
+        end = Bookmark(**{name: stored[name] for name in _STORED if name in stored})
+        entries = read_entries(journal, length, cure) if length else []
+        blocks = (*start.blocks, *(_draws(own(entry, journal)) for entry in entries))
+        count, last = sum(map(len, blocks)), blocks[-1].positions[-1] if entries else end.position
+        if count != end.iterations or not np.array_equal(last, end.position):
             raise CheckpointError(f"{journal} is damaged (it does not end at {path.name}). {cure}")
-        self._saved[chain] = _Saved(count, count, length)
+        self._saved[chain] = _Saved(end.key, count, length)
         return Record(end, blocks, tree["messages"], tree["summary"])
-
-    def _with_warmup(self, run: Tree, chain: int, record: Record) -> Record:
-        """Add warm-up's part to a chain's state, if it was left there in a form that we read."""
-        end, settings = record.end, run["settings"]
-        assert end.state is not None
-        if end.iterations >= settings["tune"] or not settings["adapt"]:
-            return record
-        path = self._warmup_path(chain, end.iterations)
-        with suppress(CheckpointError), reading(path, ""):
-            if (tree := read_archive(path, ""))["id"] == run["id"]:
-                from_tree(WarmupState, tree["warmup"])
-                return replace(
-                    record, end=replace(end, state={**end.state, "warmup": tree["warmup"]})
-                )
-        _log.warning(
-            f"Chain {chain} keeps its iterations so far, but begins its warm-up anew. Its "
-            "draws are as valid as those of an unbroken run, and differ from them."
-        )
-        return record
 
     @property
     def is_due(self) -> bool:
@@ -176,7 +177,7 @@ class Checkpoint:
         """Save each chain that has moved on."""
         started = time.monotonic()
         for chain, record in enumerate(records):
-            if record.end.iterations > self._saved.get(chain, _Saved()).iterations:
+            if record.end.progress and record.end.key != self._saved.get(chain, _Saved()).key:
                 try:
                     self._write_chain(run["id"], chain, record)
                 except FileInUse as error:
@@ -185,7 +186,7 @@ class Checkpoint:
         self._due = started + max(SECONDS_BETWEEN_SAVES, spent / _SHARE_FOR_SAVING)
 
     def _write_chain(self, run_id: str, chain: int, record: Record) -> None:
-        """Write the new draws and warm-up's part, and then the file that makes them count."""
+        """Write the new draws and the tuning, and then the file that makes them count."""
         saved, end = self._saved.get(chain, _Saved()), record.end
         owner = {"id": run_id, "chain": chain}
         if saved.in_journal < end.iterations:
@@ -193,16 +194,13 @@ class Checkpoint:
             entry = {**owner, "positions": new.positions, "stats": new.stats}
             length = append_entry(self._journal_path(chain), saved.journal_bytes, entry)
             # Noted at once: whatever interrupts this save, the next must not cut these draws off.
-            saved = self._saved[chain] = _Saved(saved.iterations, end.iterations, length)
-        state, warmup_path = dict(end.state or {}), self._warmup_path(chain, end.iterations)
-        if (warmup := state.pop("warmup")) is not None:
-            write_archive(warmup_path, {**owner, "warmup": warmup})
-        tree = {"end": {**vars(end), "state": state}, "journal_bytes": saved.journal_bytes}
-        write_archive(
-            self._chain_path(chain),
-            {**owner, **tree, "messages": record.messages, "summary": record.summary},
-        )
-        self._saved[chain] = saved._replace(iterations=end.iterations)
-        for path in set(self.folder.glob(self._warmup_path(chain, "*").name)) - {warmup_path}:
+            saved = self._saved[chain] = _Saved(saved.key, end.iterations, length)
+        tuning_path = self._tuning_path(chain, end.key)
+        write_archive(tuning_path, {**owner, "release": release(), "progress": end.progress})
+        tree = {"end": {x: getattr(end, x) for x in _STORED}, "journal_bytes": saved.journal_bytes}
+        texts = {"messages": record.messages, "summary": record.summary}
+        write_archive(self._chain_path(chain), {**owner, **tree, **texts})
+        self._saved[chain] = saved._replace(key=end.key)
+        for path in set(self.folder.glob(self._tuning_path(chain, "*").name)) - {tuning_path}:
             with suppress(OSError):
                 path.unlink()

@@ -16,10 +16,10 @@ def tell(chain: int, messages: Sequence[str]) -> None:
 
 
 def _note(record: Record, tune: int) -> str:
-    if record.end.state is None or record.end.iterations <= tune:
+    if record.end.progress is None or record.end.iterations <= tune:
         return "tuning"
     return "{divergences} divergences, {failed_solves} failed solves".format(
-        **record.end.state["totals"]
+        **record.end.progress["totals"]
     )
 
 
@@ -57,4 +57,4 @@ def drive(
             running.remove(chain)
             hand_out()
             tell(chain, stretch.messages)
-            save(stretch.end.iterations == job.tune)
+            save(stretch.ends_tuning)

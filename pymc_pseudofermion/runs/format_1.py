@@ -1,61 +1,43 @@
-"""Reading a chain's file of format 1, which held its draws and warm-up's counters too."""
+"""Reading a chain's file of format 1, which held its draws too, and had no fingerprints."""
 
-import math
+from functools import partial
+
+import numpy as np
 
 from ..geometry.pattern import VecchiaPattern
-from ..gp.density import Evaluation, Place
-from ..gp.remainder import Anchor, Field
-from ..gp.surrogate import Guide
+from ..gp.density import PlannedDensity, SplitDensity
+from ..gp.surrogate import Guide, Surrogate
 from ..gp.tilt import Tilt
-from ..linalg.nystrom import NystromSketch
-from ..runtime.unsaved import Unsaved
-from ..sampler.state import ChainState, Sketches, Totals, Tuning
+from ..linalg.solvers import Accuracy
+from ..linalg.work import Work
 from .records import Bookmark, Draws, Record
-from .trees import Tree, to_tree
+from .trees import Tree
+
+# Far above another machine's rounding of a log density, even where the noise is tiny.
+_LOGP_TOLERANCE, _LOGP_TOLERANCE_PER_POINT = 0.1, 1e-4
 
 
-def _tuning(tree: Tree, warmup: Tree | None) -> Tuning:
-    """Return the tuning as it was or, from within warm-up, as it would have ended there."""
-    step_size = tree["step_size"]
-    if warmup is not None:
-        search = warmup["averaging"]
-        step_size = math.exp(search["log_average"]) if search["count"] >= 5 else search["initial"]
-    patterns = tuple(VecchiaPattern(**pattern) for pattern in tree["patterns"])
-    guide = Guide(patterns, tree["tilt"] and Tilt(**tree["tilt"]))
-    return Tuning(tree["proposal"], guide, tree["scale"], step_size)
+def _has_its_density(state: Tree, position: np.ndarray, density: SplitDensity) -> bool:
+    """Say whether the chain's surrogate still has the last log density that it had."""
+    tuning, last = state["tuning"], state["kernel"]["state"]
+    # It may also be from another position, and from an earlier surrogate.
+    if last is None or not np.array_equal(last["position"], position):
+        return True
+    tilts = (Tilt(**tuning["tilt"]),) if tuning["tilt"] else ()
+    guide = Guide(tuple(VecchiaPattern(**pattern) for pattern in tuning["patterns"]), tilts)
+    plans = [gp.plan(None, Accuracy().tol) for gp in density.gps]
+    with np.errstate(all="ignore"):
+        logp = Surrogate(PlannedDensity(density, plans, Work()), guide).logp(position)
+    n_points = sum(gp.n_points for gp in density.gps)
+    return bool(abs(logp - last["logp"]) <= _LOGP_TOLERANCE + _LOGP_TOLERANCE_PER_POINT * n_points)
 
 
-def _state(tree: Tree, place: Place, start: Place) -> ChainState:
-    kernel = tree["kernel"]
-    state = ChainState(
-        place=place,
-        planned_at=start,
-        tuning=_tuning(tree["tuning"], tree["warmup"]),
-        sketches=Sketches(
-            tuple(NystromSketch(**x) for x in kernel["sketches"]), kernel["sketch_age"]
-        ),
-        totals=Totals(**tree["totals"], last_failure=tree["work"]["last_failure"]),
-        stuck_for=tree["stuck_for"],
-    )
-
-    def if_here(known: Tree | None) -> Evaluation | None:
-        # Format 1 also kept what had been computed at another position.
-        is_here = known is not None and (known["position"] == place.position).all()
-        return Evaluation(**known) if known and is_here else None
-
-    surrogate, anchor = if_here(kernel["state"]), None
-    if surrogate is not None and kernel["remainder"] is not None:
-        anchor = Anchor(kernel["remainder"], tuple(Field(**x) for x in kernel["fields"]), Unsaved())
-    return state.remembering(surrogate=surrogate, anchor=anchor)
-
-
-def read_chain(tree: Tree, start: Bookmark) -> Record:
-    """Return the record in a file's tree, for the chain that began at `start`."""
+def read_chain(tree: Tree) -> Record:
     end, record = tree["end"], tree["record"]
-    state = _state(end["state"], Place(end["position"]), Place(start.position))
     return Record(
-        Bookmark(end["iterations"], end["position"], end["rng"], to_tree(state)),
+        Bookmark(end["iterations"], end["position"], end["rng"]),
         (Draws.from_columns(record["positions"], record["stats"]),),
         record["messages"],
         record["summary"],
+        recognises=partial(_has_its_density, end["state"], end["position"]),
     )

@@ -8,21 +8,14 @@ import pymc as pm
 from pytensor.tensor import TensorVariable
 
 from ..bridge.aliases import Point
-from ..gp.density import PlannedDensity
-from ..gp.surrogate import Surrogate
-from ..linalg.solvers import Accuracy
-from ..linalg.work import Work
 from ..model import checksums, fingerprints
 from ..model.density import ModelDensity
 from ..sampler.options import Options
-from ..sampler.state import ChainState
 from .records import Record
-from .trees import Tree, from_tree
+from .trees import Tree
 
 # Each chain's last iteration is compared, and so many in all.
 _VISITS = 3
-# Far above another machine's rounding of a log density, even where the noise is tiny.
-_LOGP_TOLERANCE, _LOGP_TOLERANCE_PER_POINT = 0.1, 1e-4
 
 
 def _log_densities(density: ModelDensity, start: np.ndarray) -> np.ndarray:
@@ -71,28 +64,15 @@ def model_change(
     return None
 
 
-def _has_its_density(tree: Tree | None, density: ModelDensity) -> bool:
-    """Say whether the surrogate still has the log density that a chain's state remembers."""
-    state = None if tree is None else from_tree(ChainState, tree)
-    if state is None or (last := state.cache.surrogate) is None:
-        return True
-    plans = [gp.plan(None, Accuracy().tol) for gp in density.gps]
-    density = density.given(state.place.others)
-    with np.errstate(all="ignore"):
-        logp = Surrogate(PlannedDensity(density, plans, Work()), state.tuning.guide).logp(
-            last.position
-        )
-    n_points = sum(gp.n_points for gp in density.gps)
-    return bool(abs(logp - last.logp) <= _LOGP_TOLERANCE + _LOGP_TOLERANCE_PER_POINT * n_points)
-
-
 def visited_change(records: Sequence[Record], density: ModelDensity, point: Point) -> str | None:
     """Say how a model differs where the chains have been, or return None."""
-    visits = []
+    visits: list[tuple[Point, Tree]] = []
     for record in records:
         known = np.flatnonzero(np.isfinite(record.draws.stats[fingerprints.DRAW]))
-        if not (len(known) or _has_its_density(record.end.state, density)):
+        if record.recognises and not record.recognises(density):
             return "a GP's kernel, noise or mean has changed"
+        if record.end.fingerprints:
+            visits.append((density.write(point, record.end.position), record.end.fingerprints))
         for index in known[:: -1 - len(known) // _VISITS]:
             stored = {name: record.draws.stats[name][index] for name in fingerprints.NAMES}
             visits.append((density.write(point, record.draws.positions[index]), stored))

@@ -1,11 +1,14 @@
 """A chain's draws so far, and the place to go on from."""
 
-from collections.abc import Mapping, Sequence
+import hashlib
+import json
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
 
+from ..gp.density import SplitDensity
 from ..model.fingerprints import NAMES as FINGERPRINTS
 from ..sampler.reports import STATS
 from .trees import Tree
@@ -18,7 +21,7 @@ RECORDED = np.dtype([*STATS.items(), *((name, np.float64) for name in FINGERPRIN
 class Draws:
     """Iterations in a row: `positions` of shape (count, n), and `stats` of the type `RECORDED`.
 
-    Here and in a `Bookmark`, a position is followed by any weights, censored values and ν.
+    Here and in a `Bookmark`, a position is followed by any latent variables, and ν.
     """
 
     positions: np.ndarray
@@ -43,13 +46,21 @@ class Draws:
 
 @dataclass(frozen=True, eq=False)
 class Bookmark:
-    """Where a chain is. `rng` is its bit generator's state; `state` is None at the start."""
+    """Where a chain is: its last iteration's position, or its start, and its generator's state."""
 
     iterations: int
     position: np.ndarray
     rng: Tree
-    #: A `ChainState`, in the form that can go to another process or to disk.
-    state: Tree | None = None
+    #: The model's, at that position.
+    fingerprints: dict[str, float] = field(default_factory=dict)
+    #: A `Progress`, in the form that can go to another process or to disk.
+    progress: Tree | None = None
+
+    @property
+    def key(self) -> str:
+        """A text that changes as the chain moves on, also in tuning that records no iteration."""
+        text = json.dumps([self.iterations, self.rng], sort_keys=True, default=np.ndarray.tolist)
+        return hashlib.sha256(text.encode()).hexdigest()[:16]
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,11 +74,16 @@ class Record:
     blocks: tuple[Draws, ...]
     messages: list[str] = field(default_factory=list)
     summary: list[str] = field(default_factory=list)
+    #: Whether warm-up ended here, so that a save should not wait.
+    ends_tuning: bool = False
+    #: For a stored chain without fingerprints: says whether a density is its own.
+    recognises: Callable[[SplitDensity], bool] | None = None
 
     @classmethod
     def empty(cls, position: np.ndarray, rng: Tree) -> "Record":
-        none = Draws.from_columns(np.empty((0, len(position))), {})
-        return cls(Bookmark(0, position, rng), (none,))
+        return cls(
+            Bookmark(0, position, rng), (Draws.from_columns(np.empty((0, len(position))), {}),)
+        )
 
     @cached_property
     def draws(self) -> Draws:

@@ -1,7 +1,6 @@
 """`sample` and `read_checkpoint`."""
 
 import logging
-import multiprocessing
 import os
 import uuid
 from collections.abc import Mapping, Sequence
@@ -22,12 +21,9 @@ from ..model.advice import refuse_log_likelihood
 from ..model.density import CompiledModel, ModelDensity
 from ..model.graph import current_model
 from ..model.step import PseudofermionGibbsHMC, parts_of
-from ..runtime import cuda
 from ..runtime.checks import check_count, check_flag
 from ..runtime.dask_tasks import check_client
-from ..runtime.processes import forks_crash
 from ..runtime.threads import usable_cores
-from ..sampler.footprint import require_chain_memory
 from . import identity
 from .checkpoint import Checkpoint
 from .driver import drive, tell
@@ -35,7 +31,7 @@ from .inference_data import to_trace
 from .records import Record
 from .stretches import Job
 from .trees import Tree
-from .workers import ChildProcesses, Cluster, ThisProcess, Workers
+from .workers import choose_workers
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -99,37 +95,6 @@ def _refuse(store: Checkpoint, change: str | None) -> None:
 
 def _model_change(run: Tree, model: pm.Model, density: ModelDensity, point: Point) -> str | None:
     return identity.model_change(run["model"], model, density, point, run["starts"][0]["position"])
-
-
-def _workers(
-    job: Job,
-    chains: int,
-    cores: int | None,
-    client: "Client | None",
-    context: BaseContext | str | None,
-) -> Workers:
-    plans = [gp.plan(None, job.options.accuracy.tol) for gp in job.density.gps]
-    if any(plan.uses_cluster for plan in plans):
-        if client is not None or (cores or 1) > 1:
-            raise ValueError(
-                "With a DaskBackend each product uses the whole cluster, and the chains take turns "
-                "in this process. Drop `client` and `cores`, or the backend."
-            )
-        return ThisProcess(job)
-    if client is not None:
-        return Cluster(job, chains, client)
-    count = min(chains, cores or usable_cores())
-    if count == 1:
-        return ThisProcess(job)
-    require_chain_memory(plans, job.options, count)
-    if context is None and (
-        forks_crash() or cuda.has_started() or any(plan.uses_gpu for plan in plans)
-    ):
-        # Neither Accelerate nor CUDA survives a fork.
-        context = "spawn"
-    if context is None or isinstance(context, str):
-        context = multiprocessing.get_context(context)
-    return ChildProcesses(job, count, context)
 
 
 def sample(
@@ -221,6 +186,10 @@ def sample(
             run, records = stored, store.read_chains(stored)
             _refuse(store, identity.visited_change(records, density, point))
             records = [store.resumable(run, *chain) for chain in enumerate(records)]
+            records = [
+                job.tuning_again(chain, x) if x.end.iterations and not x.end.progress else x
+                for chain, x in enumerate(records)
+            ]
             _log.info(f"Resuming after {[record.end.iterations for record in records]} iterations")
         else:
             described = identity.describe_model(model, density, point, starts[0]["position"])
@@ -234,7 +203,7 @@ def sample(
             if store is not None:
                 store.write_run(run)
         try:
-            with closing(_workers(job, chains, cores, client, mp_ctx)) as workers:
+            with closing(choose_workers(job, chains, cores, client, mp_ctx)) as workers:
                 drive(
                     job,
                     records,

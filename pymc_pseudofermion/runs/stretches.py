@@ -4,23 +4,37 @@ So any process can run any stretch, and a lost one is simply run again. Where th
 depends on the clock, and changes no draw.
 """
 
+import logging
 import time
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
 
 from ..bridge.aliases import Point
-from ..gp.density import Place
-from ..gp.surrogate import Guide
+from ..model.chain import Chains, Progress, Start
 from ..model.density import ModelDensity
-from ..model.fingerprints import NOT_TAKEN
-from ..sampler.chain import Sampler, Searches
+from ..sampler.chain import Sampler
 from ..sampler.options import Options
-from ..sampler.reports import summary
+from ..sampler.reports import Totals
 from ..sampler.state import ChainState
+from ..systems import System
+from ..tuning import SHORTEST_ADAPTATION, Searches
 from .records import Bookmark, Draws, Record
 from .trees import Tree, from_tree, to_tree
+
+_log = logging.getLogger("pymc")
+
+
+def _totals(draws: Draws, tune: int) -> Totals:
+    """Add up a chain's stored iterations. Whether its solves fail too often is judged anew."""
+    totals = Totals(failed_in_tuning=int(draws.stats["failed_solves"][:tune].sum()))
+    for index in range(tune, len(draws)):
+        row, last = draws.stats[index], max(0, index - 1)
+        has_moved = not np.array_equal(draws.positions[index], draws.positions[last])
+        totals = totals.with_draw(row, has_moved, row["mode"] != draws.stats[last]["mode"])
+    return replace(totals, draws=0, failed_draws=0)
 
 
 def _generator(state: Tree) -> np.random.Generator:
@@ -39,56 +53,80 @@ class Job:
     tune: int
     draws: int
     searches: Searches
+    #: The systems at the end of this process's last stretch, under its chain's start. With a
+    #: fixed covariance, they spare each stretch a factor.
+    _systems: dict[str, Sequence[System]] = field(default_factory=dict)
 
     @cached_property
-    def sampler(self) -> Sampler:
-        return Sampler(self.density, self.options, self.tune, self.searches)
+    def _chains(self) -> Chains:
+        latents = self.density.compiled.latents(self.point)
+        return Chains(Sampler(self.density, latents, self.options), self.searches)
 
     @property
     def seconds(self) -> float:
         """The length of a stretch, beside which it is cheap to send a state of size O(N)."""
         return 1 + sum(gp.n_points for gp in self.density.gps) / 20_000
 
+    def tuning_again(self, chain: int, record: Record) -> Record:
+        """Return the record of a chain that has no `progress`, with one to go on from."""
+        count, place = record.end.iterations, self.density.place_of(record.end.position)
+        left = max(0, self.tune - count)
+        length = max(left, min(self.tune, SHORTEST_ADAPTATION))
+        if count < self.tune + self.draws and self.options.adapt:
+            _log.warning(
+                f"Chain {chain} keeps its {count} iterations, and tunes again outside them, since "
+                "its tuning is from another release or is lost. Its further draws are as valid as "
+                "those of an unbroken run, and differ from them."
+            )
+        progress = Progress(
+            Start(place, length),
+            _totals(record.draws, self.tune),
+            unrecorded=length - left,
+            last_draw=place if count > self.tune else None,
+        )
+        return replace(record, end=replace(record.end, progress=to_tree(progress)))
+
+    def _restored(self, start: Bookmark) -> Progress:
+        if start.progress is None:
+            return Progress(Start(self.density.place_of(start.position), self.tune))
+        progress = from_tree(Progress, start.progress)
+        systems = self._systems.pop(progress.start.digest, ())
+        self._systems.clear()
+        return progress.with_state(progress.state.holding(systems)) if progress.state else progress
+
     def run(self, start: Bookmark, threads: int) -> Record:
-        """Make at least one iteration. A stretch also ends where tuning does."""
+        """Make at least one piece of a chain. A stretch also ends where tuning does."""
         deadline, rng = time.monotonic() + self.seconds, _generator(start.rng)
-        count, is_tuning = start.iterations, start.iterations < self.tune
-        before: ChainState | Place = self.density.place_of(start.position)
-        if start.state is not None:
-            before = self._restored(start.state)
-        messages: list[str] = []
-        if is_tuning and isinstance(before, ChainState):
-            before, messages = self.sampler.resume_tuning(before, rng, self.tune - count, threads)
-        positions, rows = [], []
-        for _ in range(count, self.tune + (0 if is_tuning else self.draws)):
-            state, report = self.sampler.iterate(before, rng, is_tuning, threads)
-            before, count, messages = state, count + 1, messages + report.messages
-            positions.append(self.density.compiled.flat(state.place))
-            rows.append(report.stats)
-            if time.monotonic() > deadline:
+        progress, count = self._restored(start), start.iterations
+        positions, rows, messages = [], [], list[str]()
+
+        def is_tuned() -> bool:
+            return count >= self.tune and isinstance(progress.stage, ChainState)
+
+        was_tuned, fingerprints = is_tuned(), self.density.compiled.fingerprints
+        while True:
+            progress, (stats, more) = self._chains.advance(
+                progress, rng, count < self.tune, threads
+            )
+            assert progress.state is not None
+            messages += more
+            if stats is not None:
+                positions.append(self.density.compiled.flat(progress.state.place))
+                rows.append(
+                    stats | (fingerprints(self.point_at(positions[-1])) if was_tuned else {})
+                )
+                count += 1
+            ends_tuning = is_tuned() and not was_tuned
+            if ends_tuning or count == self.tune + self.draws or time.monotonic() > deadline:
                 break
-        if count == self.tune:
-            state, last_messages = self.sampler.end_tuning(state, rng, threads)
-            messages += last_messages
-        end = Bookmark(count, positions[-1], dict(rng.bit_generator.state), to_tree(state))
-        return Record(end, (self._draws(positions, rows, is_tuning),), messages, summary(state))
-
-    def _restored(self, tree: Tree) -> ChainState:
-        state = from_tree(ChainState, tree)
-        # The first releases stored a factor's pattern beside Cholesky too.
-        return state.retuned(guide=Guide()) if self.options.determinant == "exact" else state
-
-    def _draws(
-        self, positions: list[np.ndarray], rows: list[dict[str, float]], is_tuning: bool
-    ) -> Draws:
-        # In tuning, the last iteration's fingerprints are enough to check a checkpoint by.
-        first, take = len(rows) - 1 if is_tuning else 0, self.density.compiled.fingerprints
-        rows = [
-            row | (take(self.point_at(position)) if index >= first else NOT_TAKEN)
-            for index, (position, row) in enumerate(zip(positions, rows, strict=True))
-        ]
-        columns = {name: np.array([row[name] for row in rows]) for name in rows[0]}
-        return Draws.from_columns(np.array(positions), columns)
+        self._systems[progress.start.digest] = progress.state.systems
+        position, state = positions[-1] if rows else start.position, dict(rng.bit_generator.state)
+        end = Bookmark(
+            count, position, state, fingerprints(self.point_at(position)), to_tree(progress)
+        )
+        columns = {name: np.array([row[name] for row in rows]) for name in (rows or [{}])[0]}
+        draws = Draws.from_columns(np.reshape(positions, (len(rows), len(position))), columns)
+        return Record(end, (draws,), messages, progress.summary, ends_tuning)
 
     def point_at(self, position: np.ndarray) -> dict[str, np.ndarray]:
         return self.density.write(self.point, position)

@@ -1,7 +1,6 @@
 """Dataclasses and named tuples as trees of dicts, lists, numbers and arrays, and back.
 
-Fields are found from their annotations, and stored under their names. A field that a tree lacks
-gets its default, and a key that no field has is left alone.
+Fields are found from their annotations, and stored under their names.
 """
 
 from functools import cache
@@ -15,6 +14,7 @@ from cattrs.cols import (
     namedtuple_dict_unstructure_factory,
 )
 
+from ..linalg.operators import Device
 from ..runtime.unsaved import Unsaved
 
 T = TypeVar("T")
@@ -29,6 +29,7 @@ def _is_unsaved(kind: type) -> bool:
 def _converter() -> Converter:
     converter = Converter(detailed_validation=False)
     converter.register_structure_hook(np.ndarray, lambda array, kind: np.asarray(array))
+    converter.register_unstructure_hook(np.ndarray, Device().put)
     converter.register_structure_hook_factory(is_namedtuple, namedtuple_dict_structure_factory)
     converter.register_unstructure_hook_factory(is_namedtuple, namedtuple_dict_unstructure_factory)
     converter.register_structure_hook_func(_is_unsaved, lambda nothing, kind: Unsaved())

@@ -14,7 +14,11 @@ from typing import TYPE_CHECKING, cast
 
 import cloudpickle
 
+from ..runtime import cuda
 from ..runtime.dask_tasks import submit, worker_threads
+from ..runtime.processes import forks_crash
+from ..runtime.threads import usable_cores
+from ..tuning.footprint import require_chain_memory
 from .records import Bookmark, Record
 from .stretches import Job
 
@@ -162,3 +166,34 @@ class Cluster(Workers):
     def close(self) -> None:
         for future in [*self._busy, *self._jobs]:
             future.release()
+
+
+def choose_workers(
+    job: Job,
+    chains: int,
+    cores: int | None,
+    client: "Client | None",
+    context: BaseContext | str | None,
+) -> Workers:
+    plans = [gp.plan(None, job.options.accuracy.tol) for gp in job.density.gps]
+    if any(plan.uses_cluster for plan in plans):
+        if client is not None or (cores or 1) > 1:
+            raise ValueError(
+                "With a DaskBackend each product uses the whole cluster, and the chains take turns "
+                "in this process. Drop `client` and `cores`, or the backend."
+            )
+        return ThisProcess(job)
+    if client is not None:
+        return Cluster(job, chains, client)
+    count = min(chains, cores or usable_cores())
+    if count == 1:
+        return ThisProcess(job)
+    require_chain_memory(plans, job.options, count)
+    if context is None and (
+        forks_crash() or cuda.has_started() or any(plan.uses_gpu for plan in plans)
+    ):
+        # Neither Accelerate nor CUDA survives a fork.
+        context = "spawn"
+    if context is None or isinstance(context, str):
+        context = multiprocessing.get_context(context)
+    return ChildProcesses(job, count, context)

@@ -10,7 +10,8 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar, copy_context
-from typing import Any, TypeVar
+from functools import wraps
+from typing import Any, ParamSpec, TypeVar
 
 import psutil
 from threadpoolctl import ThreadpoolController
@@ -18,6 +19,7 @@ from threadpoolctl import ThreadpoolController
 from .cgroups import core_quotas
 from .processes import per_process
 
+P = ParamSpec("P")
 T = TypeVar("T")
 R = TypeVar("R")
 
@@ -98,6 +100,17 @@ def thread_limit(threads: int) -> Iterator[None]:
             yield
     finally:
         _allowed.reset(token)
+
+
+def with_serial_blas(function: Callable[P, R]) -> Callable[P, R]:
+    """Leave the threads to our kernels while a function runs, also outside a chain."""
+
+    @wraps(function)
+    def call(*args: P.args, **kwargs: P.kwargs) -> R:
+        with _serial_blas():
+            return function(*args, **kwargs)
+
+    return call
 
 
 @per_process

@@ -95,7 +95,7 @@ def _jump(
 InMode = Callable[[Density, Evaluation, Mode, np.random.Generator], Transition]
 
 
-def by_nuts(max_depth: int) -> InMode:
+def nuts_in_mode(max_depth: int) -> InMode:
     return lambda density, start, mode, rng: nuts(
         density, start, mode.scale, mode.step_size, max_depth, rng
     )

@@ -1,13 +1,15 @@
 """What a chain tells the user: each iteration's statistics, and a summary at the end."""
 
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+
 import numpy as np
 
 from ..gp.surrogate import Guide
 from ..linalg.work import Work
-from .moves.base import MoveInfo
-from .search.findings import NOTABLE_MASS
-from .state import ChainState, Totals, Tuning
-from .warmup.policy import LOW_ACCEPTANCE
+from .moves import MoveInfo
+from .state import Tuning
 
 #: The statistics of each draw. The first eleven have the names that PyMC's NUTS gives them.
 STATS = {
@@ -39,23 +41,86 @@ STATS = {
     "perf_counter_diff": np.float64,
 }
 
+#: Below this acceptance a guided chain mixes badly, and another kind of move gives more.
+LOW_ACCEPTANCE = 0.25
+#: A mode with less of the mass than this is not worth a word.
+NOTABLE_MASS = 0.01
 # A chain that moves in one draw of four stays this long about once in 20,000 draws.
 _LONG_STAY = 30
 # With fewer jumps than this, a mode's share is uncertain by a fifth of itself or more.
 _FEW_JUMPS = 25
 
 
+@dataclass(frozen=True)
+class Totals:
+    """The sums behind the sample stats and the last report. Most begin after tuning."""
+
+    failed_in_tuning: int = 0
+    last_failure: str = ""
+    #: The iterations in a row in which failed solves kept the chain in its place.
+    stuck_for: int = 0
+    #: All draws, and those in which a solve failed.
+    draws: int = 0
+    failed_draws: int = 0
+    failed_solves: int = 0
+    divergences: int = 0
+    corrections: int = 0
+    acceptance_sum: float = 0.0
+    delta_sum: float = 0.0
+    delta_square_sum: float = 0.0
+    #: The draws in a row at the present position, and the most at any.
+    stay: int = 0
+    longest_stay: int = 0
+    #: The draws that lay in another mode than the one before.
+    jumps: int = 0
+
+    def with_work(self, work: Work, is_tuning: bool) -> "Totals":
+        count = self.failed_in_tuning + is_tuning * work.failed_solves
+        last = work.last_failure or self.last_failure
+        return replace(self, failed_in_tuning=count, last_failure=last)
+
+    def with_draw(self, stats: Mapping[str, float], has_moved: bool, has_jumped: bool) -> "Totals":
+        stay, delta = 1 if has_moved else self.stay + 1, float(stats["correction_delta"])
+        totals = replace(
+            self,
+            draws=self.draws + 1,
+            failed_draws=self.failed_draws + bool(stats["failed_solves"]),
+            failed_solves=self.failed_solves + int(stats["failed_solves"]),
+            divergences=self.divergences + bool(stats["diverging"]),
+            stay=stay,
+            longest_stay=max(self.longest_stay, stay),
+            jumps=self.jumps + bool(has_jumped),
+        )
+        # A failed solve, or no move to correct, leaves no Δ.
+        if not math.isfinite(delta):
+            return totals
+        return replace(
+            totals,
+            corrections=self.corrections + 1,
+            acceptance_sum=self.acceptance_sum + float(stats["correction_acceptance"]),
+            delta_sum=self.delta_sum + delta,
+            delta_square_sum=self.delta_square_sum + delta * delta,
+        )
+
+    @property
+    def stats(self) -> dict[str, float]:
+        """Those of the `STATS` that are over all draws so far."""
+        count, spread = self.corrections, math.nan
+        if count > 1:
+            squares = self.delta_square_sum - self.delta_sum * self.delta_sum / count
+            spread = math.sqrt(max(squares, 0.0) / (count - 1))
+        return {"divergences": self.divergences, "correction_spread": spread}
+
+
 def route_of(guide: Guide) -> str:
-    if guide.is_exact:
+    if guide.uses_cholesky:
         return "The determinant comes from Cholesky's factor."
     return "A pseudofermion stands in for the determinant."
 
 
-def statistics(
-    tuning: Tuning, mode: int, info: MoveInfo, work: Work, failed: int, totals: Totals
-) -> dict[str, float]:
-    """Return the `STATS` of an iteration that `failed` so many solves, but for its time."""
-    transition = info.transition
+def statistics(tuning: Tuning, mode: int, info: MoveInfo, work: Work) -> dict[str, float]:
+    """Return the `STATS` of an iteration, but for its time and the `Totals`."""
+    transition, failed = info.transition, work.failed_solves
     sizes = [pattern.size for pattern in tuning.guide.patterns]
     n_landmarks, n_neighbors = map(max, zip((0, 0), *sizes, strict=True))
     return {
@@ -64,7 +129,6 @@ def statistics(
         "mean_tree_accept": transition.acceptance,
         "tree_size": transition.n_steps,
         "diverging": transition.diverging or failed > 0,
-        "divergences": totals.divergences,
         "energy": transition.kinetic - info.logp,
         "energy_error": transition.energy_error,
         "max_energy_error": transition.max_energy_error,
@@ -76,12 +140,11 @@ def statistics(
         "tightened": work.tightened,
         "uncompressed": work.uncompressed,
         "guided": tuning.proposal == "guided",
-        "cholesky": tuning.guide.is_exact,
+        "cholesky": tuning.guide.uses_cholesky,
         "emulated": tuning.is_emulated,
         "mode": mode,
         "correction_acceptance": info.correction_acceptance,
         "correction_delta": info.correction_delta,
-        "correction_spread": totals.spread,
         "n_landmarks": n_landmarks,
         "n_neighbors": n_neighbors,
     }
@@ -95,14 +158,11 @@ def _failure_report(totals: Totals) -> str:
         )
     else:
         counts = f"{totals.failed_in_tuning} solves failed during tuning, and none after it"
-    return (
-        f"{counts}. See `failed_solves` in the sample stats. The last failure: "
-        f"{totals.last_failure}"
-    )
+    last = totals.last_failure and f" The last failure: {totals.last_failure}"
+    return f"{counts}. See `failed_solves` in the sample stats.{last}"
 
 
-def _mixing_report(state: ChainState) -> list[str]:
-    totals, tuning = state.totals, state.tuning
+def _mixing_report(totals: Totals, tuning: Tuning) -> list[str]:
     if totals.acceptance_sum < LOW_ACCEPTANCE * (totals.corrections - 10):
         acceptance = totals.acceptance_sum / totals.corrections
         symptom = f"Only {acceptance:.0%} of guided proposals were accepted"
@@ -110,25 +170,25 @@ def _mixing_report(state: ChainState) -> list[str]:
         symptom = f"The chain stayed in one place for {totals.longest_stay} draws"
     else:
         return []
-    larger = "" if tuning.guide.is_exact else ", or a larger preconditioner"
+    larger = "" if tuning.guide.uses_cholesky else ", or a larger preconditioner"
     return [
         f"{symptom}, so it mixes badly and may miss part of the posterior. Use "
         f"proposal='nuts'{larger}."
     ]
 
 
-def summary(state: ChainState) -> list[str]:
+def summary(totals: Totals, tuning: Tuning) -> list[str]:
     """Return what the user should be told after a chain's last draw."""
-    totals, masses = state.totals, [mode.mass for mode in state.tuning.modes]
+    masses = [mode.mass for mode in tuning.modes]
     messages = [_failure_report(totals)] if totals.failed_solves or totals.failed_in_tuning else []
     # Independent draws would change their mode about this often.
     possible = totals.corrections * (1 - sum(mass**2 for mass in masses)) if masses else 0
     if totals.jumps < min(_FEW_JUMPS, possible / 10 - 2):
         shares = ", ".join(f"{mass:.0%}" for mass in masses if mass >= NOTABLE_MASS)
-        route = "" if state.tuning.guide.is_exact else ", or pass determinant='exact'"
+        route = "" if tuning.guide.uses_cholesky else ", or pass determinant='exact'"
         messages.append(
             f"The chain changed its mode only {totals.jumps} times in {totals.corrections} draws, "
             f"so the modes' shares of the draws are unreliable. The search put them at very "
             f"roughly {shares}. Draw more{route}."
         )
-    return messages + _mixing_report(state)
+    return messages + _mixing_report(totals, tuning)

@@ -1,10 +1,5 @@
-"""All that a chain remembers from one iteration to the next, but for its random generator.
+"""All that a chain's moves remember from one iteration to the next, but for its generator."""
 
-Every field of these classes, and of those that they hold, is saved with the chain. Nothing else
-is. docs/development.md says what a change to them means for stored checkpoints.
-"""
-
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
@@ -13,11 +8,12 @@ import numpy as np
 
 from ..gp.density import Evaluation, Place
 from ..gp.region import Region
-from ..gp.remainder import Anchor
+from ..gp.remainder import Remainder
 from ..gp.surrogate import Guide
 from ..linalg.nystrom import NystromSketch
+from ..runtime.unsaved import Unsaved
+from ..systems import System
 from .modes import Mode, cell_of
-from .warmup_state import WarmupState
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,7 +53,7 @@ class Cache:
 
     key: str = ""
     surrogate: Evaluation | None = None
-    anchor: Anchor | None = None
+    remainder: Remainder | None = None
 
 
 class Sketches(NamedTuple):
@@ -65,59 +61,6 @@ class Sketches(NamedTuple):
 
     of_gps: tuple[NystromSketch, ...] = ()
     uses: int = 0
-
-
-@dataclass(frozen=True)
-class Totals:
-    """The sums behind the sample stats and the last report. All but two begin after tuning."""
-
-    divergences: int = 0
-    failed_in_tuning: int = 0
-    failed_solves: int = 0
-    last_failure: str = ""
-    corrections: int = 0
-    acceptance_sum: float = 0.0
-    delta_sum: float = 0.0
-    delta_square_sum: float = 0.0
-    #: The draws in a row at the present position, and the most at any.
-    stay: int = 0
-    longest_stay: int = 0
-    #: The draws that lay in another mode than the one before.
-    jumps: int = 0
-    #: All draws, and those in which a solve failed.
-    draws: int = 0
-    failed_draws: int = 0
-
-    def with_correction(self, acceptance: float, delta: float) -> "Totals":
-        # A failed solve, or no move to correct, leaves no Δ.
-        if not math.isfinite(delta):
-            return self
-        return replace(
-            self,
-            corrections=self.corrections + 1,
-            acceptance_sum=self.acceptance_sum + acceptance,
-            delta_sum=self.delta_sum + delta,
-            delta_square_sum=self.delta_square_sum + delta * delta,
-        )
-
-    def with_draw(self, has_moved: bool, has_jumped: bool, has_failed: bool) -> "Totals":
-        stay = 1 if has_moved else self.stay + 1
-        return replace(
-            self,
-            stay=stay,
-            longest_stay=max(self.longest_stay, stay),
-            jumps=self.jumps + has_jumped,
-            draws=self.draws + 1,
-            failed_draws=self.failed_draws + has_failed,
-        )
-
-    @property
-    def spread(self) -> float:
-        """The standard deviation of the changes in Δ so far."""
-        if self.corrections < 2:
-            return math.nan
-        squares = self.delta_square_sum - self.delta_sum * self.delta_sum / self.corrections
-        return math.sqrt(max(squares, 0.0) / (self.corrections - 1))
 
 
 @dataclass(frozen=True, eq=False)
@@ -134,11 +77,8 @@ class ChainState:
     tuning: Tuning
     cache: Cache = field(default_factory=Cache)
     sketches: Sketches = field(default_factory=Sketches)
-    totals: Totals = field(default_factory=Totals)
-    #: The iterations in a row in which failed solves kept the chain in its place.
-    stuck_for: int = 0
-    #: None once tuning has ended, or if there is none.
-    warmup: WarmupState | None = None
+    #: Each GP's system where the last move left θ. One serves for as long as its numbers hold.
+    systems: Unsaved[System] = field(default_factory=Unsaved)
 
     def __post_init__(self) -> None:
         if self.cache.key != (key := self.place.digest + self.tuning.guide.digest):
@@ -156,10 +96,14 @@ class ChainState:
     def moved_to(self, position: np.ndarray) -> "ChainState":
         return replace(self, place=Place(position, self.place.others))
 
-    def remembering(self, **known: Evaluation | Anchor | None) -> "ChainState":
-        """Return this state with these entries in its cache."""
-        return replace(self, cache=replace(self.cache, **known))  # type: ignore[arg-type]
+    def remembering(
+        self, *, surrogate: Evaluation | None = None, remainder: Remainder | None = None
+    ) -> "ChainState":
+        """Return this state with these further entries in its cache."""
+        key, old = self.cache.key, self.cache
+        return replace(
+            self, cache=Cache(key, surrogate or old.surrogate, remainder or old.remainder)
+        )
 
-    def retuned(self, **choices: object) -> "ChainState":
-        """Return this state with these entries in its tuning."""
-        return replace(self, tuning=replace(self.tuning, **choices))  # type: ignore[arg-type]
+    def holding(self, systems: Sequence[System]) -> "ChainState":
+        return replace(self, systems=Unsaved(systems))

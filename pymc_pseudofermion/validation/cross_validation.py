@@ -13,12 +13,11 @@ from pytensor.tensor import TensorVariable
 from ..bridge.aliases import Posterior, Seed
 from ..bridge.labels import check_labels, first_axis
 from ..bridge.tensors import known_shape
-from ..gp.inputs import covariance_of
 from ..linalg.solvers import check_accuracy
 from ..model.definition import Rebinding
 from ..model.graph import current_model, only_gp
-from ..posterior.effort import DrawCount, check_effort, choose_method, first_draws
-from ..posterior.inverse import fits_in_memory
+from ..posterior.conditioning import Method
+from ..posterior.effort import DrawCount, check_effort, choose_method, first_draws, fits_in_memory
 from ..posterior.mixtures import warn_of_infinite_sds
 from ..posterior.observations import labelled_observations
 from ..posterior.traces import checked_posterior
@@ -131,14 +130,15 @@ def cross_validate(
     (labels, x_rows), posterior = _labels(folds, model, rv), checked_posterior(idata, model)
     parts, y = _rows_of_folds(labels), labelled_observations(idata, model, rv)
     task, names = LeavingOut(model, rv, y.values, posterior), [labels[rows[0]] for rows in parts]
-    gp, covariance, work = task.gp, covariance_of(task.inputs), (len(parts) - 1) * len(labels)
+    gp, covariance, work = task.gp, task.centre.covariance, (len(parts) - 1) * len(labels)
     used = first_draws(draws, task.draws.total, method, gp, lambda: covariance, tol, work)
-    is_exact = method == "auto" and fits_in_memory(gp, tol)
-    method = "exact" if is_exact else choose_method(method, gp, tol, gp.n_points, used)
+    method = choose_method(method, gp, tol, used)
     if method == "exact" and fits_in_memory(gp, tol):
         # The draws that the weights are judged by cost nothing more to score.
         used = max(used, min(DRAWS_TO_JUDGE_BY, task.draws.total))
-    settings = Settings(accuracy, None if method == "exact" else probes, used, progressbar, rng)
+    settings = Settings(
+        Method(accuracy, None if method == "exact" else probes, rng), used, progressbar
+    )
 
     found = task.reweighted(parts, names, settings)
     if failed := [index for index, scores in enumerate(found) if scores is None]:
@@ -160,9 +160,7 @@ def cross_validate(
         del fields["sd_error"]
     warn_of_infinite_sds(fields["sd"], "The other results do not depend on it.")
 
-    misses = (y.values - fields["mean"])[
-        ..., slice(None) if task.sides is None else task.sides == 0
-    ]
+    misses = (y.values - fields["mean"])[task.observed.is_point]
     totals = {
         "log_score": fields["log_density"].mean(),
         "rmse": np.sqrt(np.mean(misses**2)),

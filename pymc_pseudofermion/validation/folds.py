@@ -9,21 +9,17 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import cho_solve, cholesky, lapack, solve_triangular
+from scipy.linalg import cholesky, lapack
 
-from ..backends import Plan, VecchiaFactor
-from ..backends.cholesky import dense_cholesky
+from ..backends import LapackFactor, Plan, VecchiaFactor
 from ..geometry.pattern import VecchiaPattern
 from ..gp.inputs import Arrays, covariance_of
 from ..gp.landmarks import KernelOrdering
 from ..gp.observed import ObservedGP
-from ..gp.solvers import all_purpose_size
-from ..linalg.solvers import Accuracy
-from ..posterior.forms import Forms
-from ..posterior.inverse import Inverse
+from ..posterior.conditioning import Conditioning, Method
 from ..posterior.matrix import Matrix
-from ..posterior.queries import NewPoints
 from ..runtime.threads import allowed_threads, thread_limit
+from ..systems import System
 
 
 class Normal(NamedTuple):
@@ -34,15 +30,14 @@ class Normal(NamedTuple):
     errors: np.ndarray | float = 0.0
 
 
-def all_folds(gp: ObservedGP, folds: Sequence[np.ndarray], inputs: Arrays) -> tuple[Normal, Normal]:
-    """Return every row alone and in turn, from the blocks of one stored A⁻¹."""
-    factor = dense_cholesky(gp.formula, covariance_of(inputs), simd=True)
-    alpha = cho_solve((factor, True), inputs.residual.T, check_finite=False)
-    # Only the lower triangle is filled, and each fold's rows ascend.
-    inverse = lapack.dpotri(factor, lower=True, overwrite_c=True)[0]
-    alone, in_turn = (Normal(inputs.residual.copy(), np.empty(gp.n_points)) for _ in range(2))
+def all_folds(
+    system: System, folds: Sequence[np.ndarray], residual: np.ndarray
+) -> tuple[Normal, Normal]:
+    """Return every row alone and in turn, from the blocks of an exact system's A⁻¹."""
+    alpha = system.whitener.transposed(system.whitener.forward(residual)).T
+    alone, in_turn = (Normal(residual.copy(), np.empty(len(alpha))) for _ in range(2))
     for rows in folds:
-        root = cholesky(inverse[np.ix_(rows, rows)], lower=True, check_finite=False)
+        root = cholesky(system.factor.precision_among(rows), lower=True, check_finite=False)
         half = lapack.dtrtri(root, lower=True)[0]
         z = (half @ alpha[rows]).T
         alone.means[..., rows] -= z @ half
@@ -53,32 +48,20 @@ def all_folds(gp: ObservedGP, folds: Sequence[np.ndarray], inputs: Arrays) -> tu
 
 
 class Alone:
-    """One fold as a prediction from all other rows. `probes` and `n_draws` are those of `Forms`."""
+    """One fold as a prediction from all other rows, at about `n_draws` distinct draws."""
 
-    def __init__(
-        self,
-        gp: ObservedGP,
-        rows: np.ndarray,
-        accuracy: Accuracy,
-        probes: int | None,
-        n_draws: int,
-        rng: np.random.Generator,
-    ) -> None:
+    def __init__(self, gp: ObservedGP, rows: np.ndarray, method: Method, n_draws: int) -> None:
         self._rows, self._rest = rows, np.setdiff1d(np.arange(gp.n_points), rows)
-        points = None if gp.points is None else gp.points[self._rest]
-        self._gp, self._tol = replace(gp, n_points=len(self._rest), points=points), accuracy.tol
-        self._inverse = Inverse(self._gp, accuracy, "exact" if probes is None else "stochastic")
-        self._forms = Forms(self._inverse, probes, n_draws, rng)
-        self._plan: Plan | None = None
+        self._formula, points = gp.formula, None if gp.points is None else gp.points[self._rest]
+        rest = replace(gp, n_points=len(self._rest), points=points)
+        self._conditioning = Conditioning(rest, method, n_draws)
 
     def __call__(self, inputs: Arrays) -> Normal:
-        whole, rows, rest = Matrix(self._gp.formula, covariance_of(inputs)), self._rows, self._rest
-        self._inverse.move_to(whole.at(rest).covariance)
-        both, noise = whole.at(np.concatenate([rest, rows])), inputs.noise[rest]
-        self._plan = self._plan or NewPoints.plan(self._gp, both, noise, self._tol)
-        queries = NewPoints(both, noise, self._plan)
-        variances, errors = self._forms.variances(queries, whole.at(rows).variances())
-        means = self._inverse.regressed(queries, inputs.residual[..., rest])
+        whole, rows, rest = Matrix(self._formula, covariance_of(inputs)), self._rows, self._rest
+        system = self._conditioning.system(whole.covariance.at(rest))
+        new = self._conditioning.new_points(system, whole.at(np.concatenate([rest, rows])))
+        variances, errors = self._conditioning.variances(system, new)
+        means = self._conditioning.means(system, new, inputs.residual[..., rest])
         # An estimate can fall below the noise, which the true variance never does.
         return Normal(means, np.maximum(variances, inputs.noise[rows]), errors)
 
@@ -86,25 +69,26 @@ class Alone:
 class InTurn:
     """Rows in turn, with one fold's last: by Cholesky, or else by the preconditioner's density."""
 
-    def __init__(self, gp: ObservedGP, fold: np.ndarray, is_stored: bool, inputs: Arrays) -> None:
-        self._formula = gp.formula
+    def __init__(self, plan: Plan, fold: np.ndarray, inputs: Arrays) -> None:
+        self._plan = plan
         self._pattern: VecchiaPattern | None = None
-        self.order = np.concatenate([np.setdiff1d(np.arange(gp.n_points), fold), fold])
-        if not is_stored:
-            ordering = KernelOrdering(gp.formula, covariance_of(inputs))
-            self.order = ordering.put_last(fold)
-            self._pattern = ordering.pattern(*all_purpose_size(gp.n_points))
+        self.order = np.concatenate([np.setdiff1d(np.arange(plan.n_points), fold), fold])
+        if not plan.stores_matrix:
+            ordering = KernelOrdering(plan.formula, covariance_of(inputs))
+            self.order, self._pattern = ordering.put_last(fold), ordering.all_purpose_pattern()
 
     def __call__(self, inputs: Arrays, count: int) -> Normal:
         """Return the last `count` rows of `order`."""
-        covariance, order = covariance_of(inputs), self.order
+        covariance, last = covariance_of(inputs), self.order[-count:]
         if self._pattern is None:
-            ordered = Matrix(self._formula, covariance).at(order).covariance
-            root = dense_cholesky(self._formula, ordered, simd=True)
-            z = solve_triangular(root, inputs.residual[..., order].T, lower=True).T
-            misses, variances = (z * root.diagonal())[..., -count:], root.diagonal()[-count:] ** 2
-        else:
-            with thread_limit(allowed_threads()):
-                factor = VecchiaFactor(self._formula, covariance, self._pattern)
-                misses, variances = factor.in_turn(inputs.residual, order[-count:])
-        return Normal(inputs.residual[..., order[-count:]] - misses, variances)
+            # Cholesky takes the rows as they come.
+            factor = self._plan.system(covariance.at(self.order), None).factor
+            assert isinstance(factor, LapackFactor)
+            sds = factor.lower.diagonal()[-count:]
+            misses = factor.forward(inputs.residual[..., self.order])[..., -count:] * sds
+            return Normal(inputs.residual[..., last] - misses, sds**2)
+        with thread_limit(allowed_threads()):
+            factor = self._plan.system(covariance, self._pattern).factor
+            assert isinstance(factor, VecchiaFactor)
+            misses, variances = factor.in_turn(inputs.residual, last)
+        return Normal(inputs.residual[..., last] - misses, variances)

@@ -12,11 +12,9 @@ from pytensor.tensor import TensorVariable
 from ..bridge.tensors import known_shape, known_value
 from ..bridge.trace_groups import group
 from ..gp.inputs import N_INPUTS
-from ..gp.noise import N_NOISE_TERMS
-from ..model import latents
 from ..model.definition import Rebinding
-from ..model.distribution import GPHyperPriorRV, parameters_at, terms_of
-from ..model.graph import density_terms, is_latent, present_gp
+from ..model.distribution import GPHyperPriorRV, likelihood_of, parameters_at
+from ..model.graph import density_terms, present_gp
 from ..model.step import PseudofermionGibbsHMC
 from ..runs import sample
 from ..runtime import cuda
@@ -30,39 +28,31 @@ _TUNE = 300
 _TARGET_ACCEPT = 0.9
 
 
-def own_latents(rv: TensorVariable) -> list[TensorVariable]:
-    """Return the variables that hold a GP's weights and censored values."""
-    terms = terms_of(rv)
-    return [x for x in (terms.weights, terms.excess) if x.owner and is_latent(x)] if terms else []
-
-
 def _add_rows(model: pm.Model, rv: TensorVariable, kept: np.ndarray) -> None:
     """Give the enclosing model a GP with some rows of `model`'s, from the tensors that it reads."""
     op, gp, y = rv.owner.op, present_gp(model, rv), known_value(model.rvs_to_values[rv])
-    y, parameters, terms = np.asarray(y)[..., kept], op.dist_params(rv.owner), terms_of(rv)
-    variables = parameters[N_INPUTS:]
-    if terms:
-        terms = latents.terms_at(terms, kept, y)
-        variables = [*terms, *variables[N_NOISE_TERMS:]]
+    y, parameters = np.asarray(y)[..., kept], op.dist_params(rv.owner)
+    likelihood = likelihood_of(rv).at_rows(kept, y) if op.definition.kinds else None
+    values = likelihood.values if likelihood else []
+    variables = [*values, *parameters[N_INPUTS + len(values) :]]
     points = Rebinding(model, rv)(op.definition.points)
     rows = np.arange(known_shape(points, "X")[0])[op.definition.rows][kept]
     shorter = GPHyperPriorRV.rv_op(
-        *parameters_at(parameters, kept, gp.n_points, terms),
+        *parameters_at(parameters, kept, gp.n_points, likelihood),
         *variables,
         gp=replace(op.gp, n_points=len(kept)),
         definition=replace(op.definition, points=points, rows=rows, variables=variables),
         size=y.shape[:-1] or None,
     )
     pm.modelcontext(None).register_rv(shorter, rv.name, observed=y)
-    if terms:
-        latents.register(rv.name, terms, None, None)
+    likelihood_of(shorter).register(rv.name, None, range(len(kept)))
 
 
 def without_rows(
     model: pm.Model, rv: TensorVariable, rows: np.ndarray, start: Mapping[str, np.ndarray]
 ) -> pm.Model:
     """Return a model of the variables in `start`, and of all data but these rows of a GP."""
-    gone = [rv, *own_latents(rv)]
+    gone = [rv, *likelihood_of(rv).latents]
     others = [
         x
         for x in density_terms(model)
@@ -96,7 +86,7 @@ def refit(
 ) -> xr.Dataset:
     """Return draws of `posterior`'s variables, given all data but these rows of a GP.
 
-    Those rows' own weights and excesses are 1. No forecast of them reads these.
+    Those rows' own latent values are 1. No forecast of them reads these.
     """
     start = {name: x.values[0, -1].astype(model[name].dtype) for name, x in posterior.items()}
     count = posterior.sizes["chain"] * posterior.sizes["draw"] // 2
@@ -112,13 +102,10 @@ def refit(
             random_seed=int(rng.integers(2**30)),
             progressbar=False,
         )
-    found, terms = group(trace, "posterior"), terms_of(rv)
+    found, filled = group(trace, "posterior"), {}
     shape = found.sizes["chain"], found.sizes["draw"]
-    filled = {}
-    for latent in own_latents(rv):
-        assert terms is not None
-        sides = np.asarray(known_value(terms.sides))
-        of_rows = np.flatnonzero(sides) if latent is terms.excess else np.arange(len(sides))
+    for latent, part in likelihood_of(rv).latents.items():
+        _, of_rows = part.latent_rows() or ("", np.arange(posterior[latent.name].shape[-1]))
         values, is_kept = np.ones((*shape, len(of_rows))), ~np.isin(of_rows, rows)
         if is_kept.any():
             values[..., is_kept] = found[latent.name].values

@@ -4,17 +4,18 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from ..likelihoods.base import Interval
 from ..posterior.forecasts import Forecast
 from ..posterior.mixtures import Moments
 
 
 class Scores:
-    """For the values y, of which those with `sides` of ±1 are censored."""
+    """For what was `observed` of some rows."""
 
-    def __init__(self, y: np.ndarray, sides: np.ndarray | None) -> None:
-        self._y, self._sides = y, sides
-        self._moments, self.unweighted = Moments(y.shape), Moments(y.shape)
-        self._log_sum, self._cdf = np.full(y.shape, -np.inf), np.zeros(y.shape)
+    def __init__(self, observed: Interval) -> None:
+        self._observed, shape = observed, observed.low.shape
+        self._moments, self.unweighted = Moments(shape), Moments(shape)
+        self._log_sum, self._cdfs = np.full(shape, -np.inf), np.zeros((2, *shape))
 
     def add(
         self,
@@ -26,19 +27,18 @@ class Scores:
         """Add the forecast of `count` equal draws, with one weight for all rows or for each."""
         self.unweighted.add(np.log(count), forecast, error)
         share = self._moments.add(logs := np.log(count) + log_weights, forecast, error)
-        densities = forecast.log_likelihood(self._y, self._sides)
+        densities = forecast.log_likelihood(self._observed)
         self._log_sum = np.logaddexp(self._log_sum, logs + densities)
-        self._cdf += share * (forecast.cdf_and_density(self._y)[0] - self._cdf)
+        self._cdfs += share * (forecast.cdf(np.array(self._observed)) - self._cdfs)
 
     def fields(self, rng: np.random.Generator) -> dict[str, np.ndarray]:
-        moments, cdf, chance = self._moments, self._cdf, rng.random(self._y.shape)
-        sides = np.zeros(self._y.shape) if self._sides is None else self._sides
+        moments, (low, high) = self._moments, self._cdfs.clip(0, 1)
         return {
             "mean": moments.mean,
             "sd": moments.fields()["sd"],
             "sd_error": moments.sd_error(),
             "log_density": self._log_sum - moments.log_total,
-            "pit": np.select([sides < 0, sides > 0], [chance * cdf, 1 - chance * (1 - cdf)], cdf),
+            "pit": low + rng.random(low.shape) * (high - low),
         }
 
 

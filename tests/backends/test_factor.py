@@ -6,10 +6,10 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 from pymc_pseudofermion import SolveError
-from pymc_pseudofermion.backends import KernelValues
 from pymc_pseudofermion.backends.simd.factor import VecchiaFactor
 from pymc_pseudofermion.gp.landmarks import KernelOrdering
 from pymc_pseudofermion.linalg.operators import Device
+from pymc_pseudofermion.systems import KernelValues
 from tests.support.problems import matern_problem, translated
 
 pytestmark = pytest.mark.core

@@ -12,14 +12,15 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import pymc_pseudofermion as pf
 from pymc_pseudofermion import KeOpsBackend, NumbaBackend
-from pymc_pseudofermion.backends import KernelValues, Problem, Use, dense, select
+from pymc_pseudofermion.backends import Problem, Use, dense, select
 from pymc_pseudofermion.backends.keops import backend as keops
 from pymc_pseudofermion.backends.simd.products import SimdOperator
 from pymc_pseudofermion.gp.observed import ObservedGP
 from pymc_pseudofermion.linalg.operators import Device
-from pymc_pseudofermion.runs import sampling
+from pymc_pseudofermion.runs import workers
 from pymc_pseudofermion.runtime import cuda
 from pymc_pseudofermion.runtime.processes import per_process
+from pymc_pseudofermion.systems import KernelValues
 from tests.support.backends import operator_of, plan_of
 from tests.support.densities import DEFAULTS
 from tests.support.problems import matern_model, matern_problem, sample, simulate, translated
@@ -161,14 +162,14 @@ def test_a_gpu_is_left_alone_where_a_grid_wins(used, monkeypatch):
 
 
 def test_our_own_sample_spawns_once_cuda_has_started(monkeypatch):
-    monkeypatch.setattr(sampling, "ChildProcesses", lambda job, count, context: context)
+    monkeypatch.setattr(workers, "ChildProcesses", lambda job, count, context: context)
     monkeypatch.setattr(multiprocessing, "get_context", lambda method: method)
     job = SimpleNamespace(
         density=SimpleNamespace(gps=[ObservedGP(FORMULA, None, 80)]), options=DEFAULTS
     )
-    assert sampling._workers(job, 2, 2, None, None) is None
+    assert workers.choose_workers(job, 2, 2, None, None) is None
     cuda.sys.modules["keopscore"] = None
-    assert sampling._workers(job, 2, 2, None, None) == "spawn"
+    assert workers.choose_workers(job, 2, 2, None, None) == "spawn"
 
 
 def test_forked_chains_run_after_a_prediction_has_started_cuda(used, monkeypatch):
@@ -186,10 +187,10 @@ def test_forked_chains_run_after_a_prediction_has_started_cuda(used, monkeypatch
 
 def test_an_explicit_gpu_is_spawned_and_never_forked_after_cuda(monkeypatch):
     density = SimpleNamespace(gps=[ObservedGP(FORMULA, KeOpsBackend(), 80)])
-    monkeypatch.setattr(sampling, "require_chain_memory", lambda *args: None)
-    monkeypatch.setattr(sampling, "ChildProcesses", lambda job, count, context: context)
+    monkeypatch.setattr(workers, "require_chain_memory", lambda *args: None)
+    monkeypatch.setattr(workers, "ChildProcesses", lambda job, count, context: context)
     job = SimpleNamespace(density=density, options=DEFAULTS)
-    assert sampling._workers(job, 2, 2, None, None).get_start_method() == "spawn"
+    assert workers.choose_workers(job, 2, 2, None, None).get_start_method() == "spawn"
     monkeypatch.setattr(cuda, "is_forked", lambda: True)
     cuda.sys.modules["pykeops"] = None
     with pytest.raises(RuntimeError, match="mp_ctx='spawn'"):

@@ -9,9 +9,10 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 from pymc_pseudofermion import GPHyperPrior, PairKernel, predict, sample_conditional
-from pymc_pseudofermion.backends import KernelValues, Use
+from pymc_pseudofermion.backends import Use
 from pymc_pseudofermion.backends.grid import GridOperator, GridPlan
 from pymc_pseudofermion.backends.torus import Torus
+from pymc_pseudofermion.systems import KernelValues
 from tests.support.backends import on_grid, operator_of, plan_of
 from tests.support.densities import sampler_of
 from tests.support.problems import (

@@ -7,11 +7,12 @@ from numpy.testing import assert_allclose
 from pymc.gp import cov
 
 from pymc_pseudofermion import ChebyshevScale, PairKernel
-from pymc_pseudofermion.backends import KernelValues
+from pymc_pseudofermion.backends.base import direct_cost
 from pymc_pseudofermion.backends.hierarchical import checks, costs, operator
 from pymc_pseudofermion.backends.hierarchical.links import Links
 from pymc_pseudofermion.backends.hierarchical.shared import SharedSkeletons
 from pymc_pseudofermion.formula.arrays import kernel_matrix
+from pymc_pseudofermion.systems import KernelValues
 from tests.support.backends import COMPRESSED, operator_of, plan_of
 from tests.support.problems import translated
 
@@ -176,8 +177,8 @@ def test_a_plan_that_fails_the_full_check_is_priced_as_direct(linked, unlucky_sa
     costs_by_size = []
     for size in (1e-30, 0.5):
         formula, covariance, _ = linked(pt.as_tensor(size))
-        costs_by_size.append(plan_of(COMPRESSED, formula, covariance)._cost)
-    assert costs_by_size[0] < costs_by_size[1] == np.inf
+        costs_by_size.append(plan_of(COMPRESSED, formula, covariance).product_cost)
+    assert costs_by_size[0] < costs_by_size[1] == direct_cost(formula, N)
 
 
 def test_the_sampled_rows_see_a_link_at_a_features_extreme(linked, monkeypatch):

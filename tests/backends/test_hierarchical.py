@@ -18,7 +18,6 @@ from pymc_pseudofermion import (
     predict,
     sample_conditional,
 )
-from pymc_pseudofermion.backends import KernelValues
 from pymc_pseudofermion.backends.hierarchical import checks, costs, operator
 from pymc_pseudofermion.backends.hierarchical.backend import HierarchicalPlan
 from pymc_pseudofermion.backends.hierarchical.matrix import CompressedMatrix
@@ -29,6 +28,7 @@ from pymc_pseudofermion.formula.arrays import kernel_matrix
 from pymc_pseudofermion.gp.factor_sizes import Ladders
 from pymc_pseudofermion.linalg.work import Work
 from pymc_pseudofermion.runtime.threads import thread_limit
+from pymc_pseudofermion.systems import KernelValues
 from tests.support.backends import COMPRESSED, operator_of, plan_of
 from tests.support.kernel_checks import THETA, parameter_source
 from tests.support.problems import (

@@ -13,14 +13,14 @@ import pytest
 from numpy.testing import assert_allclose
 
 from pymc_pseudofermion import KeOpsBackend, Matern, PairKernel, SolveError
-from pymc_pseudofermion.backends import KernelValues, Plan, Use
+from pymc_pseudofermion.backends import Plan, Use
 from pymc_pseudofermion.backends.keops import backend as keops_backend
 from pymc_pseudofermion.backends.keops.formula import KeOpsFormula
 from pymc_pseudofermion.gp.landmarks import KernelOrdering
-from pymc_pseudofermion.gp.solvers import vecchia_solver
-from pymc_pseudofermion.linalg.solvers import Accuracy, PlainSolver
-from pymc_pseudofermion.linalg.work import Work
+from pymc_pseudofermion.linalg.solvers import Accuracy, Solving
 from pymc_pseudofermion.runtime import cuda
+from pymc_pseudofermion.sampler.paper.solvers import PlainSolver
+from pymc_pseudofermion.systems import KernelValues
 from tests.support.backends import operator_of, plan_of
 from tests.support.paths import ROOT
 from tests.support.problems import matern_problem, simulate, translated
@@ -35,11 +35,11 @@ def solver_for(noise, precision="float64"):
     formula, covariance, matrix = matern_problem(X, noise, ls=0.3 if noise > 1e-4 else 30.0)
     plan = plan_of(KeOpsBackend(precision=precision), formula, covariance)
     pattern = KernelOrdering(formula, covariance).pattern(8, 3)
-    return vecchia_solver(plan, pattern, Accuracy(), Work(), covariance), matrix
+    return plan.system(covariance, pattern).solver(Solving(Accuracy())), matrix
 
 
 @pytest.mark.keops
-@pytest.mark.parametrize("method", ["solve", "draw_field"])
+@pytest.mark.parametrize("method", ["solve", "draw_pseudofermion"])
 @pytest.mark.parametrize("preconditioned", [True, False])
 def test_no_vector_leaves_torch_inside_a_solve(monkeypatch, method, preconditioned):
     import torch

@@ -4,8 +4,9 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from pymc_pseudofermion.backends import CholeskyFactor, VecchiaFactor
+from pymc_pseudofermion.backends import VecchiaFactor
 from pymc_pseudofermion.backends.replicates import ReplicatedOperator
+from pymc_pseudofermion.backends.simd.cholesky_factor import PanelFactor
 from pymc_pseudofermion.gp.landmarks import KernelOrdering
 from pymc_pseudofermion.linalg.operators import Device
 from tests.support.backends import operator_of
@@ -18,7 +19,7 @@ N = 150
 @pytest.mark.parametrize("size", [None, (0, 5), (12, 5)], ids=str)
 def test_a_factor_adds_up_its_replicates(size):
     rng, _, formula, covariance, _ = random_problem(N)
-    factor = CholeskyFactor(formula, covariance)
+    factor = PanelFactor(formula, covariance)
     if size:
         factor = VecchiaFactor(
             formula, covariance, KernelOrdering(formula, covariance).pattern(*size)
@@ -39,7 +40,7 @@ def test_a_factor_adds_up_its_replicates(size):
 def test_coloured_normals_come_from_the_cholesky_factor():
     rng, _, formula, covariance, matrix = random_problem(N)
     normals = rng.standard_normal(N)
-    found = CholeskyFactor(formula, covariance).coloured(normals)
+    found = PanelFactor(formula, covariance).coloured(normals[None])[0]
     assert_allclose(found, np.linalg.cholesky(matrix) @ normals, atol=1e-8)
 
 

@@ -5,9 +5,10 @@ import pymc as pm
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from pymc_pseudofermion.backends import KernelValues, NumbaBackend
+from pymc_pseudofermion.backends import NumbaBackend
 from pymc_pseudofermion.backends.simd.tiles import entries, every_tile, significant_tiles
 from pymc_pseudofermion.runtime.threads import thread_limit
+from pymc_pseudofermion.systems import KernelValues
 from tests.support.backends import operator_of
 from tests.support.problems import matern32, random_problem, translated
 

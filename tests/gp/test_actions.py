@@ -7,11 +7,11 @@ import pytest
 from numpy.testing import assert_allclose
 
 from pymc_pseudofermion import Vecchia
-from pymc_pseudofermion.backends import Operator
-from pymc_pseudofermion.gp.remainder import draw_fields, evaluate_remainder
+from pymc_pseudofermion.gp.remainder import draw_pseudofermions, evaluate_remainder
 from pymc_pseudofermion.gp.tilt import Tilt
-from pymc_pseudofermion.linalg.solvers import Accuracy, Solver
+from pymc_pseudofermion.linalg.solvers import Accuracy, Solver, Solving
 from pymc_pseudofermion.sampler.transitions.hamiltonian import leapfrog
+from pymc_pseudofermion.systems import Operator
 from tests.support.densities import PRECONDITIONERS, prepare
 from tests.support.models import rich_model
 from tests.support.problems import PRIOR_MEANS, matern32, matern_model, simulate
@@ -52,7 +52,7 @@ def test_gradients_reach_the_mean_the_noise_and_every_kernel_parameter():
     n = len(position)
     # This far from its centre, the tilt is saturating.
     tilt = Tilt(position + 3, np.eye(n), np.arange(n) / n, 0.1 * np.ones((n, n)))
-    surrogate = replace(surrogate, guide=replace(surrogate.guide, tilt=tilt))
+    surrogate = replace(surrogate, guide=replace(surrogate.guide, tilts=(tilt,)))
     for state_at, logp in (
         (density, lambda x: density(x).logp),
         (surrogate, surrogate.logp),
@@ -90,13 +90,12 @@ def test_a_trajectory_run_backwards_returns(preconditioner):
 
 def test_surrogate_and_remainder_integrate_to_the_true_density(backend_name):
     position, _, surrogate = prepare(matern_model(X, y, backend=backend_name), Vecchia())
-    anchor, _ = evaluate_remainder(surrogate, Accuracy(), position, [], None)
-    [fields] = draw_fields(anchor.solvers, 1, np.random.default_rng(0))
-    moved = position + 0.3
-    anchor, [delta] = evaluate_remainder(surrogate, Accuracy(), moved, [fields], None)
-    [solver], (matrix, log_prior) = anchor.solvers, exact_parts(moved)
+    solving, moved = Solving(Accuracy()), position + 0.3
+    [given] = draw_pseudofermions(surrogate.at(position), 1, np.random.default_rng(0), solving)
+    _, [delta] = evaluate_remainder(there := surrogate.at(moved), solving, [given])
+    solver, (matrix, log_prior) = there.systems[0].solver(solving), exact_parts(moved)
     b = solver.device.get(solver.whitened_product(solver.device.put(np.eye(len(y)))))
-    psi = fields[0].psi
+    psi = solver.device.get(given[0].psi)
     # The joint density of (θ, ψ) is the posterior's times ψ's normal density.
     joint = surrogate.logp(moved) - delta
     of_psi = -0.5 * psi @ b @ psi + 0.5 * np.linalg.slogdet(b)[1]
@@ -104,10 +103,13 @@ def test_surrogate_and_remainder_integrate_to_the_true_density(backend_name):
     assert_allclose(joint, log_prior + of_y + of_psi, atol=1e-6)
 
 
-def test_a_factor_is_reused_only_for_the_same_numbers():
+def test_a_known_system_serves_only_for_the_same_numbers_and_pattern():
     position, _, surrogate = prepare(matern_model(X, y), Vecchia())
-    [covariance] = surrogate.density.covariances(position)
-    first = surrogate.factor(0, covariance)
-    assert surrogate.factor(0, *surrogate.density.covariances(position)) is first
+    near, [covariance] = surrogate.near(position), surrogate.density.covariances(position)
+    [known] = near.known
+    assert near.system(0, covariance) is known is not surrogate.system(0, covariance)
+    other = prepare(matern_model(X, y), Vecchia(), size=(8, 5))[2].guide
+    for guide in (other, replace(other, patterns=())):
+        assert replace(near, guide=guide).system(0, covariance) is not known
     covariance.noise[3] *= 2
-    assert surrogate.factor(0, covariance).action(y) != first.action(y)
+    assert near.system(0, covariance).surrogate(y) != known.surrogate(y)

@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 from pymc_pseudofermion import SolveError
-from pymc_pseudofermion.backends import KernelValues, NumbaBackend
+from pymc_pseudofermion.backends import NumbaBackend
 from pymc_pseudofermion.backends.simd.factor import VecchiaFactor
 from pymc_pseudofermion.gp.landmarks import KernelOrdering
 from pymc_pseudofermion.linalg.cg import conjugate_gradients
@@ -14,8 +14,10 @@ from pymc_pseudofermion.linalg.multishift import multishift_cg, run_together
 from pymc_pseudofermion.linalg.nystrom import NystromSketch
 from pymc_pseudofermion.linalg.operators import Device
 from pymc_pseudofermion.linalg.poles import inverse_sqrt_poles
-from pymc_pseudofermion.linalg.solvers import Accuracy, NystromSolver, PlainSolver, VecchiaSolver
+from pymc_pseudofermion.linalg.solvers import Accuracy, VecchiaSolver
 from pymc_pseudofermion.linalg.work import Work
+from pymc_pseudofermion.sampler.paper.solvers import NystromSolver, PlainSolver
+from pymc_pseudofermion.systems import KernelValues
 from tests.support.backends import operator_of
 from tests.support.problems import matern_problem, translated
 
@@ -100,7 +102,7 @@ def test_field_has_the_inverse_as_covariance(kind, condition):
     assert_allclose(np.linalg.cond(matrix), condition, rtol=1e-3)
     solver = make_solver(kind, formula, KernelValues(features, scalars, noise), sizes=(4, 3))
     # The map is linear, so its covariance is RᵀR; and that is A⁻¹ exactly if R A Rᵀ is I.
-    root = np.array([solver.draw_field(unit) for unit in np.eye(60)])
+    root = np.array([solver.draw_pseudofermion(unit) for unit in np.eye(60)])
     assert_allclose(root @ matrix @ root.T, np.eye(60), atol=2e-5)
 
 
@@ -111,7 +113,7 @@ def test_solves_and_roots_on_every_backend(kind, backend_name):
     solver = make_solver(kind, formula, covariance, backend_name, tol=1e-9)
     device, vector = solver.device, rng.standard_normal(90)
     assert_allclose(matrix @ device.get(solver.solve(device.put(vector))), vector, atol=1e-6)
-    field = device.get(solver.draw_field(device.put(vector)))
+    field = device.get(solver.draw_pseudofermion(device.put(vector)))
     assert_allclose(field @ matrix @ field, vector @ vector, rtol=1e-7)
 
 
@@ -138,14 +140,14 @@ def test_whitened_root_widens_bounds_that_were_too_narrow():
     formula, covariance, matrix = matern_problem(np.random.default_rng(0).random((25, 2)), 1e-7, 30)
     solver = make_solver("vecchia", formula, covariance, sizes=(0, 0))
     assert np.linalg.eigvalsh(solver.whitened_product(np.eye(25)))[0] < 1e-6
-    root = np.array([solver.draw_field(unit) for unit in np.eye(25)])
+    root = np.array([solver.draw_pseudofermion(unit) for unit in np.eye(25)])
     assert_allclose(root @ matrix @ root.T, np.eye(25), atol=2e-5)
 
 
 def test_too_few_poles_are_refused():
     problem = matern_problem(np.random.default_rng(0).random((30, 2)), 1e-4)
     with pytest.raises(SolveError, match="Leave `n_poles` unset"):
-        make_solver("none", *problem[:2], n_poles=2).draw_field(np.ones(30))
+        make_solver("none", *problem[:2], n_poles=2).draw_pseudofermion(np.ones(30))
 
 
 def test_preconditioners_cut_the_iterations():

@@ -110,7 +110,7 @@ def test_a_conditional_log_likelihood_is_refused_before_any_draw(options, monkey
     asked = {"idata_kwargs": {"log_likelihood": True}}
     with with_noise(**options) as model:
         idata, step = sample(model, 2, 0, chains=1, adapt=False), PseudofermionGibbsHMC()
-        monkeypatch.setattr(Sampler, "iterate", None)
+        monkeypatch.setattr(Sampler, "context", None)
         for call in (
             lambda: pm.sample(step=step, **asked),
             lambda: pf.sample(step=step, **asked),

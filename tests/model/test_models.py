@@ -9,7 +9,7 @@ from pymc.gp import cov, mean
 
 from pymc_pseudofermion import ChebyshevScale, GPHyperPrior, PairKernel, Vecchia
 from pymc_pseudofermion.gp.remainder import evaluate_remainder
-from pymc_pseudofermion.linalg.solvers import Accuracy
+from pymc_pseudofermion.linalg.solvers import Accuracy, Solving
 from tests.support.densities import PRECONDITIONERS, prepare
 from tests.support.models import build, marginal, ours, three_sites, two_outputs, varying_noise
 from tests.support.problems import sample, simulate
@@ -64,16 +64,16 @@ def test_every_kernel_with_every_preconditioner(backend_name):
         expected = prepare(dense, preconditioner)[1](position + 0.1)
         assert_allclose(density(position + 0.1).gradient, expected.gradient, rtol=1e-3, atol=1e-4)
     # The guided proposal's two parts give the true density, once ψ is integrated out.
-    anchor, _ = evaluate_remainder(surrogate, Accuracy(), position + 0.1, [], None)
-    [solver] = anchor.solvers
+    there, solving = surrogate.at(position + 0.1), Solving(Accuracy())
+    (remainder, _), solver = evaluate_remainder(there, solving), there.systems[0].solver(solving)
     b = solver.device.get(solver.whitened_product(solver.device.put(np.eye(40))))
-    total = surrogate.logp(position + 0.1) - anchor.remainder - 0.5 * np.linalg.slogdet(b)[1]
+    total = surrogate.logp(position + 0.1) - remainder.value - 0.5 * np.linalg.slogdet(b)[1]
     assert_allclose(total, logp_and_gradient(dense)[0], atol=1e-5)
     stats = sample(model, 20, 0, chains=1, proposal="guided").sample_stats
     assert stats["correction_acceptance"].mean() > 0.5 and not stats["failed_solves"].any()
 
 
-def test_sites_share_one_formula_and_have_their_own_fields():
+def test_sites_share_one_formula_and_have_their_own_pseudofermions():
     model = build(three_sites, ours)
     _, density, surrogate = prepare(model, Vecchia())
     assert len({plan.formula for plan in surrogate.density.plans}) == 1

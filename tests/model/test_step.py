@@ -16,7 +16,7 @@ import pymc_pseudofermion as pf
 from pymc_pseudofermion import GPHyperPrior, PseudofermionGibbsHMC, SolveError, Vecchia
 from pymc_pseudofermion.runs.stretches import Job
 from pymc_pseudofermion.runtime.core_sharing import CoreShare
-from pymc_pseudofermion.sampler.moves import guided
+from pymc_pseudofermion.sampler import guided
 from tests.support.problems import NAMES, matern_model, sample, simulate
 
 X, y = simulate(120)
@@ -120,10 +120,10 @@ def test_a_run_stops_if_solves_keep_failing(proposal, cap, step, cores):
 def test_a_rare_failure_is_counted_and_reported_at_the_end(caplog, monkeypatch):
     calls, original = itertools.count(), guided.evaluate_remainder
 
-    def fails_once(*args):
+    def fails_once(*args, **kwargs):
         if next(calls) == 20:
             raise SolveError("Just this once.")
-        return original(*args)
+        return original(*args, **kwargs)
 
     monkeypatch.setattr(guided, "evaluate_remainder", fails_once)
     stats = sample(matern_model(X, y), 60, 0, chains=1, adapt=False, step_size=0.08).sample_stats
@@ -182,7 +182,7 @@ def test_auto_falls_back_to_exact_forces_and_says_so(caplog, seed):
 
 
 def test_warmup_enlarges_a_factor_that_is_too_poor(monkeypatch):
-    monkeypatch.setattr("pymc_pseudofermion.sampler.search.sizes.descend", lambda *args: (0, 3))
+    monkeypatch.setattr("pymc_pseudofermion.tuning.search.sizes.descend", lambda *args: (0, 3))
     stats = sample(matern_model(*simulate(600)), 40, 0, chains=1).sample_stats
     assert stats["n_neighbors"].min() > 3 and stats["correction_acceptance"].mean() > 0.5
 

@@ -10,7 +10,7 @@ from scipy.spatial.distance import cdist
 
 import pymc_pseudofermion as pf
 from pymc_pseudofermion.gp.observed import ObservedGP
-from pymc_pseudofermion.posterior import effort, forms
+from pymc_pseudofermion.posterior import conditioning, effort, forms
 from tests.support.problems import matern_problem, trace_of
 
 pytestmark = [pytest.mark.interpreted, pytest.mark.core]
@@ -48,7 +48,7 @@ def test_every_stochastic_sd_is_near_the_true_one(backend, monkeypatch):
     assert (result["sd_error"] <= 0.02 * result["sd"]).all()
     assert_allclose(result["sd"], exact, rtol=0.06)
     without_more_work(monkeypatch)
-    monkeypatch.setattr(forms, "not_positive_definite", None)
+    monkeypatch.setattr(conditioning, "not_positive_definite", None)
     assert np.abs(predicted()["sd"] / exact - 1).max() > 0.2
 
 

@@ -10,7 +10,10 @@ from numpy.testing import assert_allclose
 from scipy import integrate, stats
 
 import pymc_pseudofermion as pf
+from pymc_pseudofermion.likelihoods.base import Interval
+from pymc_pseudofermion.likelihoods.student import StudentTails
 from pymc_pseudofermion.linalg.solvers import Accuracy
+from pymc_pseudofermion.posterior.conditioning import Method
 from pymc_pseudofermion.posterior.forecasts import Forecast
 from pymc_pseudofermion.posterior.mixtures import quantile
 from pymc_pseudofermion.posterior.traces import checked_posterior
@@ -40,18 +43,21 @@ def convolved(function, y, mean, variance, sigma, nu):
 @given(st.floats(0.3, 300), st.floats(0, 3), st.floats(-4, 9))
 def test_student_noise_around_a_normal(nu, variance, log_miss):
     y, sigma = np.exp([log_miss]) / max(1, nu / 3) ** 2, 0.4
-    forecast = Forecast(np.zeros(1), np.array([variance]), sigma**2, nu)
+    forecast = Forecast(np.zeros(1), np.array([variance]), sigma**2, StudentTails(nu))
     cdf, density = (convolved(name, y[0], 0, variance, sigma, nu) for name in ("cdf", "pdf"))
-    assert_allclose(forecast.log_likelihood(y), np.log(density), atol=1e-5)
+    assert_allclose(forecast.log_likelihood(Interval(y, y)), np.log(density), atol=1e-5)
     assert_allclose(forecast.cdf_and_density(y)[:, 0], [cdf, density], rtol=1e-5)
     tail = convolved("sf", y[0], 0, variance, sigma, nu)
-    assert_allclose(forecast.log_likelihood(y, np.ones(1)), np.log(tail), atol=1e-5)
+    assert_allclose(forecast.log_likelihood(Interval(y, y + np.inf)), np.log(tail), atol=1e-5)
+    between = tail - convolved("sf", 2 * y[0], 0, variance, sigma, nu)
+    for ends in ((y, 2 * y), (-2 * y, -y)):
+        assert_allclose(forecast.log_likelihood(Interval(*ends)), np.log(between), atol=1e-4)
 
 
 @given(st.floats(1e-4, 1 - 1e-4), st.sampled_from([0.7, 4.0, np.inf]), st.floats(0, 40))
 def test_a_quantile_inverts_the_mixture(level, nu, gap):
-    scales = 0.0 if nu == np.inf else 0.25
-    parts = [Forecast(np.array([m]), np.array([v]), scales, nu) for m, v in ((0, 1.0), (gap, 0.01))]
+    noise = () if nu == np.inf else (0.25, StudentTails(nu))
+    parts = [Forecast(np.array([m]), np.array([v]), *noise) for m, v in ((0, 1.0), (gap, 0.01))]
     [found] = quantile([3, 1], parts, level)
     cdfs = [
         stats.norm.cdf(found, m, v**0.5) if nu == np.inf else convolved("cdf", found, m, v, 0.5, nu)
@@ -86,7 +92,7 @@ def test_held_out_values_get_the_real_noise_and_censored_ones_their_tail():
         tuple(FOLDS): np.empty(N),
     }
     posterior = checked_posterior(idata, model)
-    settings = Settings(Accuracy(), None, 1, False, np.random.default_rng(0))
+    settings = Settings(Method(Accuracy(), None, np.random.default_rng(0)), 1, False)
     for rows in (np.flatnonzero(label == FOLDS) for label in set(FOLDS)):
         scores = LeavingOut(model, model["y"], y, posterior).unseen(rows, posterior, settings)
         results[tuple(FOLDS)][rows] = scores["log_density"]

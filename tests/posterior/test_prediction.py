@@ -19,7 +19,14 @@ from pymc_pseudofermion import (
     predict,
     sample_conditional,
 )
-from tests.support.problems import matern32, simulate, trace_of
+from pymc_pseudofermion.gp.landmarks import KernelOrdering
+from pymc_pseudofermion.linalg.solvers import Accuracy, Solving
+from pymc_pseudofermion.posterior.cells import Cells, Neighbourhood
+from pymc_pseudofermion.posterior.local_forms import LocalForms
+from pymc_pseudofermion.posterior.matrix import Matrix
+from pymc_pseudofermion.posterior.queries import NewPoints
+from tests.support.backends import plan_of
+from tests.support.problems import matern32, matern_problem, simulate, trace_of
 from tests.support.statistics import (
     assert_normal,
 )
@@ -151,51 +158,40 @@ def test_the_stochastic_method_is_within_its_stated_error(name):
     assert np.all(result["sd_error"] < 0.005 * result["sd"])
 
 
-@pytest.fixture
-def poor_local_solutions(monkeypatch):
-    settings = {
-        "cells._NEAREST_OF_EVERY": {1: 1},
-        "cells._CELL": 2,
-        "local_forms._SMOOTH_VECTORS": 2,
-        "forms._OVER_ALL_DRAWS": 1e9,
-        "forms._AT_ONE_DRAW": 1e9,
-    }
-    for name, value in settings.items():
-        monkeypatch.setattr(f"pymc_pseudofermion.posterior.{name}", value)
+def local_sds(X, noise, new, ls, limits, probes):
+    """Return the estimates of sds from two smooth vectors, their errors, and the true sds."""
+    n, noises = len(X), np.append(noise, np.ones(len(new)))
+    formula, covariance, matrix = matern_problem(np.vstack([X, new]), noises, ls)
+    whole, old = Matrix(formula, covariance), covariance.at(np.arange(n))
+    pattern = KernelOrdering(formula, old).all_purpose_pattern()
+    system = plan_of("numba", formula, old).system(old, pattern)
+    queries = NewPoints(system, whole.at(n + np.arange(len(new))))
+    normals = np.random.default_rng(1).standard_normal((probes, n))
+    cells = Cells.around(queries, Matrix(formula, old), limits)
+    known, rest = LocalForms(system, Solving(Accuracy()), normals, n_smooth=2)(queries, cells)
+    sds, cross = np.sqrt(1.69 - known - rest / probes), matrix[:n, n:]
+    true = np.sqrt(1.69 - (cross * np.linalg.solve(matrix[:n, :n], cross)).sum(axis=0))
+    return sds, rest / probes * (2 / probes) ** 0.5 / (2 * sds), true
 
 
-def test_sds_are_precise_where_noise_drowns_the_neighbours(monkeypatch):
-    rng = np.random.default_rng(0)
+def test_sds_are_precise_where_noise_drowns_the_neighbours():
+    rng, typical_errors = np.random.default_rng(0), []
     # The sparse half gets smaller groups, and the noise differs inside each.
-    X = np.r_[rng.uniform(0, 0.1, 2500), rng.uniform(0.1, 1, 503)][:, None]
-    new, noise = rng.uniform(0, 0.2, (60, 1)), rng.uniform(1, 3, len(X))
-    with pm.Model() as model:
-        kernel = pm.gp.cov.Matern32(1, pm.LogNormal("ls"))
-        GPHyperPrior("y", X, kernel, noise, observed=np.zeros(len(X)))
-    cross = matern32(X, 0.02, Z=new)
-    weights = np.linalg.solve(matern32(X, 0.02) + np.diag(noise**2), cross)
-    expected = np.sqrt(1 - (cross * weights).sum(axis=0))
-    monkeypatch.setattr("pymc_pseudofermion.posterior.local_forms._SMOOTH_VECTORS", 2)
-    for name in ("_OVER_ALL_DRAWS", "_AT_ONE_DRAW"):
-        monkeypatch.setattr(f"pymc_pseudofermion.posterior.forms.{name}", 1e9)
-
-    def typical_error():
-        options = {"method": "stochastic", "probes": 32, "random_seed": 1, **QUIET}
-        result = predict({"ls": 0.02}, new, model=model, **options)
-        assert np.all(np.abs(result["sd"] - expected) <= 5 * result["sd_error"] + 1e-7)
-        return np.median(np.abs(result["sd"] / expected - 1))
-
-    with_groups = typical_error()
-    monkeypatch.setattr("pymc_pseudofermion.posterior.cells._LARGEST_GROUP", 1)
-    assert with_groups < 0.001 < typical_error()
+    X = np.outer(np.r_[rng.uniform(0, 0.1, 2500), rng.uniform(0.1, 1, 503)], [1, 0])
+    new, noise = np.outer(rng.uniform(0, 0.2, 60), [1, 0]), 1.69 * rng.uniform(1, 3, len(X)) ** 2
+    for limits in (Neighbourhood(), Neighbourhood(largest_group=1)):
+        sds, errors, true = local_sds(X, noise, new, 0.02, limits, 32)
+        assert np.all(np.abs(sds - true) <= 5 * errors + 1e-7)
+        typical_errors.append(np.median(np.abs(sds / true - 1)))
+    assert typical_errors[0] < 0.001 < typical_errors[1]
 
 
-def test_the_stochastic_method_is_unbiased_even_with_poor_local_solutions(poor_local_solutions):
-    gp = case("stationary")
-    options = {"method": "stochastic", "probes": 150, "random_seed": 1, **QUIET}
-    result = predict(trace_of(DRAWS), gp.new[:18], model=gp.model, **options)
-    assert np.median(result["sd_error"] / result["sd"]) > 0.005
-    scores = (result["sd"] - gp.expected()["sd"][:18]) / result["sd_error"]
+def test_the_stochastic_method_is_unbiased_even_with_poor_local_solutions():
+    X, new = np.split(np.random.default_rng(0).uniform(-1, 1, (330, 2)), [300])
+    poor = Neighbourhood(cell=2, nearest=((1, 1),))
+    sds, errors, true = local_sds(X, np.full(300, 0.1), new, 0.3, poor, 150)
+    assert np.median(errors / sds) > 0.005
+    scores = (sds - true) / errors
     assert np.abs(scores).max() < 4 and 0.4 < scores.std() < 1.7
 
 
@@ -252,6 +248,6 @@ def test_the_size_of_the_blocks_changes_nothing(monkeypatch, method):
     gp, new = case("stationary"), np.random.default_rng(2).uniform(-1, 1, (100, 2))
     options = {"method": method, "draws": 1, "random_seed": 1, "model": gp.model, **QUIET}
     whole = predict(trace_of(DRAWS), new, **options)
-    monkeypatch.setattr("pymc_pseudofermion.posterior.inverse._BLOCK_ENTRIES", 1)
+    monkeypatch.setattr("pymc_pseudofermion.posterior.forms._BLOCK_ENTRIES", 1)
     monkeypatch.setattr("pymc_pseudofermion.posterior.local_forms._QUERIES_AT_ONCE", 7)
     assert_allclose(predict(trace_of(DRAWS), new, **options)["sd"], whole["sd"], rtol=1e-9)

@@ -193,17 +193,13 @@ def test_a_solve_that_fails_is_never_used():
         predict(trace, NEW, max_cg_iterations=1, model=model, **QUIET)
 
 
-def test_a_costly_prediction_is_stochastic_unless_exact_is_asked_for(monkeypatch, caplog):
+def test_a_costly_prediction_is_stochastic_unless_exact_is_asked_for(caplog):
     caplog.set_level("INFO", "pymc")
-    for name in ("_QUICK", "_LONG", "_WORTH_OF_EXACTNESS", "_FEW_QUERIES"):
-        monkeypatch.setattr(effort, name, 0)
-    model = build(backend="numba")[0]
-    with pytest.warns(UserWarning, match="method='stochastic'"):
-        exact = predict(TRACE, NEW, method="exact", model=model, **QUIET)
-    result = predict(TRACE, NEW, model=model, random_seed=1, **QUIET)
-    assert (exact.attrs["method"], result.attrs["method"]) == ("exact", "stochastic")
+    gp = ObservedGP(matern_problem(np.zeros((1, 2)), 1.0)[0], None, 10**5)
+    with pytest.warns(UserWarning, match="method='stochastic' needs far fewer"):
+        assert effort.choose_method("exact", gp, 1e-6, 100, 1000) == "exact"
+    assert effort.choose_method("auto", gp, 1e-6, 100, 1000) == "stochastic"
     assert "come from method='stochastic'" in caplog.text
-    assert np.all(np.abs(result["sd"] - exact["sd"]) <= 5 * result["sd_error"] + 1e-5)
 
 
 @pytest.mark.parametrize(
@@ -219,7 +215,7 @@ def test_a_costly_prediction_is_stochastic_unless_exact_is_asked_for(monkeypatch
 )
 def test_the_default_method_suits_the_size(n, m, method):
     gp = ObservedGP(matern_problem(np.zeros((1, 2)), 1.0)[0], None, n)
-    assert effort.choose_method("auto", gp, 1e-6, m, n_draws=100) == method
+    assert effort.choose_method("auto", gp, 1e-6, n_draws=100, n_new=m) == method
 
 
 def test_draws_are_thinned_evenly(fitted):

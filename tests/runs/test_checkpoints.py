@@ -6,19 +6,21 @@ import signal
 import subprocess
 import sys
 import time
-from dataclasses import fields
+from functools import partial
 from pathlib import Path
 
 import psutil
 import pymc as pm
 import pytensor
 import pytest
+from numpy.testing import assert_allclose, assert_array_equal
 
 import pymc_pseudofermion as pf
-from pymc_pseudofermion import CheckpointError, Nystrom, PseudofermionGibbsHMC, Vecchia
+from pymc_pseudofermion import CheckpointError, Nystrom, PseudofermionGibbsHMC, Vecchia, tuning
+from pymc_pseudofermion.backends import Plan
 from pymc_pseudofermion.runs import archive, checkpoint
 from pymc_pseudofermion.runs.stretches import Job
-from pymc_pseudofermion.sampler.warmup_state import Adapter, WarmupState
+from pymc_pseudofermion.sampler import guided
 from tests.support import problems
 from tests.support.paths import ROOT
 from tests.support.problems import matern_model, simulate
@@ -171,8 +173,29 @@ def test_the_end_of_warmup_is_saved_at_once(plain, tmp_path, monkeypatch):
     monkeypatch.setattr(checkpoint, "write_archive", spy)
     monkeypatch.setattr(Job, "seconds", 0)
     run(tmp_path, *plain, chains=1)
-    chain = [("chain-0.npz", count) for count in (1, 30, 50)]
-    assert saved == [("run.npz", None), ("warmup-0-1.npz", None), *chain]
+    assert [count for name, count in saved if name == "chain-0.npz"] == [0, 30, 50]
+
+
+@pytest.mark.parametrize("pieces", [1, 6])
+def test_a_warmup_that_records_nothing_is_saved_as_it_goes(plain, tmp_path, monkeypatch, pieces):
+    original, calls = Job.run, []
+
+    def for_a_while(*args):
+        if len(calls) == pieces:
+            raise KeyboardInterrupt
+        calls.append(args)
+        return original(*args)
+
+    expected = run(None, *plain, tune=0, chains=1)
+    with monkeypatch.context() as patch:
+        patch.setattr(Job, "seconds", 0)
+        patch.setattr(Job, "run", for_a_while)
+        with pytest.raises(KeyboardInterrupt):
+            run(tmp_path, *plain, tune=0, chains=1)
+    with pytest.raises(CheckpointError, match="X or y has changed"):
+        run(tmp_path, None, matern_model(X[1:], y[1:]), tune=0, chains=1)
+    monkeypatch.setattr(tuning, "begin", None)
+    assert_same(run(tmp_path, *plain, tune=0, chains=1), expected)
 
 
 @pytest.mark.parametrize(
@@ -286,8 +309,9 @@ def test_ctrl_c_within_a_save_cuts_no_saved_draws_off(plain, folder, monkeypatch
 
     def interrupted(path, tree):
         original(path, tree)
-        lengths.append(tree["journal_bytes"])
-        raise KeyboardInterrupt
+        if "journal_bytes" in tree:
+            lengths.append(tree["journal_bytes"])
+            raise KeyboardInterrupt
 
     monkeypatch.setattr(checkpoint, "write_archive", interrupted)
     monkeypatch.setattr(Job, "seconds", 0)
@@ -297,33 +321,66 @@ def test_ctrl_c_within_a_save_cuts_no_saved_draws_off(plain, folder, monkeypatch
     assert pf.read_checkpoint(folder, model=plain[1]).posterior.sizes["draw"] == 20
 
 
-def keys_in(tree):
-    if isinstance(tree, dict):
-        return set(tree).union(*map(keys_in, tree.values()))
-    return set().union(*map(keys_in, tree)) if isinstance(tree, list) else set()
+def test_a_chains_own_file_holds_no_heuristic(folder):
+    tree = archive.read_archive(folder / "chain-0.npz", "")
+    assert tree.keys() == {"format", "id", "chain", "end", "journal_bytes", "messages", "summary"}
+    assert tree["end"].keys() == {"iterations", "position", "rng", "fingerprints"}
 
 
+@pytest.mark.parametrize("iterations", [8, 40])
 @pytest.mark.parametrize("fate", ["kept", "deleted", "damaged", "of another release"])
-def test_warmups_own_file_is_only_needed_for_the_same_draws(
-    plain, finished, tmp_path, caplog, fate
+def test_the_tuning_is_only_needed_for_the_same_draws(
+    plain, finished, tmp_path, caplog, fate, iterations
 ):
     with pytest.MonkeyPatch.context() as patch:
-        interrupt_at(8, patch)
-        run(tmp_path, *plain)
-    private = {field.name for field in fields(WarmupState) + fields(Adapter)}
-    assert not private & keys_in(archive.read_archive(tmp_path / "chain-0.npz", ""))
-    path = tmp_path / "warmup-0-8.npz"
+        interrupt_at(iterations, patch)
+        before = run(tmp_path, *plain, discard_tuned_samples=False)
+    [path] = tmp_path.glob("tuning-0-*.npz")
     if fate == "deleted":
         path.unlink()
     elif fate == "damaged":
         path.write_bytes(path.read_bytes()[:-30])
     elif fate != "kept":
-        archive.write_archive(path, archive.read_archive(path, "") | {"warmup": {"phase": 3}})
+        archive.write_archive(path, archive.read_archive(path, "") | {"release": "another"})
     resumed = run(tmp_path, *plain, discard_tuned_samples=False)
-    assert ("Chain 0 keeps its iterations so far" in caplog.text) == (fate != "kept")
-    assert resumed.warmup_posterior.sizes["draw"] == 30 and not list(tmp_path.glob("warmup*"))
-    is_same = (resumed.posterior["ls"] == finished[1].posterior["ls"]).all("draw")
-    assert is_same.values.tolist() == [fate == "kept", True]
+    told = f"Chain 0 keeps its {iterations} iterations, and tunes again" in caplog.text
+    assert told == (fate != "kept") and "Chain 1 keeps" not in caplog.text
+    assert resumed.warmup_posterior.sizes["draw"] == 30 and len(list(tmp_path.glob("tuning*"))) == 2
+    assert_array_equal(
+        resumed.warmup_posterior["ls"][:, :iterations], before.warmup_posterior["ls"]
+    )
+    is_same = resumed.posterior["ls"] == finished[1].posterior["ls"]
+    assert is_same[:, : max(0, iterations - 30)].all()
+    assert is_same.all("draw").values.tolist() == [fate == "kept", True]
+
+
+def test_a_chain_that_tunes_again_goes_on_from_its_last_draw_and_its_sums(
+    plain, finished, folder, monkeypatch
+):
+    monkeypatch.setattr(checkpoint, "release", lambda: "a later one")
+    # No move is accepted, so each new draw is where its chain was put.
+    monkeypatch.setattr(tuning, "finish", partial(standing_still, monkeypatch, tuning.finish))
+    idata = run(folder, *plain, 23, cores=2, mp_ctx="fork")
+    assert_same(finished[1], idata, 20)
+    assert_array_equal(idata.posterior["ls"][:, 20], idata.posterior["ls"][:, 19])
+    spread, deltas = (idata.sample_stats[f"correction_{x}"] for x in ("spread", "delta"))
+    assert_allclose(spread[:, -1], deltas.std("draw", ddof=1))
+
+
+def standing_still(monkeypatch, finish, warmup):
+    monkeypatch.setattr(guided, "acceptance_probability", lambda delta: 0.0)
+    return finish(warmup)
+
+
+def test_a_fixed_covariance_is_not_factorised_anew_for_each_stretch(monkeypatch):
+    built, original = [], Plan.factor
+    with pm.Model() as model:
+        kernel = pm.gp.cov.Matern32(2, 0.5)
+        pf.GPHyperPrior("y", X, kernel, 0.3, mean_func=pm.Normal("level"), observed=y)
+    monkeypatch.setattr(Job, "seconds", 0)
+    monkeypatch.setattr(Plan, "factor", lambda *args: built.append(1) or original(*args))
+    run(None, None, model)
+    assert len(built) < 10
 
 
 def test_a_chain_that_is_left_out_in_warmup_is_named(plain, tmp_path, monkeypatch, caplog):

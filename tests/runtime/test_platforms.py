@@ -22,7 +22,7 @@ from threadpoolctl import threadpool_info, threadpool_limits
 import pymc_pseudofermion as pf
 from pymc_pseudofermion.backends.simd import products as simd
 from pymc_pseudofermion.backends.simd.shelf import Shelf
-from pymc_pseudofermion.runs import archive, sampling
+from pymc_pseudofermion.runs import archive, workers
 from pymc_pseudofermion.runs.checkpoint import Checkpoint
 from pymc_pseudofermion.runs.workers import ThisProcess
 from pymc_pseudofermion.runtime import cgroups, threads
@@ -99,7 +99,7 @@ def test_on_apple_silicon_our_own_sample_spawns(apple_silicon, monkeypatch):
         methods.append(context.get_start_method())
         return ThisProcess(job)
 
-    monkeypatch.setattr(sampling, "ChildProcesses", children)
+    monkeypatch.setattr(workers, "ChildProcesses", children)
     pf.sample(2, cores=2, model=matern_model(X, y), **SHORT)
     assert methods == ["spawn"]
 

@@ -12,7 +12,8 @@ from pymc_pseudofermion import GPHyperPrior
 from pymc_pseudofermion.sampler.emulator.density import Emulated
 from pymc_pseudofermion.sampler.emulator.interpolant import fit_interpolant, interpolate
 from pymc_pseudofermion.sampler.emulator.means import MeanModel, MeanSpace, MeanTerm
-from tests.support.densities import sampler_of
+from pymc_pseudofermion.tuning import tune
+from tests.support.densities import sampler_of, searches
 from tests.support.problems import simulate
 
 
@@ -86,7 +87,7 @@ def test_an_emulator_follows_a_model_with_every_kind_of_parameter(determinant):
         {"height", "rate", "slopes"},
     ]
     assert roles.gps_with_means == (1,)
-    [mode] = sampler.iterate(place, rng, False, 1)[0].tuning.modes
+    [mode] = tune(sampler.context(place, rng), place, 0, searches()).tuning.modes
     logp, draws = (
         model.compile_logp(mode="FAST_COMPILE"),
         mode.centre + rng.standard_normal((20, 7)) @ mode.scale.T,

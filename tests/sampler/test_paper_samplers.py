@@ -10,7 +10,7 @@ from pymc_pseudofermion import Vecchia
 from pymc_pseudofermion.gp.surrogate import Guide, Surrogate
 from pymc_pseudofermion.linalg.anderson import anderson
 from pymc_pseudofermion.linalg.solvers import Accuracy
-from pymc_pseudofermion.sampler.transitions import implicit
+from pymc_pseudofermion.sampler.paper import implicit
 from tests.support.densities import prepare
 from tests.support.problems import sample
 from tests.support.ten_points import NYSTROM, as_in_the_paper, ten_points

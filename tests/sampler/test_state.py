@@ -1,7 +1,7 @@
 """The chain's state: what it forgets, how it is stored, and what can be added to the sampler."""
 
 import copy
-from dataclasses import dataclass, fields, is_dataclass, replace
+from dataclasses import fields, is_dataclass, replace
 
 import numpy as np
 import pymc as pm
@@ -9,63 +9,103 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal, assert_equal
 
 import pymc_pseudofermion as pf
-from pymc_pseudofermion.backends import BACKENDS, NumbaBackend
+from pymc_pseudofermion.backends import BACKENDS, NumbaBackend, Plan
 from pymc_pseudofermion.gp.density import Place
+from pymc_pseudofermion.model.chain import Chains, Progress, Start
 from pymc_pseudofermion.runs.archive import read_archive, write_archive
 from pymc_pseudofermion.runs.stretches import Job
 from pymc_pseudofermion.runs.trees import from_tree, to_tree
 from pymc_pseudofermion.runtime.unsaved import Unsaved
-from pymc_pseudofermion.sampler.moves import PROPOSALS
-from pymc_pseudofermion.sampler.moves.base import Proposal
+from pymc_pseudofermion.sampler.moves import Proposal
+from pymc_pseudofermion.sampler.proposals import PROPOSALS, sweep
 from pymc_pseudofermion.sampler.state import Cache, ChainState
-from pymc_pseudofermion.sampler.warmup_state import Phase
-from tests.support.densities import sampler_of
+from pymc_pseudofermion.tuning import tune
+from pymc_pseudofermion.tuning.state import Phase
+from tests.support.densities import sampler_of, searches
 from tests.support.problems import matern_model, sample, simulate
 from tests.support.runs import run
 
 X, y = simulate(70)
 
 
-def after(count, sampler, state):
+def after(count, chains, progress, is_tuning=True):
+    """Make so many pieces of a chain."""
     rng = np.random.default_rng(0)
     for _ in range(count):
-        state, _ = sampler.iterate(state, rng, True, 1)
-    return state
+        progress, _ = chains.advance(progress, rng, is_tuning, 1)
+    return replace(progress, seconds=0.0)
 
 
 @pytest.fixture(scope="module")
 def chain():
-    """A sampler that leaves a variable to others, and its state in the last moves of warm-up."""
+    """A sampler that leaves a variable to others, and its progress in warm-up's last moves."""
     model = matern_model(X, y)
     with model:
         pm.Normal("other")
-    sampler, place = sampler_of(model, 130, model.value_vars[:3], preconditioner=pf.Vecchia(2, 3))
-    state = after(12, sampler, place)
-    assert state.warmup.phase is Phase.VERIFY
-    assert state.cache.anchor.solvers and state.tuning.is_emulated and state.tuning.guide.tilt
-    return sampler, state
+    sampler, place = sampler_of(model, model.value_vars[:3], preconditioner=pf.Vecchia(2, 3))
+    progress = after(13, chains := Chains(sampler, searches()), Progress(Start(place, 130)))
+    state = progress.state
+    assert progress.stage.phase is Phase.VERIFY
+    assert state.cache.remainder and state.tuning.is_emulated and state.tuning.guide.tilts
+    return chains, progress
 
 
 def test_the_cache_lasts_only_as_long_as_the_place_and_the_guide(chain):
-    state = chain[1]
+    state = chain[1].state
     guide, [sigma] = state.tuning.guide, state.place.others
     other_pattern = replace(guide.patterns[0], landmarks=guide.patterns[0].landmarks[::-1])
-    for same in (state.moved_to(state.position.copy()), state.retuned(step_size=0.3)):
+
+    def retuned(**choices):
+        return replace(state, tuning=replace(state.tuning, **choices))
+
+    for same in (state.moved_to(state.position.copy()), retuned(step_size=0.3)):
         assert same.cache is state.cache
     for changed in (
         state.moved_to(np.nextafter(state.position, 9)),
         replace(state, place=Place(state.position, (sigma + 1,))),
-        state.retuned(guide=replace(guide, tilt=None)),
-        state.retuned(guide=replace(guide, patterns=(other_pattern,))),
+        retuned(guide=replace(guide, tilts=())),
+        retuned(guide=replace(guide, patterns=(other_pattern,))),
     ):
         assert vars(changed.cache) == vars(Cache(changed.cache.key))
 
 
-def test_an_iteration_changes_nothing_that_it_is_given(chain):
-    sampler, state = chain
-    before = copy.deepcopy(to_tree(state))
-    assert_equal(*(to_tree(after(3, sampler, state)) for _ in range(2)))
-    assert_equal(to_tree(state), before)
+def test_an_iteration_changes_nothing_that_it_is_given_and_needs_no_system(chain):
+    chains, progress = chain
+    before, bare = copy.deepcopy(to_tree(progress)), progress.with_state(progress.state.holding(()))
+    assert_equal(*(to_tree(after(3, chains, x)) for x in (progress, bare)))
+    assert_equal(to_tree(progress), before)
+
+
+@pytest.mark.parametrize("determinant", ["pseudofermion", "exact"])
+@pytest.mark.parametrize("proposal", ["guided", "nuts"])
+def test_the_state_holds_the_present_system_and_a_try_builds_one_factor(
+    proposal, determinant, monkeypatch
+):
+    sampler, place = sampler_of(matern_model(X, y), proposal=proposal, determinant=determinant)
+    context, built, original = sampler.context(place, np.random.default_rng(0)), [], Plan.factor
+    state = tune(context, place, 0, searches())
+    state = replace(state, tuning=replace(state.tuning, surrogate_share=0.0, n_tries=1))
+    state, _ = sweep(context, state)
+    monkeypatch.setattr(Plan, "factor", lambda *args: built.append(1) or original(*args))
+    for _ in range(10):
+        state, _ = sweep(context, state)
+        assert_equal(state.systems[0].covariance, *context.density.covariances(state.position))
+    assert 5 < len(built) <= (10 if proposal == "guided" else np.inf)
+
+
+def test_tuning_is_a_function_that_gives_what_a_chain_keeps():
+    (sampler, place), rng = sampler_of(matern_model(X, y)), np.random.default_rng(0)
+    tuned = tune(sampler.context(place, rng), place, 0, searches())
+    chains, progress, rng = (
+        Chains(sampler, searches()),
+        Progress(Start(place, 0)),
+        np.random.default_rng(0),
+    )
+    while not isinstance(progress.stage, ChainState):
+        progress, report = chains.advance(progress, rng, False, 1)
+        assert report.stats is None
+    assert_equal(to_tree(progress.stage), to_tree(tuned))
+    assert after(5, chains, progress, is_tuning=False).state.tuning is progress.stage.tuning
 
 
 def leaves(node):
@@ -73,26 +113,20 @@ def leaves(node):
     if is_dataclass(node):
         return [type(node), *(x for f in fields(node) for x in leaves(getattr(node, f.name)))]
     if isinstance(node, tuple):
-        return [
-            type(node),
-            *([] if type(node) is Unsaved else [x for part in node for x in leaves(part)]),
-        ]
+        parts = [] if type(node) is Unsaved else node
+        return [type(node), *(x for part in parts for x in leaves(part))]
     return [node]
 
 
-@dataclass(frozen=True, eq=False)
-class Larger(ChainState):
-    weights: tuple[np.ndarray, ...] = ()
-
-
 @pytest.mark.lowest
-def test_every_field_is_stored_and_so_is_a_new_one(chain, tmp_path):
-    state = Larger(**vars(chain[1]), weights=(np.arange(3.0),))
-    write_archive(tmp_path / "state", to_tree(state))
-    loaded = from_tree(Larger, read_archive(tmp_path / "state", ""))
-    assert_equal(leaves(loaded), leaves(state))
-    assert loaded.cache.anchor.solvers == ()
-    assert from_tree(Larger, to_tree(chain[1])).weights == ()
+def test_every_field_of_every_stage_is_stored(chain, tmp_path):
+    warming = chain[1]
+    for stage in (Start(warming.state.place, 7), warming.stage, warming.state):
+        progress = replace(warming, stage=stage, last_draw=warming.state.place)
+        write_archive(tmp_path / "state", to_tree(progress))
+        loaded = from_tree(Progress, read_archive(tmp_path / "state", ""))
+        assert_equal(leaves(loaded), leaves(progress))
+    assert loaded.state.systems == () != progress.state.systems
 
 
 def test_a_move_sees_what_the_one_before_it_changed(monkeypatch):
@@ -100,16 +134,16 @@ def test_a_move_sees_what_the_one_before_it_changed(monkeypatch):
         return replace(state, place=Place(state.position, (np.array(0.5),))), None
 
     def look(context, state):
-        seen.append((context.density.inputs(state.position)[0].noise[0], state.cache.anchor))
+        seen.append((context.density.inputs(state.position)[0].noise[0], state.cache.remainder))
         return state, None
 
     model, seen = matern_model(X, y), []
-    sampler, place = sampler_of(model, 0, model.value_vars[:2], adapt=False)
-    state = after(1, sampler, place)
+    sampler, place = sampler_of(model, model.value_vars[:2], adapt=False)
+    progress = after(2, chains := Chains(sampler, searches()), Progress(Start(place, 0)))
     monkeypatch.setitem(PROPOSALS, "guided", Proposal((look, raise_sigma, look)))
-    after(1, sampler, state)
-    assert_allclose([noise for noise, _ in seen], [np.exp(2 * state.place.others[0]), np.e])
-    assert [anchor is None for _, anchor in seen] == [False, True]
+    after(1, chains, progress)
+    assert_allclose([noise for noise, _ in seen], [np.exp(2 * place.others[0]), np.e])
+    assert [remainder is None for _, remainder in seen] == [False, True]
 
 
 def test_a_proposal_takes_one_registration(monkeypatch):

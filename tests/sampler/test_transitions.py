@@ -12,10 +12,10 @@ from pymc_pseudofermion.gp.cells import Cell
 from pymc_pseudofermion.gp.density import Evaluation
 from pymc_pseudofermion.gp.surrogate import Guide
 from pymc_pseudofermion.gp.tilt import Tilt, fit_tilt
-from pymc_pseudofermion.sampler.modes import Mode, by_nuts, swing, wander
+from pymc_pseudofermion.sampler.modes import Mode, nuts_in_mode, swing, wander
 from pymc_pseudofermion.sampler.transitions.hamiltonian import hmc, leapfrog
 from pymc_pseudofermion.sampler.transitions.nuts import nuts
-from pymc_pseudofermion.sampler.warmup.adaptation import estimate_scale, window_ends
+from pymc_pseudofermion.tuning.adaptation import estimate_scale, window_ends
 
 pytestmark = pytest.mark.core
 
@@ -38,7 +38,7 @@ MODES = [
 MOVES = {
     "nuts": lambda state, rng: nuts(log_gamma, state, SCALE, 0.7, 6, rng),
     "leapfrog": lambda state, rng: hmc(log_gamma, state, SCALE, 0.7, 2, rng),
-    "two modes": lambda state, rng: wander([log_gamma] * 2, MODES, state, 1, by_nuts(2), rng),
+    "two modes": lambda state, rng: wander([log_gamma] * 2, MODES, state, 1, nuts_in_mode(2), rng),
     "swing": lambda state, rng: wander([log_gamma] * 2, MODES, state, 1, swing, rng),
 }
 
@@ -87,7 +87,7 @@ def test_a_light_and_broad_modes_tilt_leaves_a_heavy_ones_core_alone():
         whitening, height = np.eye(1) / sd, np.log(mass / sd)
         return Tilt(np.array([centre]), whitening, np.zeros(1), np.zeros((1, 1)), level, height)
 
-    guide = Guide((), flat(0.0, 1, 0.99, 1.0), (flat(8.0, 5, 0.01, 2.0),))
+    guide = Guide((), (flat(0.0, 1, 0.99, 1.0), flat(8.0, 5, 0.01, 2.0)))
     assert [guide.tilt_at(np.array([x]))[0] for x in (-3.0, 0.0, 3.0, 12.0)] == [1, 1, 1, 2]
 
 

@@ -5,10 +5,10 @@ from functools import cache
 import numpy as np
 import pytest
 
+from pymc_pseudofermion import tuning
 from pymc_pseudofermion.gp.density import Evaluation
+from pymc_pseudofermion.sampler import guided
 from pymc_pseudofermion.sampler.emulator.density import Emulated
-from pymc_pseudofermion.sampler.moves import guided
-from pymc_pseudofermion.sampler.warmup import schedule
 from tests.support.problems import matern_model, quadrature, sample, simulate
 from tests.support.statistics import assert_caught, assert_matches
 
@@ -53,9 +53,9 @@ def spoil(monkeypatch, fault, after_warmup=True):
         monkeypatch.setattr(guided, "Emulated", Spoilt)
         return state
 
-    original = schedule.finish
+    original = tuning.finish
     monkeypatch.setattr(
-        *((schedule, "finish", finish) if after_warmup else (guided, "Emulated", Spoilt))
+        *((tuning, "finish", finish) if after_warmup else (guided, "Emulated", Spoilt))
     )
 
 

@@ -8,7 +8,7 @@ from scipy.stats import chisquare, multivariate_normal
 from pymc_pseudofermion import GPHyperPrior, PseudofermionGibbsHMC, Vecchia
 from pymc_pseudofermion.gp.tilt import Tilt
 from pymc_pseudofermion.linalg.solvers import VecchiaSolver
-from pymc_pseudofermion.sampler.moves import guided
+from pymc_pseudofermion.sampler import guided
 from tests.support.problems import PRIOR_MEANS, matern32, matern_model, simulate
 
 pytestmark = pytest.mark.slow
@@ -90,8 +90,8 @@ def test_ranks_are_uniform(proposal):
 
 
 def test_the_same_test_catches_a_field_that_is_too_large(monkeypatch):
-    original = VecchiaSolver.draw_field
-    monkeypatch.setattr(VecchiaSolver, "draw_field", lambda *args: 1.07 * original(*args))
+    original = VecchiaSolver.draw_pseudofermion
+    monkeypatch.setattr(VecchiaSolver, "draw_pseudofermion", lambda *args: 1.07 * original(*args))
     assert least_p_value(200, 8, proposal="nuts", preconditioner=Vecchia(0, 3)) < 0.01 / 4
 
 

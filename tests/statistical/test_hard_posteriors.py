@@ -11,10 +11,10 @@ import pytest
 from numpy.testing import assert_allclose
 
 from pymc_pseudofermion import GPHyperPrior, SolveError, Vecchia
-from pymc_pseudofermion.gp.surrogate import Surrogate
+from pymc_pseudofermion.backends import Plan
 from pymc_pseudofermion.linalg.solvers import VecchiaSolver
 from pymc_pseudofermion.sampler import modes
-from pymc_pseudofermion.sampler.warmup import learning
+from pymc_pseudofermion.tuning import learning
 from tests.support import hard_posteriors as hard
 from tests.support.problems import matern32, sample, simulate
 from tests.support.statistics import THRESHOLD, assert_matches, grid_moments
@@ -150,15 +150,13 @@ def test_the_narrow_aliases_of_a_period_get_their_mass():
 @pytest.fixture
 def factors(monkeypatch):
     """The size of every factor that is built, on all rows or on some."""
-    built, original = [], Surrogate.factor
+    built, original = [], Plan.factor
 
-    def counted(self, index, covariance):
-        before = self.density.factors.get(index)
-        factor = original(self, index, covariance)
-        built.extend([] if self.density.factors[index] is before else [len(covariance.noise)])
-        return factor
+    def counted(plan, covariance, pattern):
+        built.append(len(covariance.noise))
+        return original(plan, covariance, pattern)
 
-    monkeypatch.setattr(Surrogate, "factor", counted)
+    monkeypatch.setattr(Plan, "factor", counted)
     return built
 
 
@@ -205,15 +203,15 @@ def with_effects(n_effects, fixed_kernel):
     ("n_effects", "determinant"),
     [quick(6, "pseudofermion"), slow(200, "auto"), slow(200, "pseudofermion")],
 )
-def test_effects_beside_a_fixed_kernel_cost_no_factor_and_no_field(
+def test_effects_beside_a_fixed_kernel_cost_no_factor_and_no_pseudofermion(
     factors, monkeypatch, n_effects, determinant
 ):
     model, exact = with_effects(n_effects, fixed_kernel=True)
     sample(model, 1, 0, chains=1, determinant=determinant)
-    in_warmup, fields, original = len(factors), [], VecchiaSolver.inverse_root
-    monkeypatch.setattr(VecchiaSolver, "inverse_root", lambda *x: fields.append(1) or original(*x))
+    in_warmup, roots, original = len(factors), [], VecchiaSolver.inverse_root
+    monkeypatch.setattr(VecchiaSolver, "inverse_root", lambda *x: roots.append(1) or original(*x))
     idata = sample(model, 300, 0, chains=1, determinant=determinant)
-    assert len(factors) == 2 * in_warmup <= 6 and len(fields) < 100
+    assert len(factors) == 2 * in_warmup <= 6 and len(roots) < 100
     assert idata.sample_stats["correction_acceptance"].mean() > 0.98
     assert_matches(idata, exact, detects=0.7)
 

@@ -9,9 +9,8 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 from pymc_pseudofermion import PseudofermionGibbsHMC, Vecchia
+from pymc_pseudofermion.likelihoods import censored, moves, student
 from pymc_pseudofermion.model.step import parts_of
-from pymc_pseudofermion.sampler.moves import censored, latents, student
-from pymc_pseudofermion.sampler.warmup import policy
 from tests.support.likelihoods import (
     CASES,
     LOWER,
@@ -33,20 +32,25 @@ slow = pytest.mark.slow
 
 
 @pytest.mark.core
-def test_both_together_match_importance_sampling(monkeypatch):
-    # On so few points, warm-up gives the emulator up for about one seed in eight.
-    monkeypatch.setattr(policy, "LOW_ACCEPTANCE", 0.0)
+@pytest.mark.parametrize(("case", "draws"), [("student", 2000), ("censored", 2000)])
+def test_the_default_proposal_matches_importance_sampling(case, draws):
+    idata = sample(our_model(case, *data(case, FEW)), draws, 0, 1, **ROUTES["pseudofermion"])
+    assert_matches(idata, by_importance(case, FEW, 30_000), detects=0.3)
+    assert not idata.sample_stats["failed_solves"].any()
+
+
+@pytest.mark.core
+def test_both_together_with_a_random_nu():
     (X, y), excess = data("both", FEW), np.arange(1.0, 5.0)
     model = our_model("both", X, y)
-    step = PseudofermionGibbsHMC(model=model, **ROUTES["pseudofermion"])
+    step = PseudofermionGibbsHMC(model=model, **ROUTES["cholesky"])
     # The compiled graph is not the interpreted one, and must give each excess its own row too.
     compiled, point = parts_of(step).compiled, model.initial_point()
     point["y_excess_log__"] = np.log(excess)
     [inputs] = compiled.density(model, point).values(compiled.place(point).position)[1]
     assert_allclose(np.abs(inputs.residual - y)[np.isin(y, (LOWER, UPPER))], excess)
-    idata = sample(model, 700, 0, 1, step=step)
-    assert_matches(idata, by_importance("both", FEW, 30_000), detects=1.0)
-    assert idata.sample_stats["emulated"].all() and not idata.sample_stats["failed_solves"].any()
+    idata = sample(model, 2500, 0, 1, step=step)
+    assert_matches(idata, by_importance("both", FEW, 30_000), detects=0.3)
 
 
 @slow
@@ -76,6 +80,14 @@ def test_both_routes_match_nuts_on_a_latent_gp(case):
         assert_matches(idata, by_nuts(case), detects=0.35)
 
 
+def shrunk(draw_noise):
+    def draw(*args):
+        right = draw_noise(*args)
+        return right._replace(values=0.85 * right.values)
+
+    return draw
+
+
 def widened(overrelax):
     return lambda precision, slope, *rest: overrelax(precision / 3, slope / 3, *rest)
 
@@ -84,7 +96,7 @@ def widened(overrelax):
 @pytest.mark.parametrize(
     ("case", "module", "name", "breaking"),
     [
-        ("student", latents, "draw_noise", lambda right: lambda *args: 0.85 * right(*args)),
+        ("student", moves, "draw_noise", shrunk),
         ("random nu", student, "gammaln", lambda right: lambda x: right(x) + 0.02 * x),
         ("censored", censored, "ndtri_exp", lambda right: lambda x: 1.5 * right(x)),
         ("censored", censored, "_overrelax", widened),
@@ -92,7 +104,7 @@ def widened(overrelax):
 )
 def test_the_comparison_catches_a_broken_move(case, module, name, breaking, monkeypatch):
     # Censored values alone would rarely be moved given the noise.
-    monkeypatch.setattr(latents, "_NOISE_SHARE", float(name != "_overrelax"))
+    monkeypatch.setattr(moves, "_NOISE_SHARE", float(name != "_overrelax"))
     monkeypatch.setattr(module, name, breaking(getattr(module, name)))
     idata = sample(our_model(case, *data(case, FEW)), 3000, 0, **ROUTES["cholesky"])
     assert_caught(idata, by_importance(case, FEW))

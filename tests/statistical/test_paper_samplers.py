@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from pymc_pseudofermion.linalg.solvers import NystromSolver
+from pymc_pseudofermion.sampler.paper.solvers import NystromSolver
 from tests.support.statistics import assert_caught, assert_matches
 from tests.support.ten_points import REFERENCE, as_in_the_paper
 
@@ -28,6 +28,6 @@ def test_quadrature(proposal, determinant, lengths):
 
 @pytest.mark.slow
 def test_a_field_that_is_too_large_is_caught(monkeypatch):
-    original = NystromSolver.draw_field
-    monkeypatch.setattr(NystromSolver, "draw_field", lambda *args: 1.3 * original(*args))
+    original = NystromSolver.draw_pseudofermion
+    monkeypatch.setattr(NystromSolver, "draw_pseudofermion", lambda *args: 1.3 * original(*args))
     assert_caught(as_in_the_paper("leapfrog", 1500), REFERENCE, transform=np.asarray)

@@ -11,7 +11,7 @@ from scipy.stats import multivariate_normal
 
 from pymc_pseudofermion import GPHyperPrior, Nystrom, PseudofermionGibbsHMC, Vecchia
 from pymc_pseudofermion.linalg.solvers import VecchiaSolver
-from pymc_pseudofermion.sampler.moves import guided
+from pymc_pseudofermion.sampler import guided
 from tests.support.problems import NAMES, matern32, matern_model, quadrature, sample, simulate
 from tests.support.statistics import (
     assert_caught,
@@ -144,8 +144,8 @@ def test_a_missing_correction_is_caught(monkeypatch):
 
 @pytest.mark.core
 def test_a_wrong_field_in_the_forces_is_caught(monkeypatch):
-    original = VecchiaSolver.draw_field
-    monkeypatch.setattr(VecchiaSolver, "draw_field", lambda *args: 1.1 * original(*args))
+    original = VecchiaSolver.draw_pseudofermion
+    monkeypatch.setattr(VecchiaSolver, "draw_pseudofermion", lambda *args: 1.1 * original(*args))
     assert_caught(sample(matern_model(X, y), 300, 50, chains=1, proposal="nuts"), reference())
 
 

@@ -7,8 +7,8 @@ import pytensor
 import pytensor.tensor as pt
 from numpy.testing import assert_allclose
 
-from pymc_pseudofermion.backends import KernelValues
 from pymc_pseudofermion.kernels import translate
+from pymc_pseudofermion.systems import KernelValues
 from tests.support.backends import operator_of
 
 # Two coordinates and an output label. The last location repeats the first.

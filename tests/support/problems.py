@@ -7,8 +7,8 @@ import pytensor.tensor as pt
 from scipy.spatial.distance import cdist
 
 from pymc_pseudofermion import GPHyperPrior, PseudofermionGibbsHMC
-from pymc_pseudofermion.backends import KernelValues
 from pymc_pseudofermion.kernels import translate
+from pymc_pseudofermion.systems import KernelValues
 from tests.support.statistics import grid_moments
 
 NAMES = ("ls", "eta", "sigma")

@@ -1,5 +1,7 @@
 """Folds at given draws, against dense NumPy."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pymc as pm
@@ -62,8 +64,9 @@ def test_each_draw_is_weighed_by_one_over_its_folds_density(backend, method, cou
 def test_the_preconditioner_gives_a_large_folds_density_nearly():
     points, values = simulate(900)
     model, fold = matern_model(points, values), np.flatnonzero(points[:, 0] > 0.3)
-    inputs, _ = InputsFunction(model, model["y"])({"ls": 0.4, "eta": 1.0, "sigma": 0.3})
-    solver = InTurn(present_gp(model, model["y"]), fold, False, inputs)
+    inputs, *_ = InputsFunction(model, model["y"])({"ls": 0.4, "eta": 1.0, "sigma": 0.3})
+    plan = replace(present_gp(model, model["y"]), backend=pf.NumbaBackend()).plan(None, 1e-6)
+    solver = InTurn(plan, fold, inputs)
     order, (means, variances, _) = solver.order, solver(inputs, len(fold))
     assert set(order[-len(fold) :]) == set(fold)
     root = np.linalg.cholesky(matern32(points[order], 0.4) + 0.09 * np.eye(900))

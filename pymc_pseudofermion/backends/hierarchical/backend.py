@@ -6,8 +6,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ...systems import KernelValues, Operator
 from ..base import Backend, Plan, Problem, Use, direct_cost
-from ..operator import KernelValues, Operator
 from ..rehearsal import rehearse
 from ..simd.backend import NumbaBackend, NumbaPlan
 from . import costs
@@ -97,16 +97,19 @@ class HierarchicalPlan(NumbaPlan):
         return costs.with_share_of_fit(skeletons.product_cost, fits)
 
     def operator(self, covariance: KernelValues) -> Operator:
-        settings = self._recipe, self._keep_bytes, self._shared
-        return HierarchicalOperator(self.formula, covariance, *settings)
+        return HierarchicalOperator(
+            self.formula, covariance, self._recipe, self._keep_bytes, self._shared
+        )
 
     def _share(self, covariances: Sequence[KernelValues], budget: float) -> SharedSkeletons | None:
         """Return skeletons for all of these, unless their products would exceed the budget."""
         recipe, leaf_size = self._recipe, int(_SHARED_LEAF * self._recipe.leaf_size)
         if (parts := partition(covariances[0].features[list(recipe.geometry)], leaf_size)) is None:
             return None
-        settings = parts, recipe.error, self._backend.shared, budget
-        found = fit_skeletons(self.formula, covariances, *settings, n_matrices=_MATRICES_IN_A_RUN)
+        error, precision, count = recipe.error, self._backend.shared, _MATRICES_IN_A_RUN
+        found = fit_skeletons(
+            self.formula, covariances, parts, error, precision, budget, n_matrices=count
+        )
         if found is None:
             return None
         shared = SharedSkeletons(self.formula, covariances, parts, found)

@@ -8,7 +8,7 @@ import numpy as np
 from ...formula import Formula
 from ...formula.distances import distances
 from ...runtime.threads import parallel_map
-from ..operator import KernelValues
+from ...systems import KernelValues
 from ..simd.products import SimdOperator, rectangle
 from .matrix import CompressedMatrix
 

@@ -16,10 +16,8 @@ _HERE = Path(__file__).parent
 def strip_loops(formula: Formula, n_vectors: int = 1) -> ModuleType:
     """Return `template`, on top of the direct product's loops for `formula`."""
     template = (_HERE / "template.py").read_text(encoding="utf-8")
-    general, special = (
-        "pymc_pseudofermion.backends.simd.template",
-        compiler.loops(formula, n_vectors),
-    )
+    general = "pymc_pseudofermion.backends.simd.template"
+    special = compiler.loops(formula, n_vectors)
     return compiler.load_cached(template.replace(general, special.__name__))
 
 

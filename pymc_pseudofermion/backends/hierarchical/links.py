@@ -9,7 +9,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from ...formula import Formula
-from ..operator import KernelValues
+from ...systems import KernelValues
 
 # A link that was lost is wrong by orders of magnitude, so its factors may grow so many times.
 _MOST_GROWTH = 10.0

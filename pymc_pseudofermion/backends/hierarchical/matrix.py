@@ -8,7 +8,7 @@ from scipy.sparse import csr_array
 
 from ...formula import Formula
 from ...runtime.threads import parallel_map
-from ..operator import KernelValues
+from ...systems import KernelValues
 from ..simd.compiler import aligned, padded
 from ..simd.products import MOST_FUSED, column
 from ..simd.vector_math import LANES

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -10,8 +10,8 @@ import numpy as np
 from ...formula import Formula
 from ...linalg.operators import Block
 from ...linalg.work import Work
+from ...systems import KernelValues
 from ..base import direct_cost
-from ..operator import KernelValues
 from ..simd.products import SimdOperator
 from . import costs
 from .checks import AllRows, SampledRows, samples_suffice
@@ -79,7 +79,7 @@ class HierarchicalOperator(SimdOperator):
         shared: SharedSkeletons | None = None,
     ) -> None:
         super().__init__(formula, covariance, keep_bytes)
-        self._recipe, self._shared = recipe, shared
+        self._recipe, self._shared, self._is_counted = recipe, shared, False
 
     @cached_property
     def compression(self) -> Compression | None:
@@ -137,10 +137,10 @@ class HierarchicalOperator(SimdOperator):
         return AllRows(formula, covariance)
 
     def count_in(self, work: Work) -> None:
-        if self.compression is None:
-            work.uncompressed += 1
-        else:
-            work.tightened += self.compression.failures > 0
+        if not self._is_counted:
+            work.uncompressed += self.compression is None
+            work.tightened += bool(self.compression and self.compression.failures)
+        self._is_counted = True
 
     def product(self, block: Block) -> Block:
         if self.compression is None:
@@ -148,9 +148,9 @@ class HierarchicalOperator(SimdOperator):
         return self.compression.matrix.product(block) + self.noise * block
 
     def _union_wins(self, n_new: int, n_vectors: int) -> bool:
-        sizes = self.formula, len(self.noise), n_new, n_vectors
-        return costs.union_wins(*sizes, in_full=True) or (
-            costs.union_wins(*sizes, in_full=False)
+        wins = partial(costs.union_wins, self.formula, len(self.noise), n_new, n_vectors)
+        return wins(in_full=True) or (
+            wins(in_full=False)
             and samples_suffice(self.formula, self.covariance, self._recipe.geometry)
         )
 
@@ -175,8 +175,10 @@ class HierarchicalOperator(SimdOperator):
             return super().kernel_form(vectors, weights)
         matrix, parts, precision = self.compression[:3]
         # Skeletons for K alone cannot say how it changes as one point moves.
-        settings = parts, self._recipe.error, precision, math.inf
-        skeletons = fit_skeletons(self.formula, [self.covariance], *settings, with_slopes=True)
+        error, covariances = self._recipe.error, [self.covariance]
+        skeletons = fit_skeletons(
+            self.formula, covariances, parts, error, precision, math.inf, with_slopes=True
+        )
         assert skeletons is not None
         slopes = CompressedMatrix(self.formula, self.covariance, parts.pairs, skeletons)
         value = float(weights @ (vectors * matrix.product(vectors)).sum(axis=1))

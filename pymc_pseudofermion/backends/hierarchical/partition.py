@@ -186,10 +186,8 @@ def far_samples(
     (first_partner, partner), (order, starts, stops, parents, seconds) = partners, tree[:5]
     low, high = tree.low, tree.high
     firsts, count = np.zeros(len(nodes) + 1, np.int64), 0
-    points, weights = (
-        np.empty(quotas.sum() + len(nodes), np.int64),
-        np.empty(quotas.sum() + len(nodes)),
-    )
+    points = np.empty(quotas.sum() + len(nodes), np.int64)
+    weights = np.empty(quotas.sum() + len(nodes))
     found, closeness = np.empty(len(starts), np.int64), np.empty(len(starts))
     waiting = [(0, 0, 0.0) for _ in range(0)]
     for index in range(len(nodes)):

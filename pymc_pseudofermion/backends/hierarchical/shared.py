@@ -7,7 +7,7 @@ import numpy as np
 
 from ...formula import Formula
 from ...runtime.threads import parallel_map
-from ..operator import KernelValues
+from ...systems import KernelValues
 from .compiler import skeleton_loops, sketcher
 from .links import Links
 from .partition import Partition

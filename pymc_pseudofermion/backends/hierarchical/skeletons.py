@@ -15,7 +15,7 @@ import numpy as np
 from ...formula import Formula
 from ...formula.arrays import evaluate
 from ...runtime.threads import parallel_map
-from ..operator import KernelValues
+from ...systems import KernelValues
 from ..simd.compiler import aligned
 from ..simd.vector_math import LANES
 from . import costs
@@ -137,10 +137,8 @@ class _Fit:
         with_slopes: bool,
     ) -> None:
         self._parts, tree, precisions = parts, parts.tree, 1 / least_noise(covariances)
-        self._address, self._masses = (
-            sketcher(formula, with_slopes).address,
-            parts.masses(precisions),
-        )
+        self._address = sketcher(formula, with_slopes).address
+        self._masses = parts.masses(precisions)
         self._inputs = sketch_inputs(formula, covariances, tree.order if with_slopes else None)
         self.firsts, self.counts = np.zeros((2, 2 * len(tree.starts)), np.int64)
         self.point_of, self.weights = np.zeros(LANES, np.int64), np.zeros(LANES)

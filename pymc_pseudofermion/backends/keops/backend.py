@@ -6,8 +6,8 @@ from dataclasses import dataclass
 
 from ...formula import Formula
 from ...runtime import cuda
+from ...systems import KernelValues, Operator
 from ..base import Backend, Plan, Problem, Use, direct_cost
-from ..operator import KernelValues, Operator
 from ..rehearsal import rehearse
 from .formula import KeOpsFormula
 from .operator import KeOpsOperator, TorchDevice

@@ -10,10 +10,10 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from ...formula import Formula
-from ...linalg.operators import Device
+from ...linalg.operators import Block, Device
 from ...runtime.processes import is_forked
 from ...runtime.threads import allowed_threads
-from ..operator import KernelValues, Operator
+from ...systems import KernelValues, Operator
 from .formula import KeOpsFormula
 from .loading import compiling, import_keops, keops_lock
 
@@ -32,8 +32,10 @@ class TorchDevice(Device):
 
         self.torch, self.name = torch, name
 
-    def put(self, array: np.ndarray) -> "Tensor":
-        return self.torch.from_numpy(np.array(array, order="C")).to(self.name)
+    def put(self, array: Block) -> "Tensor":
+        if isinstance(array, np.ndarray):
+            array = self.torch.from_numpy(np.array(array, order="C"))
+        return array.to(self.name)
 
     def get(self, block: "Tensor") -> np.ndarray:
         return block.cpu().numpy()

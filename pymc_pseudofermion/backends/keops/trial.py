@@ -6,7 +6,7 @@ import numpy as np
 
 from ...formula import Formula
 from ...formula.arrays import kernel_matrix, weighted_sum
-from ..operator import KernelValues, Operator
+from ...systems import KernelValues, Operator
 
 # Near one another, and from all over. Together they fill more than one of CUDA's blocks.
 _NEAR, _SPREAD = 150, 151

@@ -3,8 +3,8 @@
 from dataclasses import dataclass
 from numbers import Integral
 
+from ...systems import KernelValues, Operator
 from ..base import Backend, Plan, Problem
-from ..operator import KernelValues, Operator
 from ..rehearsal import rehearse
 from .products import SimdOperator
 

@@ -13,7 +13,7 @@ from ...formula import Formula
 from ...formula.arrays import check_symmetry
 from ...linalg.operators import Block, Device, Whitener
 from ...runtime.threads import parallel_map
-from ..operator import KernelValues
+from ...systems import KernelValues
 from .compiler import aligned, loops, padded, shared_loops
 from .products import column, rectangle_gradient
 
@@ -49,7 +49,7 @@ def _diagonal_of(panels: np.ndarray) -> np.ndarray:
     return ((panels[:, 0] + 64 * np.arange(len(panels)))[:, None] + 9 * np.arange(8)).ravel()
 
 
-class CholeskyFactor:
+class PanelFactor:
     """G at one value of the hyperparameters. Raises `SolveError` if a pivot is not positive."""
 
     def __init__(self, formula: Formula, covariance: KernelValues) -> None:
@@ -126,13 +126,13 @@ class CholeskyFactor:
         return rows[:, : self._n].reshape(block.shape)
 
     def coloured(self, normals: np.ndarray) -> np.ndarray:
-        """Return ``L normals``, shape (N,), which has the covariance A."""
-        [x], parts = padded(normals[None]), []
+        """Multiply each row of `normals`, shape (C, N), by L."""
+        x, parts = padded(normals), []
         for offset, _, stop in _packed(0, np.arange(1, self._count + 1), self._count):
             columns, first = self._lower[offset : offset + 64 * stop].reshape(-1, 8), 8 * stop - 8
-            on_diagonal = x[first : first + 8] @ (columns[first:] * _IN_TRIANGLE)
-            parts.append(x[:first] @ columns[:first] + on_diagonal)
-        return np.concatenate(parts)[: self._n]
+            on_diagonal = x[:, first : first + 8] @ (columns[first:] * _IN_TRIANGLE)
+            parts.append(x[:, :first] @ columns[:first] + on_diagonal)
+        return np.hstack(parts)[:, : self._n]
 
     def precision_among(self, rows: np.ndarray) -> np.ndarray:
         """Return these rows and columns of A⁻¹."""
@@ -152,10 +152,8 @@ class CholeskyFactor:
         """Return the gradients of `action` by the covariance's numbers and by r."""
         [solution] = self.transposed(self.forward(residual[None]))
         # A⁻¹ is this upper triangle, Gᵀ, times its transpose.
-        upper, panels = (
-            aligned(1, len(self._lower))[0],
-            _packed(np.arange(self._count), self._count, self._count),
-        )
+        upper = aligned(1, len(self._lower))[0]
+        panels = _packed(np.arange(self._count), self._count, self._count)
         upper.fill(0.0)
         upper[_diagonal_of(panels)[: self._n]] = 1.0
         self._divide(upper, panels)

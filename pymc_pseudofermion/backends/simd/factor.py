@@ -17,7 +17,7 @@ from ...geometry.ordering import Ordering
 from ...geometry.pattern import VecchiaPattern
 from ...linalg.operators import Block, Device, Whitener
 from ...runtime.threads import parallel_map, split
-from ..operator import KernelValues
+from ...systems import KernelValues
 from .compiler import aligned, callback, shared_loops
 from .products import rectangle, rectangle_gradient
 

@@ -7,7 +7,7 @@ import numpy as np
 from ...formula import Formula
 from ...linalg.operators import Block
 from ...runtime.threads import parallel_map, split
-from ..operator import KernelValues, Operator
+from ...systems import KernelValues, Operator
 from .compiler import aligned, loops, padded
 from .shelf import own_shelf
 from .tiles import entries, every_tile, share_of, significant_tiles

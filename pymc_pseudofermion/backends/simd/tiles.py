@@ -7,7 +7,7 @@ import numpy as np
 from ...formula import Formula
 from ...formula.intervals import magnitude_bound
 from ...geometry.tree import bounding_boxes, spatial_order
-from ..operator import KernelValues
+from ...systems import KernelValues
 from .vector_math import LANES
 
 # Below this size, sorting costs more than skipping saves.

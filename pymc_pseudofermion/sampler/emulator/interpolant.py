@@ -140,10 +140,8 @@ def _quadratic(points: np.ndarray, gradients: np.ndarray) -> tuple[np.ndarray, n
     for _ in range(4):
         centre, mean = (np.average(x, axis=0, weights=weights) for x in (points, gradients))
         weighted = weights / weights.mean() * (points - centre).T
-        spread, cross = (
-            weighted @ (points - centre) + 1e-6 * np.eye(d),
-            weighted @ (gradients - mean),
-        )
+        spread = weighted @ (points - centre) + 1e-6 * np.eye(d)
+        cross = weighted @ (gradients - mean)
         values, vectors = np.linalg.eigh(-solve_sylvester(spread, spread, cross + cross.T))
         bowl = (vectors * np.maximum(values, 0)) @ vectors.T
         slope = mean + bowl @ centre

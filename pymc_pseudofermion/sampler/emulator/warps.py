@@ -69,10 +69,8 @@ def fit_rates(offsets: np.ndarray, gradients: np.ndarray, root: np.ndarray) -> n
         jacobian = (scales @ np.concatenate([basis(rates), by_rates], axis=2)).reshape(
             count * d, -1
         )
-        normal, pull = (
-            jacobian.T @ jacobian,
-            (scales @ (slopes - now)[..., None]).ravel() @ jacobian,
-        )
+        normal = jacobian.T @ jacobian
+        pull = (scales @ (slopes - now)[..., None]).ravel() @ jacobian
         ridge = np.append(1e-8 * normal.diagonal()[:-d] + 1e-12, np.full(d, noise / _USUAL_RATE**2))
         pull[-d:] -= ridge[-d:] * rates
         step = np.linalg.solve(normal + np.diag(ridge), pull)

@@ -1,1 +1,0 @@
-"""Each chain's own fitting and tuning, after the search."""
