@@ -17,7 +17,7 @@ from .factor_sizes import Ladders
 
 _CANDIDATES = 16
 _MOST_POINTS = 4096
-# Landmarks and neighbours that serve smooth and rough fields alike.
+# Landmarks and neighbours that serve smooth and rough functions alike.
 _ALL_PURPOSE_SIZE = FactorSize(128, 31)
 
 

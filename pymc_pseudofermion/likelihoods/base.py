@@ -66,9 +66,9 @@ class Interval(NamedTuple):
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Likelihood:
-    """Each field is a scalar or has a value for each row. By default a method changes nothing.
+    """Each attribute is a scalar or has a value for each row. By default a method changes nothing.
 
-    The fields are tensors for the methods up to `completed`, and arrays for those after `recorded`.
+    They are tensors for the methods up to `completed`, and arrays for those after `recorded`.
     """
 
     #: The arguments of `GPHyperPrior` that ask for it.
@@ -83,7 +83,7 @@ class Likelihood:
 
     @classmethod
     def build(cls, rows: Rows, arguments: dict[str, Value]) -> Self:
-        """Check the user's arguments, and make every field but the latent variable."""
+        """Check the user's arguments, and make every attribute but the latent variable."""
         raise NotImplementedError
 
     def prior(self, n: int, y: np.ndarray | None) -> TensorVariable | None:

@@ -34,9 +34,8 @@ def kinds_for(arguments: Mapping[str, Value]) -> Kinds:
     asked = [kind for kind in LIKELIHOODS if arguments.keys() & kind.arguments]
     noises = [kind for kind in asked if issubclass(kind, Gaussian)]
     if len(noises) > 1:
-        raise ValueError(
-            f"The noise has one distribution. Give one of {[x.arguments for x in noises]}."
-        )
+        names = " or ".join(f"`{kind.arguments[0]}`" for kind in noises)
+        raise ValueError(f"The noise has one distribution. Give either {names}.")
     return *(noises or [Gaussian]), *(kind for kind in asked if kind not in noises)
 
 

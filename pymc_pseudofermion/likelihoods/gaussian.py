@@ -20,7 +20,7 @@ class Tails(Protocol):
         """Yield the log shares and the variances of normals that add up to it, this far from 0."""
 
     def reach(self, tail: float) -> float:
-        """Return the value above which this share of it lies."""
+        """Return a value above which at most this share of it lies. It falls as that grows."""
 
     def draw(self, shape: tuple[int, ...], rng: np.random.Generator) -> np.ndarray: ...
 

@@ -9,7 +9,7 @@ from ..sampler.options import FIRST_SIZE, Options, Vecchia
 from ..sampler.proposals import PROPOSALS
 from . import costs
 
-#: The most bytes that ``"auto"`` gives a chain's Cholesky factors and inverses: 8,192 points.
+#: The most bytes that ``"auto"`` gives one Cholesky factor and its inverse: 8,192 points.
 CHOLESKY_BUDGET = 2**29
 # With more hyperparameters in the covariances, no affordable design pins an emulator down. With
 # more numbers in a mean's basis, it would take more memory than the factor.

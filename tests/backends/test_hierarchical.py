@@ -85,7 +85,7 @@ def entries_of(hierarchical):
 
 @given(cloud=st.sampled_from(list(CLOUDS)), n=st.integers(1, 400), seed=st.integers(0))
 def test_the_pairs_cover_each_entry_once_and_samples_lie_in_the_far_field(cloud, n, seed):
-    tree, pairs, partners, has_far_field = partition(
+    tree, pairs, partners, has_far_entries = partition(
         CLOUDS[cloud](np.random.default_rng(seed), n).T, 9
     )
     members = [tree.order[start:stop] for start, stop in zip(tree.starts, tree.stops, strict=True)]
@@ -105,7 +105,7 @@ def test_the_pairs_cover_each_entry_once_and_samples_lie_in_the_far_field(cloud,
             far += [x for other in partners[[ancestor]].indices for x in members[other]]
             ancestor = tree.parents[ancestor]
         assert sorted(points[firsts[node] : firsts[node + 1]]) == sorted(far)
-        assert has_far_field[node] == bool(far)
+        assert has_far_entries[node] == bool(far)
     assert_array_equal(weights, 1)
 
 

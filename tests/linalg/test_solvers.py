@@ -113,8 +113,8 @@ def test_solves_and_roots_on_every_backend(kind, backend_name):
     solver = make_solver(kind, formula, covariance, backend_name, tol=1e-9)
     device, vector = solver.device, rng.standard_normal(90)
     assert_allclose(matrix @ device.get(solver.solve(device.put(vector))), vector, atol=1e-6)
-    field = device.get(solver.draw_pseudofermion(device.put(vector)))
-    assert_allclose(field @ matrix @ field, vector @ vector, rtol=1e-7)
+    phi = device.get(solver.draw_pseudofermion(device.put(vector)))
+    assert_allclose(phi @ matrix @ phi, vector @ vector, rtol=1e-7)
 
 
 @pytest.mark.parametrize("kind", KINDS)

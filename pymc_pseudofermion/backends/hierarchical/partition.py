@@ -42,14 +42,14 @@ class Tree(NamedTuple):
 class Partition(NamedTuple):
     """The matrix as each leaf's own square and `pairs`, a lower triangle of units.
 
-    Row t of `partners` lists the nodes that the skeleton of t is paired with. A node has a far
-    field if it or an ancestor has partners.
+    Row t of `partners` lists the nodes that the skeleton of t is paired with. A node has far
+    entries if it or an ancestor has partners.
     """
 
     tree: Tree
     pairs: csr_array
     partners: csr_array
-    has_far_field: np.ndarray
+    has_far_entries: np.ndarray
 
     def masses(self, weights: np.ndarray) -> np.ndarray:
         """Sum the points' weights, shape (N,), over each node."""
@@ -168,10 +168,10 @@ def partition(points: np.ndarray, leaf_size: int) -> Partition | None:
         return None
     both_ways = np.concatenate([pairs[:count], pairs[:count, ::-1]])
     partners = _adjacency(both_ways[both_ways[:, 0] % 2 == 1] // 2, n_nodes)
-    has_far_field = np.diff(partners.indptr) > 0
+    has_far_entries = np.diff(partners.indptr) > 0
     for _ in range(tree.heights[0]):
-        has_far_field[1:] |= has_far_field[tree.parents[1:]]
-    return Partition(tree, _adjacency(pairs[:count], 2 * n_nodes), partners, has_far_field)
+        has_far_entries[1:] |= has_far_entries[tree.parents[1:]]
+    return Partition(tree, _adjacency(pairs[:count], 2 * n_nodes), partners, has_far_entries)
 
 
 @compiled

@@ -137,7 +137,7 @@ def draw_sketch(
     height: int,
     spaces: tuple,
 ) -> None:
-    """Sketch the far field of one node's candidates, at all of the θ in `inputs` together."""
+    """Sketch the far entries of one node's candidates, at all of the θ in `inputs` together."""
     (features, scalars, mixing, point_of), (sketch, own, far, far_weights, sizes) = inputs, spaces
     first, last_sign = samples[0][index], mixing.shape[1] - 1
     n, width, count = len(slots), whole(len(slots)), samples[0][index + 1] - first
@@ -188,7 +188,7 @@ def fit(
 
 @compiled
 def misfit(address: int, inputs: tuple, samples: tuple, batch: tuple, weights: ndarray) -> float:
-    """Estimate the sum of squares of what these skeletons miss in their far fields."""
+    """Estimate the sum of squares of what these skeletons miss in their far entries."""
     firsts, slots, ranks, _, _, coefficients = batch
     widest, total, used = whole(np.diff(firsts).max()), 0.0, 0
     sketching, missed = sketch_room(inputs, samples[0], TEST_ROWS, widest), room(widest)

@@ -24,7 +24,7 @@ from .partition import Partition
 
 # A power of two. The rows of a sketch take these random signs in turn.
 _SIGNS = 2**13
-# Samples beyond those for each candidate, for the far field of a node with only a few.
+# Samples beyond those for each candidate, for the far entries of a node with only a few.
 _SPARE_SAMPLES = 64
 
 
@@ -219,7 +219,7 @@ def fit_skeletons(
         sizes = fit.counts[fit.sources(nodes)].sum(axis=1)
         quotas = (precision.oversampling * sizes + _SPARE_SAMPLES) * (sizes > 0)
         work = (
-            costs.fit_cost(formula, sizes, quotas * len(covariances)) * parts.has_far_field[nodes]
+            costs.fit_cost(formula, sizes, quotas * len(covariances)) * parts.has_far_entries[nodes]
         )
         fit_cost += work.sum()
         product_cost = costs.product_cost(formula, parts.pairs, fit.counts, stored)
