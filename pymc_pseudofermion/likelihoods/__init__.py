@@ -4,5 +4,6 @@ from .base import Likelihood
 from .censored import Censored
 from .student import StudentT
 
-#: Those that `GPHyperPrior` takes where one of their arguments is given.
+#: Those that `GPHyperPrior` takes where one of their arguments is given. Those that change what is
+#: recorded do so in this order.
 LIKELIHOODS: list[type[Likelihood]] = [StudentT, Censored]

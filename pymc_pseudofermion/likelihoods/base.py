@@ -60,8 +60,9 @@ class Interval(NamedTuple):
         return Interval(self.low[..., rows], self.high[..., rows])
 
     @property
-    def is_point(self) -> np.ndarray:
-        return np.asarray(self.low == self.high)
+    def is_bounded(self) -> np.ndarray:
+        """Whether each observed value stands for its interval, as a censored one does not."""
+        return np.asarray(np.isfinite(self.high - self.low))
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -106,7 +107,7 @@ class Likelihood:
         """Return what the observed values say without the latent variable."""
         return observed
 
-    def start(self, points: np.ndarray, residual: np.ndarray, is_point: np.ndarray) -> Value:
+    def start(self, points: np.ndarray, residual: np.ndarray, is_bounded: np.ndarray) -> Value:
         """Return better values for warm-up to set out from than the initial ones, or None."""
         return None
 

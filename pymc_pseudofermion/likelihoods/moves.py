@@ -108,8 +108,8 @@ class LatentMoves:
         for gp, part, other in self.slots:
             inputs, likelihood = all_inputs[gp], likelihoods[gp]
             points = inputs.features[list(context.density.plans[gp].formula.geometry)].T
-            is_point = likelihood.interval(inputs.residual).is_point
-            values = likelihood.parts[part].start(points, inputs.residual, is_point)
+            is_bounded = likelihood.interval(inputs.residual).is_bounded
+            values = likelihood.parts[part].start(points, inputs.residual, is_bounded)
             place = place if values is None else place.with_other(other, values)
         return place
 

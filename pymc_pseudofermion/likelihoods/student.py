@@ -124,14 +124,14 @@ class StudentT(ScaleMixture):
         shape, rates = self.gamma(squares)
         return rng.standard_gamma(shape, len(rates)) / rates
 
-    def start(self, points: np.ndarray, residual: np.ndarray, is_point: np.ndarray) -> Value:
+    def start(self, points: np.ndarray, residual: np.ndarray, is_bounded: np.ndarray) -> Value:
         # Values far from their neighbours get small weights, or the kernel would fit them.
-        if len(residual) <= _NEIGHBOURS:
+        if len(residual) <= _NEIGHBOURS or not is_bounded.any():
             return None
         misses = residual - np.median(residual)
         # A tree cannot split equal points, and would search them all for each.
         if points.shape[1] and 2 * _NEIGHBOURS * len(np.unique(points, axis=0)) > len(points):
             near = cKDTree(points).query(points, _NEIGHBOURS + 1, eps=1.0)[1][:, 1:]
             misses = residual - np.median(residual[near], axis=1)
-        usual, nu = np.quantile(np.abs(misses[is_point]), 0.68), min(float(self.nu), 4.0)
+        usual, nu = np.quantile(np.abs(misses[is_bounded]), 0.68), min(float(self.nu), 4.0)
         return np.log((nu + 1) / (nu + (misses / usual) ** 2)) if usual > 0 else None

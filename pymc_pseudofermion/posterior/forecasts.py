@@ -63,7 +63,7 @@ class Forecast(NamedTuple):
 
     def log_likelihood(self, observed: Interval) -> np.ndarray:
         """Return the log density at each point, and the log mass within each other interval."""
-        (low, high), is_wide = observed, ~observed.is_point
+        (low, high), is_wide = observed, observed.low < observed.high
 
         def term(log_share: float, sd: np.ndarray) -> np.ndarray:
             z = (low - self.mean) / sd

@@ -124,13 +124,11 @@ def predict(
 
     def require_memory_for(count: int) -> None:
         need = 4 * 8.0 * repeats * count * np.prod(shape, dtype=float) * bool(len(levels))
-        require_memory(
-            need, f"Quantiles from {used + count:,} draws", "Ask for fewer draws or points."
-        )
+        require_memory(need, f"Quantiles from {count:,} draws", "Ask for fewer draws or points.")
 
-    def wants_more(used: int) -> bool:
-        if is_wanted := draws == "auto" and not moments.is_within(_MONTE_CARLO_ERROR, used):
-            require_memory_for(min(2 * used, trace.total - used))
+    def wants_more(count: int) -> bool:
+        if is_wanted := draws == "auto" and not moments.is_within(_MONTE_CARLO_ERROR, count):
+            require_memory_for(min(2 * count, trace.total - count))
         return is_wanted
 
     first, used = first_draws(draws, trace.total, method, gp, at_one_draw, tol, shape[-1]), 0

@@ -190,7 +190,8 @@ def sample(
                 job.tuning_again(chain, x) if x.end.iterations and not x.end.progress else x
                 for chain, x in enumerate(records)
             ]
-            _log.info(f"Resuming after {[record.end.iterations for record in records]} iterations")
+            counts = [record.end.iterations for record in records]
+            _log.info(f"Resuming after {counts} iterations, and any warm-up that was saved")
         else:
             described = identity.describe_model(model, density, point, starts[0]["position"])
             run = {

@@ -53,8 +53,8 @@ class Job:
     tune: int
     draws: int
     searches: Searches
-    #: The systems at the end of this process's last stretch, under its chain's start. With a
-    #: fixed covariance, they spare each stretch a factor.
+    #: The systems at the end of this process's last stretch, under its chain's start. Those of
+    #: fixed covariances are kept for all chains, or each stretch would build them anew.
     _systems: dict[str, Sequence[System]] = field(default_factory=dict)
 
     @cached_property
@@ -91,7 +91,8 @@ class Job:
             return Progress(Start(self.density.place_of(start.position), self.tune))
         progress = from_tree(Progress, start.progress)
         systems = self._systems.pop(progress.start.digest, ())
-        self._systems.clear()
+        if len(self.density.roles.covariance):
+            self._systems.clear()
         return progress.with_state(progress.state.holding(systems)) if progress.state else progress
 
     def run(self, start: Bookmark, threads: int) -> Record:
@@ -112,18 +113,16 @@ class Job:
             messages += more
             if stats is not None:
                 positions.append(self.density.compiled.flat(progress.state.place))
-                rows.append(
-                    stats | (fingerprints(self.point_at(positions[-1])) if was_tuned else {})
-                )
+                taken = fingerprints(self.point_at(positions[-1])) if was_tuned else {}
+                rows.append(stats | taken)
                 count += 1
             ends_tuning = is_tuned() and not was_tuned
             if ends_tuning or count == self.tune + self.draws or time.monotonic() > deadline:
                 break
         self._systems[progress.start.digest] = progress.state.systems
         position, state = positions[-1] if rows else start.position, dict(rng.bit_generator.state)
-        end = Bookmark(
-            count, position, state, fingerprints(self.point_at(position)), to_tree(progress)
-        )
+        taken = fingerprints(self.point_at(position))
+        end = Bookmark(count, position, state, taken, to_tree(progress))
         columns = {name: np.array([row[name] for row in rows]) for name in (rows or [{}])[0]}
         draws = Draws.from_columns(np.reshape(positions, (len(rows), len(position))), columns)
         return Record(end, (draws,), messages, progress.summary, ends_tuning)

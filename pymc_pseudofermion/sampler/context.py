@@ -13,6 +13,7 @@ from ..gp.surrogate import Surrogate
 from ..linalg.solvers import Solving
 from ..linalg.work import Work
 from ..runtime.heartbeat import Heartbeat
+from ..systems import System
 from .options import Options
 from .state import ChainState
 
@@ -44,6 +45,8 @@ class Context:
     rng: np.random.Generator
     messages: list[str]
     heartbeat: Heartbeat
+    #: In a search where every covariance is fixed: their systems by Cholesky.
+    fixed: Sequence[System] = ()
 
     @property
     def solving(self) -> Solving:

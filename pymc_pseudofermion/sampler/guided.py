@@ -126,6 +126,7 @@ def _try(
 
 def guided_move(context: Context, state: ChainState) -> tuple[ChainState, MoveInfo]:
     """Make the tuning's number of tries, and report the last."""
+    state, _ = surrogate_here(context, state)
     emulators = _emulators(context, state)
     for _ in range(state.tuning.n_tries):
         state, info = _try(context, state, emulators)

@@ -45,7 +45,7 @@ def burnt_in(context: Context, state: ChainState) -> ChainState:
         for _ in range(_MOVES):
             with suppress(SolveError):
                 state = latents.update(context.at(state), state)
-        surrogate = context.at(state).surrogate(state)
+        surrogate = context.at(state).surrogate(state).near(state.position)
         if math.isfinite((here := surrogate(state.position)).logp) and not spread.is_held.all():
             top = climb(surrogate, here, scale[:, ~spread.is_held], _GRADIENTS, lambda x: False)
             state = state.moved_to(top.position)

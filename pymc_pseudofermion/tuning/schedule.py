@@ -78,7 +78,7 @@ class Searches(NamedTuple):
 
 def _search(context: Context, first: ChainState) -> SearchResult:
     """Find the modes and measure around each. It depends on no chain's seed."""
-    typical = burnt_in(context, first)
+    typical = burnt_in(context := replace(context, fixed=first.systems), first)
     found = survey(context := context.at(typical), typical.position)
     context = replace(context.counted_apart(), rng=np.random.default_rng(0))
     density, studies = context.density, []
@@ -87,7 +87,7 @@ def _search(context: Context, first: ChainState) -> SearchResult:
         study = Study(_laplace_draws(context, mode), found.outposts[cells == cell])
         if can_emulate(context.options, density.plans, density.split.roles):
             with suppress(SolveError, np.linalg.LinAlgError):
-                surrogate = Surrogate(density, found.guide).near(mode.centre)
+                surrogate = Surrogate(density, found.guide, known=context.fixed).near(mode.centre)
                 design = learning.first_design(context, surrogate, mode, study)
                 study = replace(study, design=design)
         studies.append(study)
@@ -107,6 +107,9 @@ def untuned(context: Context, place: Place) -> ChainState:
     if not begins_with_cholesky(options, density.plans):
         first = ordered_at(context, place.position, [FIRST_SIZE] * len(density.plans))
     state = ChainState(place, place, Tuning(options.first_proposal, first, np.eye(n), step_size))
+    if not len(density.split.roles.covariance):
+        # Fixed covariances are factorised once, if Cholesky is ever asked for.
+        state = state.holding(Surrogate(density, Guide()).at(place.position).systems)
     if not math.isfinite(context.surrogate(state).logp(place.position)):
         raise SolveError(f"Sampling cannot start here. {density.work.last_failure}")
     return state
@@ -146,7 +149,7 @@ def begin(context: Context, start: Place, length: int, searches: Searches) -> Wa
     # Each chain has draws of its own, for its tilt.
     pairs = zip(studies, modes, strict=True)
     return Warmup(
-        state=ChainState(Place(modes[0].centre, others), start, tuning),
+        state=ChainState(Place(modes[0].centre, others), start, tuning).holding(first.systems),
         phase=policy.first_phase(evidence),
         remaining=length,
         smallest_step=policy.smallest_step(found.has_steps),

@@ -160,7 +160,7 @@ def cross_validate(
         del fields["sd_error"]
     warn_of_infinite_sds(fields["sd"], "The other results do not depend on it.")
 
-    misses = (y.values - fields["mean"])[task.observed.is_point]
+    misses = (y.values - fields["mean"])[task.observed.is_bounded]
     totals = {
         "log_score": fields["log_density"].mean(),
         "rmse": np.sqrt(np.mean(misses**2)),

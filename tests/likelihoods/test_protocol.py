@@ -4,12 +4,16 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 import pymc as pm
+import pytensor.tensor as pt
 import pytest
+from numpy.testing import assert_allclose
 
 import pymc_pseudofermion as pf
 from pymc_pseudofermion.gp.density import Place
 from pymc_pseudofermion.likelihoods import LIKELIHOODS, combined
+from pymc_pseudofermion.likelihoods.base import Interval, Likelihood
 from pymc_pseudofermion.likelihoods.student import StudentT
+from tests.support.densities import sampler_of
 from tests.support.likelihoods import PRIORS, by_importance, data
 from tests.support.problems import sample
 from tests.support.statistics import assert_caught, assert_matches
@@ -39,7 +43,7 @@ class Rescaling(StudentT):
 
 @pytest.fixture(autouse=True)
 def registered(monkeypatch):
-    monkeypatch.setattr(combined, "LIKELIHOODS", [*LIKELIHOODS, Rescaling])
+    monkeypatch.setattr(combined, "LIKELIHOODS", [*LIKELIHOODS, Rescaling, Widened])
 
 
 def model_with(**arguments):
@@ -71,3 +75,32 @@ def test_it_is_not_with_a_wrong_accept_step(monkeypatch):
 def test_two_distributions_of_the_noise_are_refused():
     with pytest.raises(ValueError, match=r"one distribution.*`nu` or `degrees`"):
         model_with(degrees=3.0, nu=4)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Widened(Likelihood):
+    """Each value is only known to within ±`reach`."""
+
+    arguments = ("reach",)
+
+    reach: object
+
+    @classmethod
+    def build(cls, rows, arguments):
+        return cls(reach=pt.constant(np.float64(arguments["reach"])))
+
+    def interval(self, observed):
+        return Interval(observed.low - self.reach, observed.high + self.reach)
+
+
+@pytest.mark.interpreted
+def test_rows_that_are_all_narrow_intervals_count_as_points_do():
+    found, point = [], {"ls": 0.6, "eta": 1.0, "sigma": 0.3}
+    for arguments in ({}, {"reach": 1e-4}):
+        sampler, place = sampler_of(model_with(nu=3.0, **arguments))
+        start = sampler.latents.start(sampler.context(place, None), place)
+        fixed = pm.do(model_with(**arguments), point)
+        scores = pf.cross_validate({}, np.arange(10) % 2, model=fixed, progressbar=False)
+        found.append([start.others[0].min(), scores["rmse"], scores["log_score"]])
+    assert_allclose(np.subtract(*found[::-1]), [0, 0, np.log(2e-4)], atol=1e-6)
+    assert found[0][0] < 0

@@ -380,7 +380,7 @@ def test_a_fixed_covariance_is_not_factorised_anew_for_each_stretch(monkeypatch)
     monkeypatch.setattr(Job, "seconds", 0)
     monkeypatch.setattr(Plan, "factor", lambda *args: built.append(1) or original(*args))
     run(None, None, model)
-    assert len(built) < 10
+    assert len(built) <= 4
 
 
 def test_a_chain_that_is_left_out_in_warmup_is_named(plain, tmp_path, monkeypatch, caplog):

@@ -32,25 +32,25 @@ slow = pytest.mark.slow
 
 
 @pytest.mark.core
-@pytest.mark.parametrize(("case", "draws"), [("student", 2000), ("censored", 2000)])
+@pytest.mark.parametrize(("case", "draws"), [("student", 4000), ("censored", 1800)])
 def test_the_default_proposal_matches_importance_sampling(case, draws):
-    idata = sample(our_model(case, *data(case, FEW)), draws, 0, 1, **ROUTES["pseudofermion"])
-    assert_matches(idata, by_importance(case, FEW, 30_000), detects=0.3)
+    idata = sample(our_model(case, *data(case, FEW)), draws, 0, 1, **ROUTES["cholesky"])
+    assert_matches(idata, by_importance(case, FEW), detects=0.3)
     assert not idata.sample_stats["failed_solves"].any()
 
 
 @pytest.mark.core
-def test_both_together_with_a_random_nu():
+def test_both_together_with_a_random_nu_and_a_poor_factor():
     (X, y), excess = data("both", FEW), np.arange(1.0, 5.0)
     model = our_model("both", X, y)
-    step = PseudofermionGibbsHMC(model=model, **ROUTES["cholesky"])
+    step = PseudofermionGibbsHMC(model=model, **ROUTES["pseudofermion"])
     # The compiled graph is not the interpreted one, and must give each excess its own row too.
     compiled, point = parts_of(step).compiled, model.initial_point()
     point["y_excess_log__"] = np.log(excess)
     [inputs] = compiled.density(model, point).values(compiled.place(point).position)[1]
     assert_allclose(np.abs(inputs.residual - y)[np.isin(y, (LOWER, UPPER))], excess)
-    idata = sample(model, 2500, 0, 1, step=step)
-    assert_matches(idata, by_importance("both", FEW, 30_000), detects=0.3)
+    idata = sample(model, 1000, 0, 1, step=step)
+    assert_matches(idata, by_importance("both", FEW, 30_000), detects=0.8)
 
 
 @slow

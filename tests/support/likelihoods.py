@@ -64,7 +64,7 @@ def likelihood(case, value, f, sigma, nu):
 
 
 @cache
-def by_importance(case, n, count=120_000):
+def by_importance(case, n, count=300_000):
     """Return the logarithms' means and sds with their errors, by importance sampling.
 
     The hyperparameters come from their priors. The function is drawn point by point, each time as

@@ -85,7 +85,8 @@ class _Level:
         for plan, covariance, rows in [] if self.by_cholesky else gps:
             size = self.context.options.ladders(len(rows)).nearest(self.size)
             patterns.append(KernelOrdering(plan.formula, covariance.at(rows)).pattern(*size))
-        return SubsetSurrogate(density, Guide(tuple(patterns)), self.rows).near(position)
+        guide = Guide(tuple(patterns))
+        return SubsetSurrogate(density, guide, self.rows, known=self.context.fixed).near(position)
 
     @property
     def lowest(self) -> float:
