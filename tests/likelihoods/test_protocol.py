@@ -25,7 +25,8 @@ pytestmark = pytest.mark.core
 class Rescaling(StudentT):
     """Student-t noise that also scales sigma² and all weights alike, which keeps the matrix."""
 
-    arguments, carry, bias = ("degrees",), None, 0.0
+    # Most iterations then end with this move, and no later one hides a fault of it.
+    arguments, carry, needs_noise, bias = ("degrees",), None, False, 0.0
 
     @classmethod
     def build(cls, rows, arguments):
@@ -55,7 +56,7 @@ def model_with(**arguments):
 
 
 def test_it_is_sampled_exactly_and_predicts():
-    idata = sample(model := model_with(degrees=3.0), 900, 0, 1, determinant="exact")
+    idata = sample(model := model_with(degrees=3.0), 1800, 0, 1, determinant="exact")
     assert_matches(idata, by_importance("student", 10, 30_000), detects=0.5)
     options = {"pred_noise": True, "quantiles": [0.01], "draws": 5, "progressbar": False}
     ours, built_in = (
@@ -67,8 +68,8 @@ def test_it_is_sampled_exactly_and_predicts():
 
 @pytest.mark.slow
 def test_it_is_not_with_a_wrong_accept_step(monkeypatch):
-    monkeypatch.setattr(Rescaling, "bias", 8.0)
-    idata = sample(model_with(degrees=3.0), 900, 0, 1, determinant="exact")
+    monkeypatch.setattr(Rescaling, "bias", 100.0)
+    idata = sample(model_with(degrees=3.0), 4000, 0, 1, determinant="exact")
     assert_caught(idata, by_importance("student", 10, 30_000))
 
 

@@ -93,7 +93,7 @@ def test_poles_meet_the_tolerance(log_lower, log_condition, log_tol):
 
 @pytest.mark.parametrize("condition", [1e1, 1e4, 1e7, 1e10])
 @pytest.mark.parametrize("kind", KINDS)
-def test_field_has_the_inverse_as_covariance(kind, condition):
+def test_the_pseudofermion_has_the_inverse_as_covariance(kind, condition):
     X = np.random.default_rng(0).uniform(-1, 1, (60, 1))
     formula, features, scalars = translated(pm.gp.cov.ExpQuad(1, 0.5), X)
     kernel = np.exp(-2 * (X - X.T) ** 2)

@@ -112,7 +112,7 @@ def continued(idata, chain):
     ("version", "name", "draws", "detects"),
     [
         (1, "guided", 800, 0.55),
-        *(pytest.param(*run, 4000, 0.3, marks=pytest.mark.slow) for run in STORED),
+        *(pytest.param(*run, 7000, 0.3, marks=pytest.mark.slow) for run in STORED),
     ],
 )
 def test_the_continued_draws_match_an_independent_reference(

@@ -89,7 +89,7 @@ def test_ranks_are_uniform(proposal):
     assert least_p_value(200, 8, proposal=proposal, preconditioner=Vecchia(0, 3)) > 0.01 / 4
 
 
-def test_the_same_test_catches_a_field_that_is_too_large(monkeypatch):
+def test_the_same_test_catches_a_pseudofermion_that_is_too_large(monkeypatch):
     original = VecchiaSolver.draw_pseudofermion
     monkeypatch.setattr(VecchiaSolver, "draw_pseudofermion", lambda *args: 1.07 * original(*args))
     assert least_p_value(200, 8, proposal="nuts", preconditioner=Vecchia(0, 3)) < 0.01 / 4

@@ -27,7 +27,7 @@ def test_quadrature(proposal, determinant, lengths):
 
 
 @pytest.mark.slow
-def test_a_field_that_is_too_large_is_caught(monkeypatch):
+def test_a_pseudofermion_that_is_too_large_is_caught(monkeypatch):
     original = NystromSolver.draw_pseudofermion
     monkeypatch.setattr(NystromSolver, "draw_pseudofermion", lambda *args: 1.3 * original(*args))
     assert_caught(as_in_the_paper("leapfrog", 1500), REFERENCE, transform=np.asarray)

@@ -130,7 +130,7 @@ def test_the_correction_makes_up_for_a_poor_factor():
 
 
 @pytest.mark.slow
-def test_a_slightly_wrong_field_in_the_correction_is_caught(monkeypatch):
+def test_a_slightly_wrong_pseudofermion_in_the_correction_is_caught(monkeypatch):
     original = VecchiaSolver.inverse_root
     monkeypatch.setattr(VecchiaSolver, "inverse_root", lambda self, x: original(self, 1.15 * x))
     assert_caught(with_a_poor_factor(1400), rough_field()[1], bias_below=0.5)
@@ -143,7 +143,7 @@ def test_a_missing_correction_is_caught(monkeypatch):
 
 
 @pytest.mark.core
-def test_a_wrong_field_in_the_forces_is_caught(monkeypatch):
+def test_a_wrong_pseudofermion_in_the_forces_is_caught(monkeypatch):
     original = VecchiaSolver.draw_pseudofermion
     monkeypatch.setattr(VecchiaSolver, "draw_pseudofermion", lambda *args: 1.1 * original(*args))
     assert_caught(sample(matern_model(X, y), 300, 50, chains=1, proposal="nuts"), reference())
