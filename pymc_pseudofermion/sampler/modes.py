@@ -55,6 +55,11 @@ def cell_of(modes: Sequence[Mode], position: np.ndarray) -> int:
     return int(np.argmax([mode.cell.claim(position) for mode in modes if mode.cell]))
 
 
+def pick_by_mass(modes: Sequence[Mode], rng: np.random.Generator) -> int:
+    masses = np.array([mode.mass for mode in modes])
+    return int(rng.choice(len(modes), p=masses / masses.sum()))
+
+
 def kept_in_cell(
     modes: Sequence[Mode], cell: int, start: Evaluation, transition: Transition
 ) -> Transition:

@@ -10,7 +10,7 @@ from ..errors import SolveError
 from ..gp.surrogate import Surrogate
 from ..sampler.context import Context
 from ..sampler.emulator.density import Emulated
-from ..sampler.modes import Mode
+from ..sampler.modes import Mode, pick_by_mass
 from . import costs, policy
 from .design import Design, extended, fit_emulator, misses, new_design
 from .guide import distance_from_tilt
@@ -90,8 +90,7 @@ def fit(context: Context, warmup: Warmup) -> Warmup:
 
 def _placed(context: Context, warmup: Warmup) -> Warmup:
     """Put the chain at the last draw of a mode, which is picked by its mass."""
-    masses = np.array([mode.mass for mode in warmup.tuning.modes])
-    study = warmup.studies[context.rng.choice(len(masses), p=masses / masses.sum())]
+    study = warmup.studies[pick_by_mass(warmup.tuning.modes, context.rng)]
     state, distance = warmup.state.moved_to(study.draws[-1]), distance_from_tilt(warmup.tuning)
     return replace(warmup, state=state, distance_from_tilt=distance, acceptances=())
 

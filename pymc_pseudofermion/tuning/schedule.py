@@ -18,7 +18,7 @@ from ..gp.surrogate import Guide, Surrogate
 from ..runtime.shared_results import SharedResults
 from ..runtime.threads import allowed_threads, thread_limit, usable_cores
 from ..sampler.context import Context
-from ..sampler.modes import Mode, cell_of
+from ..sampler.modes import Mode, cell_of, pick_by_mass
 from ..sampler.moves import MoveInfo, stay
 from ..sampler.options import FIRST_SIZE
 from ..sampler.proposals import PROPOSALS, sweep
@@ -132,8 +132,7 @@ def begin(context: Context, start: Place, length: int, searches: Searches) -> Wa
     context.messages.extend(found.messages)
     proposal, modes = options.first_proposal, found.modes
     if proposal != "guided":
-        masses = np.array([mode.mass for mode in modes])
-        chosen = context.rng.choice(len(modes), p=masses / masses.sum())
+        chosen = pick_by_mass(modes, context.rng)
         modes, studies = (modes[chosen],), (studies[chosen],)
     modes = tuple(replace(mode, step_size=options.step_size or mode.step_size) for mode in modes)
     region = Region.around(found.modes[0].centre, found.modes[0].scale)
