@@ -19,7 +19,6 @@ from ..gp.observed import ObservedGP
 from ..posterior.conditioning import Conditioning, Method
 from ..posterior.matrix import Matrix
 from ..runtime.threads import allowed_threads, thread_limit
-from ..systems import System
 
 
 class Normal(NamedTuple):
@@ -31,10 +30,11 @@ class Normal(NamedTuple):
 
 
 def all_folds(
-    system: System, folds: Sequence[np.ndarray], residual: np.ndarray
+    conditioning: Conditioning, folds: Sequence[np.ndarray], inputs: Arrays
 ) -> tuple[Normal, Normal]:
     """Return every row alone and in turn, from the blocks of an exact system's A⁻¹."""
-    alpha = system.whitener.transposed(system.whitener.forward(residual)).T
+    system, residual = conditioning.system(covariance_of(inputs)), inputs.residual
+    alpha = conditioning.solved(system, residual).T
     alone, in_turn = (Normal(residual.copy(), np.empty(len(alpha))) for _ in range(2))
     for rows in folds:
         root = cholesky(system.factor.precision_among(rows), lower=True, check_finite=False)

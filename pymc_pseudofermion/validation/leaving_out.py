@@ -92,7 +92,7 @@ class LeavingOut:
         conditioning = Conditioning(self.gp, method, len(chosen))
 
         def forecasts(gp: AtDraw) -> list[Forecast]:
-            normals = all_folds(conditioning.system(gp.covariance), folds, gp.inputs.residual)
+            normals = all_folds(conditioning, folds, gp.inputs)
             return [_forecast(gp, normal, rows) for normal in normals]
 
         for index, visit in enumerate(
