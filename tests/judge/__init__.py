@@ -1,0 +1,1 @@
+"""Seeded GP posteriors with exact answers, and a verdict on the default sampler's draws."""
