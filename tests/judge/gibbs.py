@@ -28,12 +28,12 @@ def marginals(case, rng):
     steps, y = np.diff(site.X[order, 0], prepend=site.X.min()), site.y[order]
     centres, sds = np.log([p.place for p in priors]), np.array([p.scale for p in priors])
     starts = centres + np.minimum(sds, 1.5) * rng.standard_normal((CHAINS, 4))
-    for length in (12_000, 50_000):
+    for length in (12_000, 40_000, 150_000):
         chains = np.array([_chain(steps, y, centres, sds, start, length, rng) for start in starts])
         kept = np.exp(chains[:, length // 5 :])
         result = {name: _marginal(kept[..., index]) for index, name in enumerate(NAMES)}
         worth = min(marginal.worth for marginal in result.values())
-        if worth > 2 * LEAST_WORTH:
+        if worth > 1.5 * LEAST_WORTH:
             break
     require(worth > LEAST_WORTH, f"the chains disagree, and are worth only {worth:.0f} draws")
     return result
@@ -107,6 +107,36 @@ def _log_student(errors, log_sigma, log_nu):
 
 
 @njit(cache=True, error_model="numpy")
+def _log_joint(steps, y, centres, sds, logs, log_noise, record):
+    """Return the density of the parameters' logs and of the noise variances' logs."""
+    half, log_weights = math.exp(logs[3]) / 2, 2 * logs[2] - log_noise
+    total = len(y) * (half * math.log(half) - math.lgamma(half))
+    total += half * (log_weights - np.exp(log_weights)).sum()
+    total += kalman(steps, y, np.exp(log_noise), math.exp(logs[0]), math.exp(logs[1]), record)
+    return total - 0.5 * (((logs - centres) / sds) ** 2).sum()
+
+
+@njit(cache=True, error_model="numpy")
+def _stretch(steps, y, centres, sds, logs, spreads, record, rng):
+    """Stretch the logs of sigma and of all noise sds below a pivot, and change nu to match.
+
+    Where nu is small, some points are interpolated, and the other moves creep along that funnel.
+    """
+    pivot, log_factor = rng.uniform(-11, -3), 0.3 * rng.standard_normal()
+    old = np.append(2 * logs[2] + np.log(spreads), 2 * logs[2])
+    new = np.where(old < pivot, pivot + math.exp(log_factor) * (old - pivot), old)
+    moved = logs.copy()
+    moved[2], moved[3] = new[-1] / 2, logs[3] - rng.uniform(0.3, 1) * log_factor
+    if max(logs[3], moved[3]) > 3:
+        return logs, spreads
+    gain = _log_joint(steps, y, centres, sds, moved, new[:-1], record)
+    gain -= _log_joint(steps, y, centres, sds, logs, old[:-1], record)
+    if math.isfinite(gain) and math.log(rng.random()) < gain + (old < pivot).sum() * log_factor:
+        return moved, np.exp(new[:-1] - new[-1])
+    return logs, spreads
+
+
+@njit(cache=True, error_model="numpy")
 def _chain(steps, y, centres, sds, start, length, rng):
     logs, spreads, record = start.copy(), np.ones(len(y)), np.empty((len(y), 3))
     chain = np.empty((length, 4))
@@ -131,5 +161,6 @@ def _chain(steps, y, centres, sds, start, length, rng):
         sigma, nu = math.exp(logs[2]), math.exp(min(logs[3], 18))
         for i in range(len(y)):
             spreads[i] = (nu + (errors[i] / sigma) ** 2) / rng.chisquare(nu + 1)
+        logs, spreads = _stretch(steps, y, centres, sds, logs, spreads, record, rng)
         chain[iteration] = logs
     return chain

@@ -46,7 +46,7 @@ def _period(span):
 
 
 def _vague_student():
-    rng = np.random.default_rng(0)
+    rng = np.random.default_rng(3)
     t = np.linspace(0, 6, 40)
     y = np.sin(1.5 * t) + 0.15 * rng.standard_normal(40)
     y[[10, 28]] += 2, -1.5

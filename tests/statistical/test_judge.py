@@ -5,7 +5,7 @@ import pytest
 from scipy import stats
 
 from tests.judge import gibbs, importance, quadrature
-from tests.judge.cases import split_entry
+from tests.judge.cases import Prior, split_entry
 from tests.judge.dense import Likelihood, correlation, gaps_of
 from tests.judge.families import FAMILIES, case
 from tests.judge.ingredients import curve, height, inputs, length, usual_priors
@@ -99,6 +99,26 @@ def test_the_kalman_filter_agrees_with_dense_algebra():
     factor = np.linalg.cholesky(np.diag(noise) - gain * noise)
     white = np.linalg.solve(factor, (errors - gain @ site.y).T)
     np.testing.assert_allclose(white @ white.T / 20_000, np.eye(25), atol=0.05)
+
+
+def test_gibbs_agrees_with_weighted_draws_from_the_prior():
+    rng, x, count = np.random.default_rng(0), np.linspace(0, 3, 6), 200_000
+    y = np.sin(x) + np.array([0, 0.1, 2, 0, -0.1, 0])
+    priors = {"ls": length(2.0, 0.5), "eta": height(1.0, "LogNormal", 0.5)}
+    priors |= {"sigma": height(0.05, "LogNormal", 2.0), "nu": Prior("LogNormal", 0.7, 1.0)}
+    pool = {name: p.value(p.at_score(rng.standard_normal(count))) for name, p in priors.items()}
+    ls, eta, sigma, nu = (pool[name][:, None, None] for name in gibbs.NAMES)
+    r = np.sqrt(3) * np.abs(x[:, None] - x) / ls
+    noise = sigma**2 * nu / rng.chisquare(nu, (count, 1, 6)).clip(1e-100)
+    factors = np.linalg.cholesky(eta**2 * (1 + r) * np.exp(-r) + noise * np.eye(6))
+    white = np.linalg.solve(factors, y)
+    weights = np.exp(-0.5 * (white**2).sum(1)) / factors.diagonal(0, 1, 2).prod(1)
+    weights /= weights.sum()
+
+    found = gibbs.marginals(curve("an outlier", x, y, "Matern32", priors, nu="nu"), rng)
+    for name, (quantiles, errors) in found.items():
+        misses = (pool[name][:, None] < quantiles) - LEVELS
+        assert (np.abs(weights @ misses) < 4 * np.sqrt(errors**2 + weights**2 @ misses**2)).all()
 
 
 def test_the_censored_likelihood_agrees_with_scipy():
