@@ -7,8 +7,8 @@ from scipy import stats
 from tests.judge import gibbs, importance, quadrature
 from tests.judge.cases import Prior, split_entry
 from tests.judge.dense import Likelihood, correlation, gaps_of
-from tests.judge.families import FAMILIES, case
-from tests.judge.ingredients import curve, height, inputs, length, usual_priors
+from tests.judge.families import case
+from tests.judge.ingredients import curve, height, inputs, length, period, usual_priors
 from tests.judge.known import KNOWN, known
 from tests.judge.marginals import LEVELS, Marginal, UnverifiedReference, shares_below
 from tests.judge.references import reference
@@ -76,6 +76,16 @@ def test_quadrature_agrees_with_importance_sampling(wave):
     assert_agree(pool, importance.marginals(made, np.random.default_rng(0)))
 
 
+@pytest.mark.parametrize(("kind", "shape"), [("Periodic", 0.6), ("Cosine", None)])
+def test_the_fourier_series_agrees_with_dense_algebra(kind, shape):
+    rng = np.random.default_rng(0)
+    x = inputs(rng, 30)
+    y = np.sin(2 * np.pi * x / 3) + 0.5 * rng.standard_normal(30)
+    priors = {"period": period(3.0, 0.1, 10), "eta": height(2.0), "sigma": height(1.0)}
+    made = curve("three periods", x, y, kind, priors, shape)
+    assert_agree(quadrature.draws(made, rng), importance.marginals(made, rng))
+
+
 def test_a_posterior_beyond_the_grid_has_no_reference():
     with pytest.raises(UnverifiedReference):
         reference(
@@ -135,9 +145,9 @@ def test_the_censored_likelihood_agrees_with_scipy():
 
 
 @pytest.mark.interpreted
-@pytest.mark.parametrize("index", [i + 11 for i in range(len(FAMILIES) - 2)])
+@pytest.mark.parametrize("index", range(11, 20))
 def test_the_model_and_the_reference_describe_one_posterior(index):
-    """Their log densities differ by a constant, whatever the units."""
+    """Their log densities differ by a constant, whatever the units. No latent values."""
     made, rng = case(index), np.random.default_rng(0)
     model = made.model()
     log_density, gaps = model.compile_logp(mode="FAST_COMPILE"), []
@@ -165,7 +175,7 @@ def assert_right(made):
     assert report["verdict"] == "right", (made.description, report)
 
 
-@pytest.mark.parametrize("index", [5, 7])
+@pytest.mark.parametrize("index", [5, 7, 16, 18])
 def test_small_cases(index):
     assert_right(case(index))
 
