@@ -1,4 +1,8 @@
-"""Adaptive importance sampling, for posteriors with too many dimensions for a grid."""
+"""Adaptive importance sampling, for posteriors with too many dimensions for a grid.
+
+No check can see a narrow, isolated mode that no draw came near, and one with 0.5% of the mass has
+been missed in a phase's posterior. So periods and means go to quadrature.
+"""
 
 import numpy as np
 from scipy import optimize, special
