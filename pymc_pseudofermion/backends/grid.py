@@ -12,6 +12,7 @@ from ..linalg.operators import Block
 from ..runtime.memory import require_memory
 from ..systems import KernelValues, Operator
 from .base import Backend, Plan, Problem, Unsuitable
+from .lattice import FeatureMap, Lattice
 from .simd.backend import NumbaBackend
 from .simd.products import SimdOperator, rectangle
 from .torus import Torus
@@ -84,30 +85,26 @@ def _reads_differences_only(formula: Formula) -> bool:
 
 
 class GridOperator(SimdOperator):
-    """Raises `Unsuitable` unless the features are ``origin + steps @ nodes``."""
+    """Raises `Unsuitable` unless a `FeatureMap` holds at every point."""
 
     def __init__(self, plan: "GridPlan", covariance: KernelValues) -> None:
         super().__init__(plan.formula, covariance)
         self._plan, features = plan, covariance.features
-        if features.shape[1] == plan.nodes.shape[1] and _reads_differences_only(plan.formula):
-            self._steps = (features - features[:, :1]) @ plan.regression
-            self._origin = features[:, :1] - self._steps @ plan.nodes[:, :1]
-            if self._lie_on(features, plan.nodes):
+        is_same_size = features.shape[1] == plan.lattice.nodes.shape[1]
+        if is_same_size and _reads_differences_only(plan.formula):
+            self._map = FeatureMap(plan.lattice, features, plan.formula.circles)
+            if self._map.holds_at(plan.lattice.nodes, features):
                 return
         raise Unsuitable(
-            "backend='grid' needs a kernel of x - x′ alone: sums and products of stationary "
-            "kernels that are not periodic, on X or on a linear warp of it. Use backend='auto' for "
-            "anything else."
+            "backend='grid' needs a kernel of x - x′ alone: sums and products of stationary and "
+            "periodic kernels, on X or on a linear warp of it. Use backend='auto' for anything "
+            "else."
         )
-
-    def _lie_on(self, features: np.ndarray, nodes: np.ndarray) -> bool:
-        errors = np.abs(self._origin + self._steps @ nodes - features).max(axis=1)
-        return bool(np.all(errors <= np.abs(self._steps) @ self._plan.slack))
 
     def _kernel_spectrum(self, torus: Torus, offsets: np.ndarray) -> np.ndarray | None:
         """Return None if the kernel is not valid at all offsets, though it may be at the data's."""
-        centre, scalars = np.zeros_like(self._origin), self.covariance.scalars
-        table = rectangle(self.formula, centre, self._steps @ offsets, scalars)[0]
+        centre, scalars = np.zeros((self.formula.n_features, 1)), self.covariance.scalars
+        table = rectangle(self.formula, centre, self._map.gaps(offsets), scalars)[0]
         # The first offset is zero, where a valid kernel is largest.
         is_valid = np.abs(table).max() <= 2 * table[0]
         return torus.spectrum(table).real.copy() if is_valid else None
@@ -123,9 +120,9 @@ class GridOperator(SimdOperator):
         return image + self.covariance.noise * block
 
     def cross_product(self, features: np.ndarray, block: Block) -> Block:
-        new = np.round(np.linalg.pinv(self._steps) @ (features - self._origin))
-        nodes = np.concatenate([self._plan.nodes, new], axis=1)
-        if not (self._lie_on(features, new) and _is_compact(nodes)):
+        new = self._map.nodes_of(features)
+        nodes = np.concatenate([self._plan.lattice.nodes, new], axis=1)
+        if not (self._map.holds_at(new, features) and _is_compact(nodes)):
             return super().cross_product(features, block)
         torus = Torus(nodes.astype(np.int64))
         direct_cost = new.shape[1] * self._plan.n_points * self.formula.cost
@@ -141,7 +138,7 @@ class GridOperator(SimdOperator):
         if self._spectrum is None:
             return super().kernel_form(vectors, weights)
         torus, count = self._plan.torus, self.formula.n_features
-        gaps, scalars = self._steps @ self._plan.offsets, [*self.covariance.scalars, 1.0]
+        gaps, scalars = self._map.gaps(self._plan.offsets), [*self.covariance.scalars, 1.0]
         tables = np.empty((1 + count + self.formula.n_scalars, torus.size))
         for start in range(0, torus.size, 2**13):
             part = slice(start, start + 2**13)
@@ -151,12 +148,13 @@ class GridOperator(SimdOperator):
                 table[part] = output
         images = (torus.convolve(torus.spectrum(table), vectors, slice(None)) for table in tables)
         rows = np.array([weights @ (vectors * image) for image in images])
+        slopes = self._map.turned_to(self.covariance.features, rows[1 : 1 + count])
         # A point is on the left in its row and on the right in its column.
-        return float(rows[0].sum()), 2 * rows[1 : 1 + count], rows[1 + count :].sum(axis=1)
+        return float(rows[0].sum()), 2 * slopes, rows[1 + count :].sum(axis=1)
 
 
 class GridPlan(Plan):
-    """Keeps the points' places on the grid, `nodes`, of shape (d, N).
+    """Keeps the points' places on the grid.
 
     Unless the user asked for the grid, a θ whose features leave it gets the direct product.
     """
@@ -165,22 +163,16 @@ class GridPlan(Plan):
         super().__init__(problem)
         if problem.points is None:
             raise Unsuitable("backend='grid' needs an X that is not random. Use backend='auto'.")
-        self.nodes, self.is_asked_for = _nodes(problem.points), is_asked_for
-        self.torus = Torus(self.nodes)
+        nodes, self.is_asked_for = _nodes(problem.points), is_asked_for
+        self.torus = Torus(nodes)
         share = np.inf if is_asked_for else _UNASKED_ERROR
-        #: How far a feature may be from its node, in spacings along each axis.
-        self.slack = np.minimum(10 * _ON_NODE, share * (1 + self.nodes.max(axis=1)))
+        self.lattice = Lattice(nodes, np.minimum(10 * _ON_NODE, share * (1 + nodes.max(axis=1))))
         if problem.covariance is not None:
             GridOperator(self, problem.covariance)
 
     @cached_property
     def offsets(self) -> np.ndarray:
         return self.torus.offsets()
-
-    @cached_property
-    def regression(self) -> np.ndarray:
-        """Maps features, less the first point's, to their steps along each axis; shape (N, d)."""
-        return np.linalg.pinv(self.nodes - self.nodes[:, :1])
 
     def operator(self, covariance: KernelValues) -> Operator:
         try:

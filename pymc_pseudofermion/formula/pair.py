@@ -43,6 +43,9 @@ class Formula:
     mirrored : bool
         Whether k is symmetric for any features. If not, it is so only for features that stem
         from points, as in ``k = f(x) g(y)`` with g a multiple of f.
+    circles : tuple of (int, int)
+        The pairs of features that are a cosine and a sine times one radius. k reads such a pair
+        only through the chord between the two points, so turning both alike changes nothing.
     """
 
     value: Program
@@ -50,6 +53,7 @@ class Formula:
     n_scalars: int
     geometry: tuple[int, ...]
     mirrored: bool = True
+    circles: tuple[tuple[int, int], ...] = ()
 
     @cached_property
     def gradient(self) -> Program:

@@ -1,5 +1,6 @@
 """Collects the features and scalars that a kernel's parts ask for."""
 
+import math
 import operator
 from collections.abc import Callable
 from functools import partial
@@ -53,9 +54,14 @@ class Builder:
         self._features: list[TensorVariable] = []
         self._scalars: list[TensorVariable] = []
         self._geometry: list[int] = []
+        self._circles: list[tuple[int, int]] = []
         #: Cleared by a part that treats its left and right features differently.
         self.mirrored = True
         self._n_kernels = 0
+
+    @property
+    def _n_features(self) -> int:
+        return sum(block.type.shape[0] for block in self._features)
 
     def count_kernel(self) -> None:
         self._n_kernels += 1
@@ -68,7 +74,7 @@ class Builder:
 
         With `geometry`, the columns count in the distance by which neighbours are chosen.
         """
-        first = sum(block.type.shape[0] for block in self._features)
+        first = self._n_features
         _check_limit(
             first + count, MOST_FEATURES, "features, about one for each column of each part"
         )
@@ -91,6 +97,15 @@ class Builder:
             difference = left - right
             total = total + difference * difference
         return total
+
+    def squared_chord(
+        self, turns: TensorVariable, radius: TensorVariable, count: int, offset: float = 0.0
+    ) -> Expr:
+        """Wind each of `count` columns round a circle, and return `squared_distance` there."""
+        first, angles = self._n_features, 2 * math.pi * turns
+        self._circles += [(i, i + count) for i in range(first, first + count)]
+        wound = pt.concatenate([radius * pt.cos(angles), radius * pt.sin(angles)], axis=1)
+        return self.squared_distance(wound, 2 * count, offset)
 
     def inner_product(self, columns: TensorVariable, count: int) -> Expr:
         pairs = self.features(columns, count, geometry=False)
@@ -131,9 +146,9 @@ class Builder:
             self.feature(pt.zeros((self._points.shape[0],), dtype="float64"))
         if not self._scalars:
             self.leaf(pt.constant(1.0))
-        n_features = sum(block.type.shape[0] for block in self._features)
-        geometry = tuple(self._geometry or range(n_features))
-        formula = Formula(flatten([value]), n_features, len(self._scalars), geometry, self.mirrored)
+        sizes, circles = (self._n_features, len(self._scalars)), tuple(self._circles)
+        geometry = tuple(self._geometry or range(self._n_features))
+        formula = Formula(flatten([value]), *sizes, geometry, self.mirrored, circles)
         n_operations = sum(bool(step.args) for step in formula.value.steps)
         _check_limit(n_operations, MOST_OPERATIONS, "operations for a pair of points")
         return formula, pt.concatenate(self._features), pt.stack(self._scalars)

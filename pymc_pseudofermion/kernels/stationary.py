@@ -74,26 +74,21 @@ def stationary(kernel: BaseCovariance, columns: TensorVariable, builder: Builder
     return shape(q, kernel, builder)
 
 
-def _on_circles(turns: TensorVariable, radius: TensorVariable) -> TensorVariable:
-    angles = 2 * math.pi * turns
-    return pt.concatenate([radius * pt.cos(angles), radius * pt.sin(angles)], axis=1)
-
-
 def periodic(kernel: BaseCovariance, columns: TensorVariable, builder: Builder) -> Expr:
     """Translate Periodic or WrappedPeriodic: ``sin(π d / period)`` is a chord of a circle."""
     inner = kernel if type(kernel) is cov.Periodic else kernel.cov_func
     stretch, offset, shape = PROFILES[type(inner)]
     turns = (columns - columns[0]) / per_column(kernel, "period")
-    embedded = _on_circles(turns, _root_of_stretch(inner) / 2 / per_column(inner, "ls"))
-    q = builder.squared_distance(embedded, 2 * len(kernel.active_dims), stretch * offset)
+    radius = _root_of_stretch(inner) / 2 / per_column(inner, "ls")
+    q = builder.squared_chord(turns, radius, len(kernel.active_dims), stretch * offset)
     return shape(q, inner, builder)
 
 
 def circular(kernel: BaseCovariance, columns: TensorVariable, builder: Builder) -> Expr:
     column, tau = only_column(kernel, columns), number(kernel, "tau", positive=True)
     turns = (column - column[0]) / (2 * number(kernel, "c", positive=True))
-    # The formula does not read these. They tell the neighbour search that the ends meet.
-    builder.features(_on_circles(turns[:, None], tau / math.pi), 2, geometry=True)
+    # The formula does not read this chord. It tells the neighbour search that the ends meet.
+    builder.squared_chord(turns[:, None], tau / math.pi, 1)
     left, right = builder.feature(turns)
     t = 2 * absolute(left - right - call("round", left - right))
     return (1 + builder.leaf(tau) * t) * builder.power(1 - t, tau)

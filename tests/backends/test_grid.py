@@ -11,7 +11,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 from pymc_pseudofermion import GPHyperPrior, PairKernel, predict, sample_conditional
 from pymc_pseudofermion.backends import Use
 from pymc_pseudofermion.backends.grid import GridOperator, GridPlan
+from pymc_pseudofermion.backends.simd.products import SimdOperator
 from pymc_pseudofermion.backends.torus import Torus
+from pymc_pseudofermion.formula.arrays import kernel_matrix, weighted_sum
 from pymc_pseudofermion.systems import KernelValues
 from tests.support.backends import on_grid, operator_of, plan_of
 from tests.support.densities import sampler_of
@@ -52,6 +54,101 @@ def test_products_and_gradients(shape, seed):
         assert_allclose(one, other, atol=1e-9)
 
 
+def seasons(year=365.25, week=7.0):
+    yearly, weekly = pm.gp.cov.Periodic(1, year, 0.8), pm.gp.cov.Periodic(1, week, 0.5)
+    return 1.5 * pm.gp.cov.Matern32(1, 30.0) + 0.7 * yearly + weekly * pm.gp.cov.Matern52(1, 200.0)
+
+
+def days(count, extent):
+    """Return days with gaps and repeats, in no order."""
+    return np.append(np.random.default_rng(0).integers(0, extent, count), [0.0, 1.0])[:, None]
+
+
+def waves(periods):
+    return pm.gp.cov.Periodic(len(periods), np.array(periods), np.linspace(0.5, 1, len(periods)))
+
+
+def assert_agrees(actual, expected):
+    assert_allclose(actual, expected, rtol=0, atol=1e-10 * np.abs(expected).max())
+
+
+PLANE = on_grid((30, 20), 150)
+CHECKERBOARD = np.argwhere(np.indices((14, 11)).sum(axis=0) % 2).astype(float)
+# No two of these share a row or a column.
+SCATTERED = np.column_stack([np.arange(60.0), np.random.default_rng(0).permutation(60)])
+PERIODIC = {
+    "seasons": (days(300, 6939), seasons),
+    "under two spacings": (days(200, 900), lambda: seasons(1.37, 0.113)),
+    "one and two spacings": (days(200, 900), lambda: seasons(1.0, 2.0)),
+    "far longer than the data": (days(200, 900), lambda: seasons(1e7)),
+    "wrapped": (days(99, 300), lambda: pm.gp.cov.WrappedPeriodic(pm.gp.cov.Matern52(1, 0.7), 9.3)),
+    "circular": (days(99, 300), lambda: pm.gp.cov.Circular(1, 11.3, 4.5)),
+    "sheared": (PLANE, lambda: pm.gp.cov.WarpedInput(2, waves([0.9, 0.41]), sheared)),
+    "checkerboard": (CHECKERBOARD, lambda: waves([3.3, 1.7])),
+    "scattered": (SCATTERED, lambda: waves([3.3, 1.7])),
+    "diagonal": (days(99, 120) * [1, 2], lambda: waves([3.3, 1.7])),
+    "constant column": (on_grid((9, 1, 7), 30), lambda: waves([0.9, 0.41, 1.7])),
+    "one node": (np.ones((3, 2)), lambda: waves([3.3, 1.7])),
+}
+
+
+@pytest.mark.parametrize("backend", ["grid", "unasked"])
+@pytest.mark.parametrize("case", PERIODIC)
+def test_periodic_kernels(case, backend):
+    (X, make), rng = PERIODIC[case], np.random.default_rng(1)
+    new = np.vstack([2 * X[:4] - X[-1], X[:2] + 0.01])
+    formula, features, scalars = translated(make(), np.vstack([X, new]))
+    own, noise = features[:, : len(X)], rng.uniform(0.1, 1, len(X))
+    plan = plan_of("grid", formula, KernelValues(own, scalars, noise), X)
+    operator = GridOperator(GridPlan(plan.problem, backend == "grid"), plan.problem.covariance)
+    matrix = kernel_matrix(formula, own, features, scalars)
+    block, weights = rng.standard_normal((2, len(X))), np.array([-0.5, 0.7])
+    assert_agrees(operator.product(block), block @ matrix[:, : len(X)] + noise * block)
+    for others in (slice(-6, -2), slice(-6, None)):
+        assert_agrees(operator.cross_product(features[:, others], block), block @ matrix[:, others])
+    expected = weighted_sum(formula, own, scalars, (block.T * weights) @ block)
+    for one, other in zip(operator.kernel_form(block, weights), expected, strict=True):
+        assert_agrees(one, other)
+
+
+def test_a_periodic_forecast_takes_ffts(monkeypatch):
+    X, new = days(200, 900), np.arange(880.0, 1200)[:, None]
+    formula, features, scalars = translated(seasons(), np.vstack([X, new]))
+    operator = operator_of(
+        "grid", formula, KernelValues(features[:, :202], scalars, np.ones(202)), X
+    )
+    monkeypatch.setattr(SimdOperator, "cross_product", None)
+    block, matrix = np.ones((1, 202)), seasons()(X, new).eval(mode="FAST_COMPILE")
+    assert_agrees(operator.cross_product(features[:, 202:], block), block @ matrix)
+
+
+def test_auto_keeps_the_grid_at_any_period():
+    X = np.arange(2000.0)[:, None]
+    plan, density = chosen(X, lambda period: seasons(week=period))
+    for log_period in np.linspace(-3, 12, 16):
+        operator = plan.operator(*density.covariances(np.array([log_period])))
+        assert isinstance(operator, GridOperator)
+
+
+@pytest.mark.parametrize(
+    "warp",
+    [lambda X: X + 1e-8 * X**2, lambda X: X + 1e-4 * pt.eq(X, 700), lambda X: pt.abs(X - 1400)],
+    ids=["chirp", "one point", "reflected"],
+)
+def test_circles_that_turn_unevenly_leave_the_grid(warp):
+    X, block = np.arange(1500.0)[:, None], np.ones((1, 1500))
+    (formula, even, scalars), (_, uneven, _) = (
+        translated(pm.gp.cov.WarpedInput(1, waves([7.3]), x), X) for x in (lambda X: X, warp)
+    )
+    plan = plan_of("auto", formula, KernelValues(even, scalars, np.ones(1500)), X)
+    assert isinstance(plan, GridPlan)
+    covariance = KernelValues(uneven, scalars, np.ones(1500))
+    expected = block @ kernel_matrix(formula, uneven, uneven, scalars) + block
+    assert_agrees(plan.operator(covariance).product(block), expected)
+    with pytest.raises(ValueError, match="stationary and periodic kernels"):
+        plan_of("grid", formula, covariance, X)
+
+
 def test_draws_and_predictions_equal_those_of_the_dense_backend():
     X = on_grid((15, 8), 90)
     results = []
@@ -79,7 +176,7 @@ def test_what_is_not_on_a_grid_or_not_stationary_is_refused():
     with pytest.raises(ValueError, match="not evenly spaced"):
         matern_model(np.vstack([X, X[:1] + 0.0501]), np.ones(93), backend="grid")
     with pm.Model() as model:
-        kernel = pm.gp.cov.Periodic(2, 1.0, pm.LogNormal("ls"))
+        kernel = pm.gp.cov.Linear(2, pm.LogNormal("c"))
         GPHyperPrior("y", X, kernel, 0.1, backend="grid", observed=np.ones(92))
     with pytest.raises(ValueError, match="backend='auto' for anything else"):
         sample(model, 2, 0)
@@ -120,7 +217,7 @@ def warped(warp):
         (lambda: chosen(on_grid((900, 900), 2500)), False),
         (lambda: chosen(WIDE + 1e-10 * np.sin(1e3 * WIDE)), False),
         (lambda: chosen(WIDE, warped(lambda X, ls: X**2 / ls)), False),
-        (lambda: chosen(WIDE, lambda ls: pm.gp.cov.Periodic(2, 1.0, ls)), False),
+        (lambda: chosen(WIDE, lambda ls: pm.gp.cov.Periodic(2, 1.0, ls)), True),
     ],
     ids=[
         "plain",
