@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import solve_triangular
 
-# Normal densities would give a broad mode's core away to a narrow neighbour.
-_DEGREES = 4.0
+#: Normal densities would give a broad mode's core away to a narrow neighbour.
+DEGREES = 4.0
 
 
 def whitening_of(scale: np.ndarray) -> np.ndarray:
@@ -29,4 +29,4 @@ class Cell(NamedTuple):
 
     def claim(self, position: np.ndarray) -> float:
         u = self.whitening @ (position - self.centre)
-        return self.log_height - 0.5 * (_DEGREES + len(u)) * math.log1p(u @ u / _DEGREES)
+        return self.log_height - 0.5 * (DEGREES + len(u)) * math.log1p(u @ u / DEGREES)

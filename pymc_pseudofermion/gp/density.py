@@ -115,10 +115,14 @@ class PlannedDensity:
         return [covariance_of(inputs) for inputs in self.inputs(position)]
 
 
+def no_action(residual: np.ndarray) -> tuple[float, np.ndarray]:
+    """Leave a GP out, as a `MeanAction`."""
+    return 0.0, np.zeros_like(residual)
+
+
 def priors_at(split: SplitDensity, position: np.ndarray) -> Evaluation:
     """Evaluate all but the GPs."""
-    nothing = [lambda residual: (0.0, np.zeros_like(residual))] * len(split.roles.gps_with_means)
-    return split.given_covariances(position, nothing)
+    return split.given_covariances(position, [no_action] * len(split.roles.gps_with_means))
 
 
 def marginal_scale(scale: np.ndarray, indices: np.ndarray) -> np.ndarray:

@@ -69,6 +69,10 @@ def flattened(inputs: Arrays) -> Arrays:
     return inputs._replace(residual=inputs.residual.ravel())
 
 
+def are_equal(one: Arrays, other: Arrays) -> bool:
+    return all(map(np.array_equal, one, other))
+
+
 def is_valid(inputs: Arrays) -> bool:
     """Say whether the density is defined: the noise is positive and no square overflows."""
     return all(np.abs(part).max() < 1e150 for part in inputs) and bool(inputs.noise.min() > 0)

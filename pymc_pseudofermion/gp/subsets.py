@@ -9,7 +9,7 @@ from ..formula import Formula
 from ..linalg.operators import Block, Whitener
 from ..systems import KernelValues
 from .inputs import Arrays, GPInputs, covariance_of
-from .surrogate import Surrogate
+from .surrogate import Snapshot, Surrogate
 
 # Enough places that none decides alone, and few enough that each shows the shortest scales.
 _CLUSTERS = 4
@@ -80,7 +80,6 @@ class SubsetSurrogate(Surrogate):
         features, noise, residual = (_scattered(x, rows, n) for x in by_point)
         return value, GPInputs(features, gradient.scalars, noise, residual)
 
-    def mean_whiteners(self, position: np.ndarray) -> Sequence[Whitener]:
-        gps, plans = self.density.split.roles.gps_with_means, self.density.plans
-        pairs = zip(gps, super().mean_whiteners(position), strict=True)
-        return [_OnRows(whitener, self.rows[gp], plans[gp].n_points) for gp, whitener in pairs]
+    def whitener(self, snapshot: Snapshot, index: int) -> Whitener:
+        n = self.density.plans[index].n_points
+        return _OnRows(super().whitener(snapshot, index), self.rows[index], n)

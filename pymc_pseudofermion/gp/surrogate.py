@@ -104,7 +104,11 @@ class Surrogate:
         """Evaluate one GP's `Action`."""
         with self.density.work.counting_failures():
             system = self.system(index, covariance_of(inputs))
-            gradient = as_gradient(*system.factor.action_gradient(inputs.residual))
+            if len(self.density.split.roles.covariance):
+                gradient = as_gradient(*system.factor.action_gradient(inputs.residual))
+            else:
+                slope = whitened_action(system.whitener)(inputs.residual)[1]
+                gradient = as_gradient(KernelValues(*map(np.zeros_like, system.covariance)), slope)
             return system.surrogate(inputs.residual), gradient
         return math.inf, None
 
@@ -114,10 +118,9 @@ class Surrogate:
         tilt, slope = self.guide.tilt_at(position)
         return Evaluation(position, logp - tilt, gradient - slope)
 
-    def mean_whiteners(self, position: np.ndarray) -> Sequence[Whitener]:
-        """Return G of each GP whose mean has parameters. May raise `SolveError`."""
-        systems = self.at(position).systems
-        return [systems[index].whitener for index in self.density.split.roles.gps_with_means]
+    def whitener(self, snapshot: Snapshot, index: int) -> Whitener:
+        """Return one GP's G, for vectors of all its rows. May raise `SolveError`."""
+        return snapshot.systems[index].whitener
 
 
 def whitened_action(whitener: Whitener) -> MeanAction:

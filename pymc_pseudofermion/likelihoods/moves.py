@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
@@ -29,6 +30,8 @@ _FLOOR_SHARE, _FLOOR_RATE = 0.01, 2.0
 _PASSES = 2
 # A slice's first width: for a hyperparameter in its sds, and for ν on the sampler's scale.
 _WIDTH_IN_SDS, _WIDTH_OF_NU = 4.0, 0.5
+# The likelihood is flat in a large ν, so the last pass is wider by up to this factor.
+_WIDEST = 50.0
 # Hardly any weight is larger, and so needs more accurate products.
 _LARGE_WEIGHT = 16.0
 
@@ -160,8 +163,8 @@ class LatentMoves:
             pairs = carries.items()
             return prior + sum(_carried_logp(x, there[s.gp].noise, draws[s.gp]) for s, x in pairs)
 
-        for entry in [*self.sliced] * _PASSES:
-            width = _WIDTH_OF_NU
+        for count, entry in product(range(_PASSES), self.sliced):
+            width = _WIDTH_OF_NU * _WIDEST ** (rng.random() * (count == _PASSES - 1))
             if entry.other is None:
                 width = _WIDTH_IN_SDS * float(np.linalg.norm(scale[entry.flat_index]))
             place = entry.shifted(place, slice_offset(partial(logp, place, entry), width, rng))

@@ -25,6 +25,8 @@ _LEFT_OUT = 1e-10
 # The step in log w, at most and in sds of its narrowest distribution. Both leave about 1e-7.
 _LONGEST_STEP, _STEP_IN_SDS = 0.5, 0.7
 _SMALLEST_WEIGHT = 1e-250
+# From here the series is exact to rounding, and the direct sum loses ever more digits.
+_STIRLING_FROM = 1e4
 
 
 class WeightsRV(LatentRV, GammaRV):
@@ -53,6 +55,13 @@ def _degrees_of_freedom(given: Numbers) -> TensorVariable:
     return nu
 
 
+def _log_constant(half: float) -> float:
+    """Return the log density of a weight's log at zero, for ν = 2 `half`."""
+    if half < _STIRLING_FROM:
+        return half * math.log(half) - half - float(gammaln(half))
+    return 0.5 * math.log(half / (2 * math.pi)) - 1 / (12 * half)
+
+
 class StudentTails(NamedTuple):
     nu: float
 
@@ -66,7 +75,7 @@ class StudentTails(NamedTuple):
         low = gammaincinv(half, _LEFT_OUT) / half / (1 + farthest**2 / self.nu)
         high = gammainccinv(half + 0.5, _LEFT_OUT) / half
         step = min(_LONGEST_STEP, _STEP_IN_SDS / math.sqrt(half + 0.5))
-        constant = math.log(step) + half * math.log(half) - half - gammaln(half)
+        constant = math.log(step) + _log_constant(half)
         for log in np.arange(math.log(high), math.log(max(low, _SMALLEST_WEIGHT)) - step, -step):
             yield constant + half * (log - math.expm1(log)), math.exp(-log)
 
@@ -94,7 +103,7 @@ class _AtFixedScores:
             return self._scores, -math.inf
         (centre, spread), half = self._moments(student), float(student.nu) / 2
         logs = centre + spread * self._scores
-        each = half * math.log(half) - half - gammaln(half) + math.log(spread)
+        each = _log_constant(half) + math.log(spread)
         return logs, len(logs) * each + half * (logs - np.expm1(logs)).sum()
 
 

@@ -22,6 +22,10 @@ class Work:
     tightened: int = 0
     uncompressed: int = 0
 
+    def take_failures(self, other: "Work") -> None:
+        self.failed_solves += other.failed_solves
+        self.last_failure = other.last_failure or self.last_failure
+
     @contextmanager
     def counting_failures(self) -> Iterator[None]:
         """Record a `SolveError` and go on after the block, where the caller must reject a move."""

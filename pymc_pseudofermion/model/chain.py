@@ -84,7 +84,7 @@ def _tune(context: Context, progress: Progress, is_tuning: bool) -> tuple[Progre
     totals, stats = progress.totals.with_work(work, is_tuning=True), None
     if is_recorded:
         # Warm-up has a cure of its own for an emulator that proposes the impossible.
-        is_blocked = work.failed_solves > 0 and not before.tuning.is_emulated
+        is_blocked = work.failed_solves > 0 and not before.tuning.emulators
         is_blocked = is_blocked and not has_moved(context, before.state, after.state)
         totals = require_movement(totals, info, is_blocked)
         stats = statistics(before.tuning, after.state.mode, info, work)

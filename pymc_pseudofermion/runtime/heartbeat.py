@@ -17,16 +17,19 @@ class Heartbeat:
 
     def __init__(self) -> None:
         self._task, self._since, self._due = "", 0.0, 0.0
+        #: How far along the task is.
+        self.detail = ""
 
     def _beat(self, done: threading.Event) -> None:
         while not done.wait(max(0.0, self._due - time.monotonic())):
-            _log.info(f"{self._task} ({time.monotonic() - self._since:.0f} s)")
+            detail = self.detail and f": {self.detail}"
+            _log.info(f"{self._task}{detail} ({time.monotonic() - self._since:.0f} s)")
             self._due = time.monotonic() + LATER_WAIT
 
     @contextmanager
     def during(self, task: str) -> Iterator[None]:
         if task != self._task:
-            self._task, self._since = task, time.monotonic()
+            self._task, self._since, self.detail = task, time.monotonic(), ""
             self._due = self._since + FIRST_WAIT
         done = threading.Event()
         thread = threading.Thread(target=self._beat, args=(done,), daemon=True)

@@ -1,12 +1,13 @@
 """A transition on a cheap density, made exact by one accept step.
 
-That density is the emulator's or, now and then or for want of one, the surrogate.
+That density is the emulator's or, where there is none or it is too low, the surrogate.
 `gp.remainder` has the terms by which the surrogate differs from the posterior.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable
 from dataclasses import replace
+from functools import cache, partial
 
 import numpy as np
 
@@ -15,11 +16,14 @@ from ..gp.remainder import Remainder, draw_pseudofermions, evaluate_remainder
 from ..gp.surrogate import Snapshot
 from .context import Context
 from .emulator.density import Emulated
+from .jumps import jump
 from .matching import matched
-from .modes import Mode, nuts_in_mode, swing, wander
+from .modes import Labels
 from .moves import MoveInfo, snapshot_here, surrogate_here
+from .shares import Share, log_emulator_share, surrogate_share
 from .state import ChainState
-from .transitions.hamiltonian import Transition, acceptance_probability
+from .transitions.hamiltonian import Transition, acceptance_probability, swing
+from .transitions.nuts import nuts
 
 #: The share of tries on the widened emulator, so that a tail which the fit missed is explored.
 WIDE_SHARE = 0.08
@@ -27,40 +31,51 @@ WIDE_SHARE = 0.08
 _WIDE_SHARE_OF_SEVERAL = 0.25
 
 
-def _on_surrogate(context: Context, state: ChainState, start: Evaluation) -> Transition:
-    surrogate, tuning = context.surrogate(state), state.tuning
-    modes = tuning.modes or [Mode(start.position, tuning.scale, tuning.step_size)]
-    start = surrogate(start.position) if start.gradient is None else start
-    depth = context.options.max_treedepth
-    return wander([surrogate] * len(modes), modes, start, 1, nuts_in_mode(depth), context.rng)
-
-
-def _emulators(context: Context, state: ChainState) -> list[Emulated]:
-    """Return each mode's emulator, for the present latent variables. None depends on θ."""
-    split, modes = context.density.split, state.tuning.modes
-    if not state.tuning.is_emulated:
-        return []
-    fitted = [Emulated(split, mode.emulator) for mode in modes if mode.emulator]
+def _emulated(context: Context, state: ChainState, labels: Labels) -> Emulated | None:
+    """Return a mode's emulator, for the present latent variables. It does not depend on θ."""
+    if (fitted := state.tuning.emulator_of(labels)) is None:
+        return None
+    emulated = Emulated(context.density.split, fitted.emulator)
     if not context.latents:
-        return fitted
-    surrogate = context.surrogate(state)
-    return [matched(x, mode, surrogate) for x, mode in zip(fitted, modes, strict=True)]
+        return emulated
+    return matched(emulated, state.tuning.modes.joint(labels), context.surrogate(state))
+
+
+def _on_surrogate(
+    context: Context, state: ChainState, start: Evaluation, labels: Labels, q: Emulated | None
+) -> tuple[Transition, Evaluation]:
+    """Return a transition on the surrogate's share, and the whole surrogate at its end."""
+    tuning, apart = state.tuning, context.counted_apart()
+    surrogate = apart.surrogate(state)
+    share = Share(surrogate, tuning.modes, labels, q, tuning.surrogate_share)
+    here = share.of(surrogate(start.position) if start.gradient is None else start)
+    scale, depth = tuning.modes.joint(labels).scale, context.options.max_treedepth
+    transition = nuts(share, here, scale, tuning.step_size, depth, context.rng, tuning.halvings)
+    # A factor that failed in a step which was then halved has kept the chain from nothing.
+    if transition.diverging:
+        context.density.work.take_failures(apart.density.work)
+    return transition, share.whole(transition.end.position)
 
 
 def _on_emulator(
-    context: Context, state: ChainState, emulators: Sequence[Emulated]
-) -> tuple[Transition, float]:
-    """Return a transition, and what it gains in the emulator's log density."""
-    tuning, rng = state.tuning, context.rng
-    share = WIDE_SHARE if tuning.n_tries == 1 else _WIDE_SHARE_OF_SEVERAL
-    is_wide = bool(rng.random() < share)
-    densities = [replace(emulated, is_wide=is_wide) for emulated in emulators]
-    count, in_mode = tuning.n_transitions, nuts_in_mode(context.options.max_treedepth)
+    context: Context, state: ChainState, labels: Labels, q: Emulated, here: Evaluation
+) -> tuple[Transition, float, float]:
+    """Return a transition, its gain in the density that it used, and q's own at its end."""
+    tuning, rng, fitted = state.tuning, context.rng, state.tuning.emulator_of(labels)
+    assert fitted is not None
+    is_wide = rng.random() < (WIDE_SHARE if tuning.n_tries == 1 else _WIDE_SHARE_OF_SEVERAL)
+    used = replace(q, is_wide=True) if is_wide else q
+    share, start = Share(used, tuning.modes, labels), used(here.position) if is_wide else here
+    here, scale = share.of(start), tuning.modes.joint(labels).scale
     if tuning.swing_share and rng.random() < tuning.swing_share:
-        count, in_mode = 1, swing
-    here = densities[state.mode](state.position)
-    transition = wander(densities, tuning.modes, here, count, in_mode, rng)
-    return transition, transition.end.logp - here.logp
+        transition = swing(share, here, scale, fitted.step_size, rng)
+    else:
+        depth = context.options.max_treedepth
+        for _ in range(tuning.n_transitions):
+            transition = nuts(share, here, scale, fitted.step_size, depth, rng, tuning.halvings)
+            here = transition.end
+    end = share.whole(transition.end.position)
+    return transition, end.logp - start.logp, (q(end.position) if is_wide else end).logp
 
 
 def _needs_pseudofermion(context: Context) -> bool:
@@ -77,9 +92,10 @@ def _remainder_here(context: Context, state: ChainState) -> tuple[ChainState, Re
 
 
 def _remainder_change(
-    context: Context, state: ChainState, known: Remainder, there: Snapshot
+    context: Context, state: ChainState, there: Snapshot
 ) -> tuple[ChainState, Remainder | None, float]:
     """Return the state whose ψ is spent, the remainder `there`, and the change in Δ."""
+    state, known = _remainder_here(context, state)
     # No decision may have seen this ψ before.
     psi, solving = known.unused, context.solving
     if not psi and _needs_pseudofermion(context):
@@ -95,39 +111,68 @@ def _remainder_change(
     return state, None, math.inf
 
 
-def _try(
-    context: Context, state: ChainState, emulators: Sequence[Emulated]
-) -> tuple[ChainState, MoveInfo]:
-    state, start = surrogate_here(context, state)
-    state, known = _remainder_here(context, state)
-    if emulators and context.rng.random() >= state.tuning.surrogate_share:
-        transition, gain = _on_emulator(context, state, emulators)
-    else:
-        transition, gain = _on_surrogate(context, state, start), None
-    end, surrogate = transition.end, context.surrogate(state)
-    if np.array_equal(end.position, state.position):
-        return state, MoveInfo(transition._replace(end=start), start.logp)
-    there, delta, remainder = surrogate.at(end.position), 0.0, None
-    if gain is not None:
-        end = Evaluation(end.position, surrogate.logp_of(there))
-        delta = gain - (end.logp - start.logp)
-    if math.isfinite(delta):
-        state, remainder, change = _remainder_change(context, state, known, there)
+def _accept_step(
+    context: Context, state: ChainState, end: Evaluation, there: Snapshot, delta: float
+) -> tuple[ChainState, float]:
+    """Add the remainder's change to a proposal's own `delta`, and move to its `end` or stay."""
+    remainder = None
+    if math.isfinite(delta) and not state.tuning.guide.uses_cholesky:
+        state, remainder, change = _remainder_change(context, state, there)
         delta += change
-    acceptance = acceptance_probability(delta)
-    if context.rng.random() < acceptance:
+    if context.rng.random() < acceptance_probability(delta):
         state = state.moved_to(end.position).holding(there.systems)
         state = state.remembering(surrogate=end, remainder=remainder)
+    return state, delta
+
+
+def _try(
+    context: Context, state: ChainState, emulated: Callable[[Labels], Emulated | None]
+) -> tuple[ChainState, MoveInfo]:
+    (state, start), tuning, rng = surrogate_here(context, state), state.tuning, context.rng
+    labels, surrogate = tuning.modes.draw_labels(start.position, rng), context.surrogate(state)
+    q, end, delta = emulated(labels), None, 0.0
+    here = q(start.position) if q else start
+    if q and rng.random() >= surrogate_share(start.logp - here.logp, tuning.surrogate_share):
+        transition, gain, q_at_end = _on_emulator(context, state, labels, q, here)
     else:
-        kinetic = 0.5 * context.rng.chisquare(len(start.position))
-        transition, end = transition._replace(kinetic=kinetic, energy_error=0.0), start
-    return state, MoveInfo(transition._replace(end=end), end.logp, acceptance, delta)
+        transition, end = _on_surrogate(context, state, start, labels, q)
+    position = transition.end.position
+    if np.array_equal(position, start.position):
+        return state, MoveInfo(transition, start.logp, labels=labels)
+    there = surrogate.at(position)
+    if end is None:
+        end = Evaluation(position, surrogate.logp_of(there))
+        shares = log_emulator_share(end.logp - q_at_end), log_emulator_share(start.logp - here.logp)
+        delta = gain - (end.logp + shares[0]) + (start.logp + shares[1])
+    state, delta = _accept_step(context, state, end, there, delta)
+    if state.position is not position:
+        kinetic = 0.5 * rng.chisquare(len(position))
+        transition, end = transition._replace(end=start, kinetic=kinetic, energy_error=0.0), start
+    return state, MoveInfo(transition, end.logp, acceptance_probability(delta), delta, labels)
+
+
+def far_move(context: Context, state: ChainState) -> tuple[ChainState, None]:
+    """Make the tuning's jumps on the surrogate, and an accept step if they lead anywhere."""
+    (state, start), tuning = surrogate_here(context, state), state.tuning
+    # Far from any mode, factors are expected to fail.
+    surrogate, seen = context.counted_apart().surrogate(state), dict[bytes, Snapshot]()
+
+    def logp(position: np.ndarray) -> float:
+        seen.clear()
+        seen[position.tobytes()] = there = surrogate.at(position)
+        return surrogate.logp_of(there)
+
+    end = jump(logp, start, tuning.modes, tuning.jumps, context.rng)
+    if end is start:
+        return state, None
+    there = seen.get(end.position.tobytes()) or surrogate.at(end.position)
+    return _accept_step(context, state, end, there, 0.0)[0], None
 
 
 def guided_move(context: Context, state: ChainState) -> tuple[ChainState, MoveInfo]:
     """Make the tuning's number of tries, and report the last."""
     state, _ = surrogate_here(context, state)
-    emulators = _emulators(context, state)
+    emulated = cache(partial(_emulated, context, state))
     for _ in range(state.tuning.n_tries):
-        state, info = _try(context, state, emulators)
+        state, info = _try(context, state, emulated)
     return state, info

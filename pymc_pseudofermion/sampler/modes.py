@@ -1,41 +1,32 @@
-"""A posterior's modes, and a reversible transition that also jumps between them.
+"""A posterior's modes. They share each position among them, and each has a scale of its own.
 
-Each position belongs to one mode's cell. Within a cell, moves have that mode's scale.
+A move first draws its mode's label by these shares, and then sees only that mode's share of the
+density. The shares sum to one, so the modes can be anything without biasing a draw.
 """
 
 import math
-from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
-from ..gp.cells import Cell, whitening_of
-from ..gp.density import Density, Evaluation
-from .emulator.density import Emulator
-from .transitions.hamiltonian import Transition, acceptance_probability, hmc
-from .transitions.nuts import nuts
+from ..gp.cells import DEGREES, whitening_of
 
-# Masses are rough, so every mode is the aim of at least about this share of the jumps.
-_LEAST_AIM = 0.1
-# On a normal density, paths of these lengths leave correlations from -0.5 to -0.97. Their steps
-# are this share of NUTS's, so that few are rejected.
-_SWING_LENGTHS, _SWING_STEP = (2.1, 2.9), 0.4
+#: One mode of each block.
+Labels = tuple[int, ...]
+# The sample stats hold larger whole numbers only roughly.
+_LARGEST_NUMBER = 2**53
 
 
 @dataclass(frozen=True, eq=False)
 class Mode:
-    """A region with about this `mass`, mean, shape (n,), and Cholesky factor of its covariance.
-
-    One that has neighbours has a `cell`. Tuning leaves that alone, as emulators are fitted in it.
-    """
+    """A region with about this `mass`, mean, and Cholesky factor of its covariance."""
 
     centre: np.ndarray
     scale: np.ndarray
-    step_size: float
     mass: float = 1.0
-    cell: Cell | None = None
-    emulator: Emulator | None = None
+    #: The number of its peak. A long arm is a mode of its own, with the number of the nearest one.
+    peak: int = 0
 
     @cached_property
     def log_volume(self) -> float:
@@ -45,92 +36,106 @@ class Mode:
     def whitening(self) -> np.ndarray:
         return whitening_of(self.scale)
 
-    def standardised(self, position: np.ndarray) -> np.ndarray:
-        return self.whitening @ (position - self.centre)
+
+@dataclass(frozen=True, eq=False)
+class Block:
+    """Some entries of a position, and their modes. The first is the chief one."""
+
+    entries: np.ndarray
+    modes: tuple[Mode, ...]
+
+    @cached_property
+    def masses(self) -> np.ndarray:
+        return np.array([mode.mass for mode in self.modes])
+
+    @cached_property
+    def peak_masses(self) -> np.ndarray:
+        return np.bincount([mode.peak for mode in self.modes], self.masses)
+
+    @cached_property
+    def _stacked(self) -> tuple[np.ndarray, ...]:
+        rows = [(x.centre, x.whitening, math.log(x.mass) - x.log_volume) for x in self.modes]
+        return tuple(map(np.array, zip(*rows, strict=True)))
+
+    def log_shares(self, position: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return each mode's, as in a mixture of t densities; and the gradients by the entries."""
+        centres, whitenings, heights = self._stacked
+        u = (whitenings @ (position[self.entries] - centres)[..., None])[..., 0]
+        bases, power = DEGREES + (u * u).sum(axis=1), DEGREES + len(self.entries)
+        logs = heights - 0.5 * power * np.log(bases)
+        logs -= np.logaddexp.reduce(logs)
+        slopes = (-power / bases)[:, None] * (u[:, None] @ whitenings)[:, 0]
+        return logs, slopes - np.exp(logs) @ slopes
+
+    def draw_label(self, position: np.ndarray, rng: np.random.Generator) -> int:
+        if len(self.modes) == 1:
+            return 0
+        return int(np.argmax(self.log_shares(position)[0] + rng.gumbel(size=len(self.modes))))
 
 
-def cell_of(modes: Sequence[Mode], position: np.ndarray) -> int:
-    if len(modes) < 2:
-        return 0
-    return int(np.argmax([mode.cell.claim(position) for mode in modes if mode.cell]))
+@dataclass(frozen=True, eq=False)
+class Modes:
+    """Each entry is in one block, so that the modes of several GPs need no list of combinations."""
 
+    blocks: tuple[Block, ...]
 
-def pick_by_mass(modes: Sequence[Mode], rng: np.random.Generator) -> int:
-    masses = np.array([mode.mass for mode in modes])
-    return int(rng.choice(len(modes), p=masses / masses.sum()))
+    @classmethod
+    def single(cls, centre: np.ndarray, scale: np.ndarray) -> "Modes":
+        return cls((Block(np.arange(len(centre)), (Mode(centre, scale),)),))
 
+    @cached_property
+    def split_blocks(self) -> list[tuple[int, Block]]:
+        """Those with several modes, and their places among all."""
+        return [(index, block) for index, block in enumerate(self.blocks) if len(block.modes) > 1]
 
-def kept_in_cell(
-    modes: Sequence[Mode], cell: int, start: Evaluation, transition: Transition
-) -> Transition:
-    """Reject a transition that leaves the cell, as the way back would use another scale."""
-    if cell_of(modes, transition.end.position) == cell:
-        return transition
-    return transition._replace(end=start, energy_error=0.0)
+    @cached_property
+    def chief(self) -> Mode:
+        return self.joint((0,) * len(self.blocks))
 
+    def joint(self, labels: Labels) -> Mode:
+        """Return the mode of whole positions that these labels make."""
+        if len(self.blocks) == 1:
+            return self.blocks[0].modes[labels[0]]
+        n = sum(len(block.entries) for block in self.blocks)
+        centre, scale, mass = np.empty(n), np.zeros((n, n)), 1.0
+        for block, label in zip(self.blocks, labels, strict=True):
+            mode = block.modes[label]
+            centre[block.entries], mass = mode.centre, mass * mode.mass
+            scale[np.ix_(block.entries, block.entries)] = mode.scale
+        return Mode(centre, scale, mass)
 
-def _jump(
-    densities: Sequence[Density],
-    modes: Sequence[Mode],
-    cell: int,
-    here: Evaluation,
-    rng: np.random.Generator,
-) -> tuple[int, Evaluation]:
-    """Propose the place in another mode that is like this one in its own."""
-    if len(modes) < 2:
-        return cell, here
-    aims = np.maximum([mode.mass for mode in modes], _LEAST_AIM)
-    other = int(rng.choice(len(modes), p=aims / aims.sum()))
-    old, new = modes[cell], modes[other]
-    position = new.centre + new.scale @ old.standardised(here.position)
-    if other == cell or cell_of(modes, position) != other:
-        return cell, here
-    there = densities[other](position)
-    gain = (
-        there.logp
-        - here.logp
-        + new.log_volume
-        - old.log_volume
-        + math.log(aims[cell] / aims[other])
-    )
-    return (other, there) if rng.random() < acceptance_probability(-gain) else (cell, here)
+    def only(self, labels: Labels) -> "Modes":
+        mode = self.joint(labels)
+        return Modes.single(mode.centre, mode.scale)
 
+    def heaviest(self, count: int) -> list[Labels]:
+        """List so many combinations, by falling mass."""
+        best: list[tuple[float, Labels]] = [(1.0, ())]
+        for block in self.blocks:
+            longer = [(x * y, (*to, k)) for x, to in best for k, y in enumerate(block.masses)]
+            best = sorted(longer, key=lambda pair: -pair[0])[:count]
+        return [labels for _, labels in best]
 
-#: A reversible transition on a density, with a mode's scale.
-InMode = Callable[[Density, Evaluation, Mode, np.random.Generator], Transition]
+    def pick_by_mass(self, rng: np.random.Generator) -> Labels:
+        return tuple(
+            int(rng.choice(len(x.modes), p=x.masses / x.masses.sum())) for x in self.blocks
+        )
 
+    def draw_labels(self, position: np.ndarray, rng: np.random.Generator) -> Labels:
+        return tuple(block.draw_label(position, rng) for block in self.blocks)
 
-def nuts_in_mode(max_depth: int) -> InMode:
-    return lambda density, start, mode, rng: nuts(
-        density, start, mode.scale, mode.step_size, max_depth, rng
-    )
+    def log_share(self, labels: Labels, position: np.ndarray) -> tuple[float, np.ndarray]:
+        """Return the log of these labels' share of a position, and its gradient."""
+        value, gradient = 0.0, np.zeros(len(position))
+        for index, block in self.split_blocks:
+            logs, slopes = block.log_shares(position)
+            value, gradient[block.entries] = value + logs[labels[index]], slopes[labels[index]]
+        return value, gradient
 
-
-def swing(density: Density, start: Evaluation, mode: Mode, rng: np.random.Generator) -> Transition:
-    """Go nearly to the opposite point of the density, by HMC."""
-    length = rng.uniform(*_SWING_LENGTHS)
-    count = math.ceil(length / (_SWING_STEP * mode.step_size))
-    return hmc(density, start, mode.scale, length / count, count, rng)
-
-
-def wander(
-    densities: Sequence[Density],
-    modes: Sequence[Mode],
-    start: Evaluation,
-    n_transitions: int,
-    in_mode: InMode,
-    rng: np.random.Generator,
-) -> Transition:
-    """Make `n_transitions`, each between two jumps.
-
-    Read backwards that is the same, so it is reversible. The target is each of `densities` in the
-    cell of its mode.
-    """
-    cell, here = _jump(densities, modes, cell_of(modes, start.position), start, rng)
-    diverging = False
-    for _ in range(n_transitions):
-        transition = in_mode(densities[cell], here, modes[cell], rng)
-        transition = kept_in_cell(modes, cell, here, transition)
-        diverging = diverging or transition.diverging
-        cell, here = _jump(densities, modes, cell, transition.end, rng)
-    return transition._replace(end=here, diverging=diverging)
+    def peak_of(self, position: np.ndarray) -> int:
+        """Number the combination of peaks that a position belongs to. The heaviest has 0."""
+        number = 0
+        for _, block in self.split_blocks:
+            if (count := len(block.peak_masses)) > 1:
+                number = number * count + block.modes[block.log_shares(position)[0].argmax()].peak
+        return number % _LARGEST_NUMBER

@@ -7,6 +7,7 @@ from typing import NamedTuple
 from ..gp.density import Evaluation
 from ..gp.surrogate import Snapshot
 from .context import Context
+from .modes import Labels
 from .state import ChainState
 from .transitions.hamiltonian import Transition
 
@@ -18,6 +19,8 @@ class MoveInfo(NamedTuple):
     logp: float
     correction_acceptance: float = math.nan
     correction_delta: float = math.nan
+    #: Those of the mode that a guided move was made in.
+    labels: Labels = ()
     #: Whether a solve failed at the current position, so that no move could be tried.
     stuck: bool = False
 

@@ -1,13 +1,13 @@
 """An iteration is a sweep of moves, each of which maps a chain's state to the next."""
 
 from .context import Context
-from .guided import guided_move
+from .guided import far_move, guided_move
 from .moves import MoveInfo, Proposal, stay
 from .paper.moves import IMPLICIT, LEAPFROG, NUTS, RANDOM_WALK
 from .state import ChainState
 
 PROPOSALS: dict[str, Proposal] = {
-    "guided": Proposal((guided_move,), may_use_cholesky=True, uses_forces=False),
+    "guided": Proposal((far_move, guided_move), may_use_cholesky=True, uses_forces=False),
     "nuts": NUTS,
     "leapfrog": LEAPFROG,
     "implicit": IMPLICIT,

@@ -141,7 +141,7 @@ def statistics(tuning: Tuning, mode: int, info: MoveInfo, work: Work) -> dict[st
         "uncompressed": work.uncompressed,
         "guided": tuning.proposal == "guided",
         "cholesky": tuning.guide.uses_cholesky,
-        "emulated": tuning.is_emulated,
+        "emulated": bool(tuning.emulators),
         "mode": mode,
         "correction_acceptance": info.correction_acceptance,
         "correction_delta": info.correction_delta,
@@ -163,32 +163,26 @@ def _failure_report(totals: Totals) -> str:
 
 
 def _mixing_report(totals: Totals, tuning: Tuning) -> list[str]:
-    if totals.acceptance_sum < LOW_ACCEPTANCE * (totals.corrections - 10):
-        acceptance = totals.acceptance_sum / totals.corrections
-        symptom = f"Only {acceptance:.0%} of guided proposals were accepted"
-    elif tuning.proposal == "guided" and totals.longest_stay >= _LONG_STAY:
-        symptom = f"The chain stayed in one place for {totals.longest_stay} draws"
-    else:
+    if tuning.proposal != "guided" or totals.longest_stay < _LONG_STAY:
         return []
-    larger = "" if tuning.guide.uses_cholesky else ", or a larger preconditioner"
+    cure = (
+        "" if tuning.guide.uses_cholesky else " Pass a larger preconditioner, or proposal='nuts'."
+    )
     return [
-        f"{symptom}, so it mixes badly and may miss part of the posterior. Use "
-        f"proposal='nuts'{larger}."
+        f"The chain stayed in one place for {totals.longest_stay} draws, so it mixes badly and may "
+        f"miss part of the posterior.{cure}"
     ]
 
 
 def summary(totals: Totals, tuning: Tuning) -> list[str]:
     """Return what the user should be told after a chain's last draw."""
-    masses = [mode.mass for mode in tuning.modes]
     messages = [_failure_report(totals)] if totals.failed_solves or totals.failed_in_tuning else []
     # Independent draws would change their mode about this often.
-    possible = totals.corrections * (1 - sum(mass**2 for mass in masses)) if masses else 0
-    if totals.jumps < min(_FEW_JUMPS, possible / 10 - 2):
-        shares = ", ".join(f"{mass:.0%}" for mass in masses if mass >= NOTABLE_MASS)
+    same = math.prod(float(x.peak_masses @ x.peak_masses) for x in tuning.modes.blocks)
+    if totals.jumps < min(_FEW_JUMPS, totals.corrections * (1 - same) / 10 - 2):
         route = "" if tuning.guide.uses_cholesky else ", or pass determinant='exact'"
         messages.append(
             f"The chain changed its mode only {totals.jumps} times in {totals.corrections} draws, "
-            f"so the modes' shares of the draws are unreliable. The search put them at very "
-            f"roughly {shares}. Draw more{route}."
+            f"so the modes' shares of the draws are unreliable. Draw more{route}."
         )
     return messages + _mixing_report(totals, tuning)

@@ -13,26 +13,38 @@ from ..gp.surrogate import Guide
 from ..linalg.nystrom import NystromSketch
 from ..runtime.unsaved import Unsaved
 from ..systems import System
-from .modes import Mode, cell_of
+from .emulator.density import Emulator
+from .jumps import Jumps
+from .modes import Labels, Modes
+
+# So a step suits places that are up to 64 times as narrow as usual.
+_HALVINGS = 6
+
+
+class Fitted(NamedTuple):
+    """The emulator of the mode with these labels, and the step size on it."""
+
+    labels: Labels
+    emulator: Emulator
+    step_size: float
 
 
 @dataclass(frozen=True, eq=False)
 class Tuning:
-    """What warm-up chooses. It stays the same once tuning ends.
-
-    The inverse mass matrix is ``scale @ scale.T``. Where there are `modes`, a guided move takes
-    each one's own scale and step size, and these two are those of the first.
-    """
+    """What warm-up chooses. It stays the same once tuning ends."""
 
     proposal: str
     guide: Guide
-    scale: np.ndarray
+    modes: Modes
     step_size: float
-    modes: tuple[Mode, ...] = ()
+    emulators: tuple[Fitted, ...] = ()
+    jumps: Jumps = field(default_factory=Jumps)
+    #: Whether the density changes in steps, across which no step size is small enough.
+    has_steps: bool = False
     #: The exact accept steps in one draw, and the transitions on the emulator before each.
     n_tries: int = 1
     n_transitions: int = 1
-    #: The share of tries that move on the surrogate although there is an emulator.
+    #: The least share of tries that move on the surrogate although there is an emulator.
     surrogate_share: float = 0.0
     #: The share of tries on the emulator that swing to its far side, in place of NUTS.
     swing_share: float = 0.0
@@ -40,11 +52,16 @@ class Tuning:
     region: Region | None = None
 
     @property
-    def is_emulated(self) -> bool:
-        return bool(self.modes) and all(mode.emulator for mode in self.modes)
+    def scale(self) -> np.ndarray:
+        """The chief mode's. The inverse mass matrix is ``scale @ scale.T``."""
+        return self.modes.chief.scale
 
-    def with_modes(self, modes: Sequence[Mode]) -> "Tuning":
-        return replace(self, modes=tuple(modes), scale=modes[0].scale, step_size=modes[0].step_size)
+    @property
+    def halvings(self) -> int:
+        return 0 if self.has_steps else _HALVINGS
+
+    def emulator_of(self, labels: Labels) -> Fitted | None:
+        return next((fitted for fitted in self.emulators if fitted.labels == labels), None)
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,8 +107,8 @@ class ChainState:
 
     @property
     def mode(self) -> int:
-        """The index of the mode that the chain is in."""
-        return cell_of(self.tuning.modes, self.position)
+        """The number of the peak that the chain is at."""
+        return self.tuning.modes.peak_of(self.position)
 
     def moved_to(self, position: np.ndarray) -> "ChainState":
         return replace(self, place=Place(position, self.place.others))

@@ -4,7 +4,8 @@
 saves the iterations.
 """
 
-from .schedule import SHORTEST_ADAPTATION, Searches, advance, begin, finish, tune, untuned
+from .schedule import SHORTEST_ADAPTATION, advance, begin, finish, tune
+from .start import Searches, untuned
 from .state import Warmup
 
 __all__ = [

@@ -10,11 +10,12 @@ from ..errors import SolveError
 from ..gp.cells import whitening_of
 from ..gp.surrogate import Guide
 from ..sampler.context import Context
+from ..sampler.modes import Modes
 from ..sampler.state import ChainState
 from .search.climbing import climb
-from .search.peaks import SIZE_AT_MODE, find_peaks
-from .search.priors import prior_spread
+from .search.levels import SIZE_AT_MODE
 from .search.sizes import ordered_at
+from .search.survey import on_all_rows, outline
 
 # A round is so many moves of the latent variables, and a climb of at most so many gradients.
 _MOVES, _GRADIENTS = 4, 10
@@ -32,13 +33,12 @@ def burnt_in(context: Context, state: ChainState) -> ChainState:
     context = replace(context.counted_apart(), rng=np.random.default_rng(0))
     state = replace(state, place=latents.start(context, state.place))
     context, by_cholesky = context.at(state), state.tuning.guide.uses_cholesky
-    spread = prior_spread(context.density.split, state.position)
-    if not (peaks := find_peaks(context, spread, state.position, by_cholesky)):
-        return state
-    scale, sizes = peaks[0].scale, [SIZE_AT_MODE] * len(context.density.plans)
-    guide = Guide() if by_cholesky else ordered_at(context, peaks[0].position, sizes)
-    tuning = replace(state.tuning, scale=scale, guide=guide)
-    state = replace(state, tuning=tuning).moved_to(peaks[0].position)
+    first = outline(context, state.position)
+    spread, peak = first.spread, on_all_rows(context, first)[1].peaks[-1][0]
+    scale, sizes = peak.scale, [SIZE_AT_MODE] * len(context.density.plans)
+    guide = Guide() if by_cholesky else ordered_at(context, peak.position, sizes)
+    tuning = replace(state.tuning, modes=Modes.single(peak.position, scale), guide=guide)
+    state = replace(state, tuning=tuning).moved_to(peak.position)
     last_step, reversals = np.zeros(len(scale)), 0
     for _ in range(_MOST_ROUNDS):
         before = state.position

@@ -1,17 +1,35 @@
 """What draws are worth beside their cost. Plans count that cost: warm-up must not read a clock."""
 
+import logging
 import math
+import time
 from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
 
 from ..backends import CALL_COST, Plan
 from ..geometry.pattern import FactorSize
-from ..gp.surrogate import Guide
+from ..gp.density import PlannedDensity
+from ..gp.surrogate import Guide, Surrogate
+from ..sampler.context import Context
+from ..sampler.emulator.interpolant import MOST_CONDITIONS
+
+_log = logging.getLogger("pymc")
 
 #: The surrogate with its gradient, as a multiple of the surrogate alone; see
 #: benchmarks/surrogate.py. It steers choices and never results.
 GRADIENT = 3.2
 # The iterations of CG in a usual draw, where none has been counted.
 _USUAL_ITERATIONS = 6
+#: PyMC's default number of draws, over which warm-up's work must pay.
+USUAL_DRAWS = 1000
+# A fit may take this share of what it would save, as it can fail.
+_STAKE = 1 / 3
+# With more numbers in a mean's basis, it would take more memory than the factor.
+_LARGEST_BASIS = 5e7
+# A shorter draw, in seconds, is not worth a line in the log.
+_NOTABLE_DRAW = 0.1
 
 
 def acceptance_for_spread(variance: float) -> float:
@@ -38,12 +56,61 @@ def solve_cost(plans: Sequence[Plan], sizes: Sequence[FactorSize]) -> float:
     )
 
 
-def try_cost(plans: Sequence[Plan], guide: Guide, factor: float) -> float:
-    """Guess the cost of an exact accept step, in which building the factors costs `factor`."""
-    # Python's own work in it is that of several calls.
-    return factor + solve_cost(plans, [x.size for x in guide.patterns]) + 4 * CALL_COST
+class Prices(NamedTuple):
+    """Guesses of the costs of the surrogate's value and gradient, of a try and of an emulator."""
+
+    value: float
+    gradient: float
+    accept_step: float
+    emulator: float
+    #: The steps in a trajectory of NUTS.
+    n_steps: float
+
+    @property
+    def trajectory(self) -> float:
+        return self.n_steps * self.gradient
 
 
-def emulator_cost(n: int, mean_sizes: Sequence[int]) -> float:
-    """Guess the cost of a leapfrog step in n dimensions, where each mean reads so many numbers."""
-    return CALL_COST * (1 + len(mean_sizes)) + 8 * (n * n + sum(mean_sizes))
+def _basis_size(density: PlannedDensity) -> int:
+    plans, roles = density.plans, density.split.roles
+    rows = sum(plans[gp].n_replicates * plans[gp].n_points for gp in roles.gps_with_means)
+    return rows * len(roles.mean)
+
+
+def prices(density: PlannedDensity, guide: Guide) -> Prices:
+    plans, roles = density.plans, density.split.roles
+    n, d, q = len(roles.names), len(roles.covariance), len(roles.mean)
+    sizes = [x.size for x in guide.patterns]
+    # A fixed covariance needs no new factor, but only products with it.
+    value = factor_cost(plans, guide) if d else sum(CALL_COST + 8 * x.n_points**2 for x in plans)
+    # Python's own work in a try is that of several calls.
+    accept_step = value + solve_cost(plans, sizes) + 4 * CALL_COST
+    numbers = n * n + 2 * _basis_size(density) + (d + 1) * q * q
+    emulator = CALL_COST * (1 + len(roles.gps_with_means)) + 8 * numbers
+    return Prices(value, GRADIENT * value, accept_step, emulator, 4 * n**0.4)
+
+
+def emulator_pays(density: PlannedDensity, guide: Guide, n_points: int, mass: float) -> bool:
+    """Say whether fitting one to so many points costs much less than it saves in such a mode."""
+    roles, known = density.split.roles, prices(density, guide)
+    if roles.has_outside_inputs or _basis_size(density) > _LARGEST_BASIS:
+        return False
+    # A draw on it takes two trajectories. Its pilots take a few for each point, and its rounds
+    # twice the last one's Cholesky factor.
+    on_emulator = known.n_steps * known.emulator
+    saved = mass * USUAL_DRAWS * (known.trajectory - 2 * on_emulator - known.accept_step)
+    conditions = min(MOST_CONDITIONS, n_points * (len(roles.covariance) + 1))
+    spent = n_points * (known.gradient + 4 * on_emulator) + 200 * on_emulator + conditions**3 / 3
+    return spent < _STAKE * saved
+
+
+def announce_draw(context: Context, guide: Guide, position: np.ndarray) -> None:
+    """Log how long a draw should take, from the time of one factor. It changes no choice."""
+    density, started = context.density, time.perf_counter()
+    if guide.uses_cholesky and not len(density.split.roles.covariance):
+        return
+    Surrogate(density, guide).logp(position)
+    known, seconds = prices(density, guide), time.perf_counter() - started
+    cost = known.accept_step + known.trajectory * (not emulator_pays(density, guide, 0, 1.0))
+    if (seconds := seconds * cost / factor_cost(density.plans, guide)) >= _NOTABLE_DRAW:
+        _log.info(f"A draw should take roughly {seconds:.2g} s.")

@@ -83,7 +83,7 @@ def extended(design: Design, surrogate: Surrogate, points: np.ndarray) -> tuple[
         is_finite[index] = math.isfinite(whole.logp + priors.logp)
         if is_finite[index]:
             slope = whole.gradient_less(priors)[split.roles.covariance]
-            whiteners = plain.mean_whiteners(position) if design.spaces else []
+            whiteners = [plain.known[gp].whitener for gp in split.roles.gps_with_means]
             roots = map(MeanSpace.root, design.spaces, whiteners)
             rows.append((point, whole.logp - priors.logp, slope, *roots))
     if not rows:

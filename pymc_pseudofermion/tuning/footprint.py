@@ -7,7 +7,7 @@ from ..backends.cholesky import require_dense_memory
 from ..runtime.memory import require_memory
 from ..sampler.options import Nystrom, Options
 from .route import begins_with_cholesky
-from .search.peaks import SIZE_AT_MODE
+from .search.levels import SIZE_AT_MODE
 
 
 def _bytes(plan: Plan, options: Options, by_cholesky: bool) -> float:

@@ -1,12 +1,10 @@
 """The phases that bring the surrogate closer to the posterior."""
 
 import math
-from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
-from ..geometry.pattern import FactorSize
 from ..gp.cells import Cell
 from ..gp.density import marginal_scale
 from ..gp.remainder import draw_pseudofermions, evaluate_remainder, surrogate_error
@@ -14,14 +12,11 @@ from ..gp.surrogate import Guide, Surrogate
 from ..gp.tilt import Tilt, fit_tilt, n_coefficients
 from ..sampler.context import Context
 from ..sampler.modes import Mode
-from ..sampler.options import Options
-from ..sampler.state import Tuning
 from . import costs
 from .pilot import evenly
-from .route import may_use_cholesky
+from .route import may_use_cholesky, require_cholesky_memory
 from .search.sizes import ordered_at
-from .search.survey import require_cholesky_memory
-from .state import Study, Warmup
+from .state import Warmup
 
 # The tilt's error from ψ's noise falls as one over the root of this.
 _PROBES = 6
@@ -30,6 +25,26 @@ _PROBES = 6
 _MOST_QUADRATIC, _MOST_WITH_MEANS = 6, 60
 # Solves for each of its coefficients, which leave enough over to cross-validate it.
 _SOLVES_PER_COEFFICIENT = 1.6
+# Enough for a tilt and a first round.
+_FEWEST_DRAWS, _DRAWS_PER_DIMENSION = 50, 2
+# Draws this far from the tilt's points, as a squared distance for each dimension, outrun its fit.
+_FAR = 1.5
+
+
+def with_laplace_draws(context: Context, warmup: Warmup) -> Warmup:
+    """Give each study normal draws with its mode's present centre and scale."""
+    count = _FEWEST_DRAWS + _DRAWS_PER_DIMENSION * len(context.density.split.roles.covariance)
+    studies = []
+    for study in warmup.studies:
+        mode = warmup.tuning.modes.joint(study.labels)
+        normals = context.rng.standard_normal((count, len(mode.centre)))
+        studies.append(replace(study, draws=mode.centre + normals @ mode.scale.T))
+    return replace(warmup, studies=tuple(studies))
+
+
+def needs_tilt(context: Context, guide: Guide) -> bool:
+    """Say whether the surrogate differs from the posterior in its dependence on θ."""
+    return not guide.uses_cholesky and len(context.density.split.roles.covariance) > 0
 
 
 def _tilt_of(
@@ -65,62 +80,47 @@ def _tilt_of(
 
 
 def tilt(context: Context, warmup: Warmup) -> Warmup:
-    tuning, roles = warmup.tuning, context.density.split.roles
+    tuning, roles, studies = warmup.tuning, context.density.split.roles, warmup.studies
     plain = Surrogate(context.density, Guide(tuning.guide.patterns), known=warmup.state.systems)
-    indices, pairs = roles.covariance, list(zip(tuning.modes, warmup.studies, strict=True))
-    if not warmup.can_emulate and len(indices) + len(roles.mean) <= _MOST_WITH_MEANS:
+    indices, fits = roles.covariance, list[tuple[Tilt, float] | None]()
+    is_emulated = warmup.may_emulate and costs.emulator_pays(context.density, tuning.guide, 0, 1.0)
+    if not is_emulated and len(indices) + len(roles.mean) <= _MOST_WITH_MEANS:
         indices = np.union1d(indices, roles.mean)
-    fits = [_tilt_of(context, plain, mode, x.draws, indices, len(pairs) > 1) for mode, x in pairs]
+    for study in studies:
+        context.heartbeat.detail = f"around mode {len(fits) + 1} of {len(studies)}"
+        mode = tuning.modes.joint(study.labels)
+        fits.append(_tilt_of(context, plain, mode, study.draws, indices, len(studies) > 1))
     guide = Guide(plain.guide.patterns, tuple(fit[0] for fit in fits if fit))
-    warmup = warmup.with_tuning(replace(tuning, guide=guide))
-    warmup = warmup.with_studies([(replace(mode, emulator=None), x) for mode, x in pairs])
-    return replace(warmup, tilts=warmup.tilts + 1, tilt_acceptance=fits[0][1] if fits[0] else 0.0)
+    return replace(warmup.with_tuning(guide=guide), tilt_acceptance=fits[0][1] if fits[0] else 0.0)
 
 
-def distance_from_tilt(tuning: Tuning) -> float:
-    """Return how far the chief mode now lies from its tilt's points, as `Evidence` has it."""
-    if not tuning.guide.tilts:
-        return 0.0
-    fitted = tuning.guide.tilts[0]
-    return fitted.distance(tuning.modes[0].centre) ** 2 / (len(fitted.slope) + 1)
+def is_far_from_tilt(warmup: Warmup) -> bool:
+    """Say whether the chief mode has left the points that its tilt was fitted at."""
+    centre = warmup.tuning.modes.joint(warmup.studies[0].labels).centre
+    return any(
+        x.distance(centre) ** 2 > _FAR * (len(x.slope) + 1) for x in warmup.tuning.guide.tilts[:1]
+    )
 
 
-def _larger(options: Options, guide: Guide) -> Sequence[FactorSize]:
-    return [options.ladders(len(x.sets)).moved(x.size, (1, 1)) for x in guide.patterns]
-
-
-def can_enlarge(options: Options, guide: Guide) -> bool:
-    return _larger(options, guide) != [pattern.size for pattern in guide.patterns]
-
-
-def _with_guide(context: Context, warmup: Warmup, guide: Guide) -> Warmup:
+def _with_guide(warmup: Warmup, guide: Guide) -> Warmup:
     """Begin anew with another surrogate, from the same draws."""
-    pairs = zip(warmup.tuning.modes, warmup.studies, strict=True)
-    anew = [(replace(mode, emulator=None), Study(x.draws, x.outposts)) for mode, x in pairs]
-    warmup = warmup.with_tuning(replace(warmup.tuning, guide=guide)).with_studies(anew)
-    return replace(warmup, can_enlarge=can_enlarge(context.options, guide))
+    studies = tuple(replace(study, design=None) for study in warmup.studies)
+    return replace(warmup.with_tuning(guide=guide), studies=studies)
 
 
-def enlarge(context: Context, warmup: Warmup) -> Warmup:
-    sizes = _larger(context.options, warmup.tuning.guide)
-    guide = ordered_at(context, warmup.tuning.modes[0].centre, sizes)
-    return replace(_with_guide(context, warmup, guide), enlargements=warmup.enlargements + 1)
+def enlarged(context: Context, warmup: Warmup) -> Warmup | None:
+    """Take larger factors, if there are any."""
+    patterns = warmup.tuning.guide.patterns
+    sizes = [context.options.ladders(len(x.sets)).moved(x.size, (1, 1)) for x in patterns]
+    if sizes == [pattern.size for pattern in patterns]:
+        return None
+    return _with_guide(warmup, ordered_at(context, warmup.tuning.modes.chief.centre, sizes))
 
 
-def can_fall_back(context: Context, guide: Guide) -> bool:
-    options = context.options
-    return not guide.uses_cholesky and (
-        options.proposal == "auto" or may_use_cholesky(options, context.density.plans)
-    )
-
-
-def fall_back(context: Context, warmup: Warmup) -> Warmup:
-    warmup = replace(warmup, can_fall_back=False, needs_tilt=False, tilt_acceptance=1.0)
-    if may_use_cholesky(context.options, context.density.plans):
-        require_cholesky_memory(context)
-        return _with_guide(context, warmup, Guide())
-    context.messages.append(
-        "Too few guided proposals would be accepted, so this chain uses NUTS with exact forces. "
-        "That is slower, and does not jump between modes; it samples the same posterior."
-    )
-    return replace(warmup.with_tuning(replace(warmup.tuning, proposal="nuts")), is_guided=False)
+def by_cholesky(context: Context, warmup: Warmup) -> Warmup | None:
+    """Change to Cholesky's factor, if that is allowed."""
+    plans = context.density.plans
+    if warmup.tuning.guide.uses_cholesky or not may_use_cholesky(context.options, plans):
+        return None
+    require_cholesky_memory(plans)
+    return _with_guide(warmup, Guide())

@@ -1,6 +1,5 @@
-"""Runs of NUTS within one mode's cell, which tune its scale and its step size."""
+"""Runs of NUTS on one mode's share of a cheap density, which tune its scale and the step size."""
 
-from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -8,64 +7,41 @@ import numpy as np
 
 from ..gp.density import Density
 from ..sampler.context import Context
-from ..sampler.modes import Mode, cell_of, kept_in_cell
+from ..sampler.modes import Labels
+from ..sampler.shares import Share
+from ..sampler.state import Tuning
 from ..sampler.transitions.nuts import nuts
 from .adaptation import new_adapter, observe
-from .state import Adapter, Warmup
 
 # A pilot's scale may be far off, and longer trajectories would not mend it any sooner.
 _DEEPEST = 7
 
 
 class Pilot(NamedTuple):
-    """The tuned mode, the draws, shape (count, n), their mean number of steps, and how to go on."""
+    """The tuning, the draws after the first quarter, (count, n), and their mean number of steps."""
 
-    mode: Mode
+    tuning: Tuning
     draws: np.ndarray
     n_steps: float
-    adapter: Adapter
-
-    @property
-    def is_finished(self) -> bool:
-        return self.adapter.count >= self.adapter.length
 
 
-def resume_pilot(
-    context: Context,
-    density: Density,
-    modes: Sequence[Mode],
-    cell: int,
-    start: np.ndarray,
-    adapter: Adapter,
-    count: int,
+def run_pilot(
+    context: Context, density: Density, tuning: Tuning, labels: Labels, length: int
 ) -> Pilot:
-    """Make `count` more iterations, and return the draws after their first quarter."""
-    mode, here, draws, steps = modes[cell], density(start), [], []
-    depth = min(context.options.max_treedepth, _DEEPEST)
-    for _ in range(count):
-        transition = nuts(density, here, mode.scale, mode.step_size, depth, context.rng)
-        # A broad neighbour's cell can hold a mode's very centre.
-        if cell_of(modes, here.position) == cell:
-            transition = kept_in_cell(modes, cell, here, transition)
-        (adapter, mode), here = observe(adapter, mode, transition), transition.end
+    adapter = new_adapter(length, tuning, context.options.target_accept)
+    depth, draws, steps = min(context.options.max_treedepth, _DEEPEST), [], []
+    here = density(tuning.modes.joint(labels).centre)
+    for _ in range(length):
+        share, scale = Share(density, tuning.modes, labels), tuning.modes.joint(labels).scale
+        transition = nuts(
+            share, share.of(here), scale, tuning.step_size, depth, context.rng, tuning.halvings
+        )
+        adapter, tuning = observe(adapter, tuning, labels, transition)
+        here = share.whole(transition.end.position)
         draws.append(here.position)
         steps.append(transition.n_steps)
-    kept = np.array(draws[count // 4 :])
-    if adapter.count >= adapter.length:
-        mode = replace(mode, centre=kept.mean(axis=0), step_size=adapter.averaging.average)
-    return Pilot(mode, kept, float(np.mean(steps[count // 2 :])), adapter)
-
-
-def pilot_adapter(context: Context, warmup: Warmup, cell: int, length: int) -> Adapter:
-    modes, target = warmup.tuning.modes, context.options.target_accept
-    adapter = new_adapter(length, modes[cell], target, warmup.smallest_step)
-    return replace(adapter, is_cut_off=len(modes) > 1)
-
-
-def run_pilot(context: Context, density: Density, warmup: Warmup, cell: int, length: int) -> Pilot:
-    """Make a whole run, from the mode's centre."""
-    modes, adapter = warmup.tuning.modes, pilot_adapter(context, warmup, cell, length)
-    return resume_pilot(context, density, modes, cell, modes[cell].centre, adapter, length)
+    tuning = replace(tuning, step_size=adapter.averaging.average)
+    return Pilot(tuning, np.array(draws[length // 4 :]), float(np.mean(steps[length // 2 :])))
 
 
 def evenly(draws: np.ndarray, count: int) -> np.ndarray:

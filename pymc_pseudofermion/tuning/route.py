@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 from ..backends import Plan, prepare_cholesky
-from ..gp.density import Roles
+from ..runtime.memory import require_memory
 from ..sampler.emulator.density import prepare_emulator
 from ..sampler.options import FIRST_SIZE, Options, Vecchia
 from ..sampler.proposals import PROPOSALS
@@ -11,13 +11,14 @@ from . import costs
 
 #: The most bytes that ``"auto"`` gives one Cholesky factor and its inverse: 8,192 points.
 CHOLESKY_BUDGET = 2**29
-# With more hyperparameters in the covariances, no affordable design pins an emulator down. With
-# more numbers in a mean's basis, it would take more memory than the factor.
-_MOST_EMULATED, _LARGEST_BASIS = 40, 5e7
 
 
 def cholesky_bytes(plans: Sequence[Plan]) -> int:
     return sum(8 * plan.n_points**2 for plan in plans)
+
+
+def require_cholesky_memory(plans: Sequence[Plan]) -> None:
+    require_memory(cholesky_bytes(plans), "Cholesky's factor", "Pass determinant='pseudofermion'.")
 
 
 def may_use_cholesky(options: Options, plans: Sequence[Plan]) -> bool:
@@ -37,13 +38,6 @@ def begins_with_cholesky(options: Options, plans: Sequence[Plan]) -> bool:
     small = sum(plan.factor_cost(FIRST_SIZE) for plan in plans)
     rival = small + costs.solve_cost(plans, [FIRST_SIZE] * len(plans))
     return sum(plan.cholesky_cost for plan in plans) < rival
-
-
-def can_emulate(options: Options, plans: Sequence[Plan], roles: Roles) -> bool:
-    with_means = [plans[index] for index in roles.gps_with_means]
-    basis = len(roles.mean) * sum(plan.n_replicates * plan.n_points for plan in with_means)
-    is_small = len(roles.covariance) <= _MOST_EMULATED and basis <= _LARGEST_BASIS
-    return options.first_proposal == "guided" and is_small and not roles.has_outside_inputs
 
 
 def prepare(options: Options, plans: Sequence[Plan]) -> None:

@@ -20,6 +20,8 @@ _DEEPEST = 6.0
 _LENGTH = 8.0
 # The share of each variance that counts as noise.
 _NUGGET = 1e-9
+#: The most values and slopes that are interpolated: 290 MB and two seconds.
+MOST_CONDITIONS = 6000
 
 compiled = cached_jit(fastmath={"contract", "reassoc"})
 
@@ -213,6 +215,8 @@ def fit_interpolant(
     level, heights = float(np.median(data[is_dense, 0])), values - data[:, 0] + others
     data[:, 0] -= level
     _flatten_walls(data, heights - np.median(heights[is_dense]))
+    # The quadratic has heard all points, and the latest are the most typical.
+    points, data = (x[-max(1, MOST_CONDITIONS // (d + 1)) :] for x in (points, data))
     metric = np.ascontiguousarray(_metric(data[:, 1:]))
     nodes = np.ascontiguousarray(points @ metric.T)
     data[:, 1:] = np.linalg.solve(metric.T, data[:, 1:].T).T

@@ -13,6 +13,9 @@ from ...gp.density import Density, Evaluation
 
 #: An energy error above this is a divergence, as in PyMC.
 DIVERGENCE = 1000.0
+# On a normal density, paths of these lengths leave correlations from -0.5 to -0.97. Their steps
+# are this share of NUTS's, so that few are rejected.
+_SWING_LENGTHS, _SWING_STEP = (2.1, 2.9), 0.4
 
 
 class Transition(NamedTuple):
@@ -98,3 +101,16 @@ def hmc(
         max_energy_error=error,
         diverging=not error < DIVERGENCE,
     )
+
+
+def swing(
+    density: Density,
+    start: Evaluation,
+    scale: np.ndarray,
+    step_size: float,
+    rng: np.random.Generator,
+) -> Transition:
+    """Go nearly to the opposite point of the density, by HMC."""
+    length = rng.uniform(*_SWING_LENGTHS)
+    count = math.ceil(length / (_SWING_STEP * step_size))
+    return hmc(density, start, scale, length / count, count, rng)

@@ -1,4 +1,8 @@
-"""The multinomial No-U-Turn sampler. Its transition is reversible, which guided moves rely on."""
+"""The multinomial No-U-Turn sampler. Its transition is reversible, which guided moves rely on.
+
+A step that changes the energy too much can be halved, as in WALNUTS (Bou-Rabee, Carpenter, Kleppe
+and Liu, 2025). So one step size serves a posterior's funnels and walls as well as its bulk.
+"""
 
 import math
 from dataclasses import dataclass
@@ -9,10 +13,15 @@ import numpy as np
 from ...gp.density import Density, Evaluation
 from .hamiltonian import DIVERGENCE, Transition, acceptance_probability, kinetic
 
+# A step that changes the energy by more is halved. A tuned one rarely does.
+_TOLERANCE = 2.0
+
 
 class _Point(NamedTuple):
     evaluation: Evaluation
     momentum: np.ndarray
+    #: The gradient, in the momentum's coordinates.
+    force: np.ndarray
 
     @property
     def energy(self) -> float:
@@ -51,23 +60,42 @@ class _Builder:
     scale: np.ndarray
     start_energy: float
     rng: np.random.Generator
+    most_pieces: int
     n_steps: int = 0
+    n_leaves: int = 0
     acceptance_sum: float = 0.0
     max_error: float = 0.0
     diverging: bool = False
 
+    def _stepped(self, point: _Point, step: float, pieces: int) -> _Point:
+        for _ in range(pieces):
+            momentum = point.momentum + 0.5 * step / pieces * point.force
+            there = self.density(
+                point.evaluation.position + step / pieces * (self.scale @ momentum)
+            )
+            force, self.n_steps = there.gradient @ self.scale, self.n_steps + 1
+            point = _Point(there, momentum + 0.5 * step / pieces * force, force)
+            if not math.isfinite(there.logp):
+                break
+        return point
+
     def _leaf(self, edge: _Point, step: float) -> _Tree | None:
-        momentum = edge.momentum + 0.5 * step * (edge.evaluation.gradient @ self.scale)
-        evaluation = self.density(edge.evaluation.position + step * (self.scale @ momentum))
-        point = _Point(evaluation, momentum + 0.5 * step * (evaluation.gradient @ self.scale))
+        point, pieces = self._stepped(edge, step, 1), 1
+        # The step size is tuned by what a whole step would do.
+        self.acceptance_sum += acceptance_probability(point.energy - self.start_energy)
+        self.n_leaves += 1
+        while pieces < self.most_pieces and not abs(point.energy - edge.energy) < _TOLERANCE:
+            point = self._stepped(edge, step, pieces := 2 * pieces)
         error = point.energy - self.start_energy
         error = math.inf if math.isnan(error) else error
-        self.n_steps += 1
-        self.acceptance_sum += acceptance_probability(error)
         self.max_error = max(self.max_error, error, key=abs)
         if error > DIVERGENCE:
             self.diverging = True
             return None
+        # The way back must take as many pieces.
+        while pieces := pieces // 2:
+            if abs(self._stepped(point, -step, pieces).energy - point.energy) < _TOLERANCE:
+                return None
         return _Tree(point, point, point.momentum, -error, point)
 
     def grow(self, edge: _Point, step: float, depth: int) -> _Tree | None:
@@ -90,10 +118,14 @@ def nuts(
     step_size: float,
     max_depth: int,
     rng: np.random.Generator,
+    halvings: int = 0,
 ) -> Transition:
-    """Double a trajectory through `start` until it turns, and draw a point from it."""
-    origin = _Point(start, rng.standard_normal(len(start.position)))
-    builder = _Builder(density, scale, origin.energy, rng)
+    """Double a trajectory through `start` until it turns, and draw a point from it.
+
+    A step may be halved up to `halvings` times.
+    """
+    origin = _Point(start, rng.standard_normal(len(start.position)), start.gradient @ scale)
+    builder = _Builder(density, scale, origin.energy, rng, 2**halvings)
     tree, step = _Tree(origin, origin, origin.momentum, 0.0, origin), step_size
     depth, finished = 0, False
     while not finished and depth < max_depth:
@@ -106,7 +138,7 @@ def nuts(
             tree, finished = _join(tree, new, take_new)
     return Transition(
         end=tree.choice.evaluation,
-        acceptance=builder.acceptance_sum / builder.n_steps,
+        acceptance=builder.acceptance_sum / builder.n_leaves,
         n_steps=builder.n_steps,
         kinetic=kinetic(tree.choice.momentum),
         energy_error=tree.choice.energy - origin.energy,

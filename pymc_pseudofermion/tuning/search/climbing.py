@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import cached_property
 
 import numpy as np
 from scipy.linalg import solve_triangular
@@ -12,8 +12,7 @@ from scipy.optimize import minimize
 
 from ...gp.cells import whitening_of
 from ...gp.density import Density, Evaluation, marginal_scale
-from ...gp.surrogate import Surrogate, whitened_action
-from .priors import Spread
+from .sections import Section
 
 # Differences take steps of this many sds.
 _STEP = 1e-3
@@ -41,9 +40,12 @@ class Peak:
     def _whitening(self) -> np.ndarray:
         return whitening_of(self.scale)
 
+    def distance(self, position: np.ndarray) -> float:
+        """Return that of a position, in sds."""
+        return float(np.linalg.norm(self._whitening @ (position - self.position)))
+
     def covers(self, other: "Evaluation | Peak", distance: float = SAME_PEAK) -> bool:
-        offset = self._whitening @ (other.position - self.position)
-        return bool(offset @ offset < distance**2 and other.logp < self.logp + 0.5)
+        return other.logp < self.logp + 0.5 and self.distance(other.position) < distance
 
 
 class _Stop(Exception):
@@ -80,33 +82,24 @@ def climb(
     return best
 
 
-def _at_fixed_covariance(surrogate: Surrogate, position: np.ndarray) -> Density:
-    """Return the density but for a constant, for moves that leave every covariance as it is."""
-    actions = [whitened_action(whitener) for whitener in surrogate.mean_whiteners(position)]
-    return partial(surrogate.density.split.given_covariances, actions=actions)
-
-
-def with_fitted_mean(
-    surrogate: Surrogate, position: np.ndarray, spread: Spread
-) -> tuple[np.ndarray, np.ndarray]:
+def with_fitted_mean(section: Section, position: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Fit the mean's parameters by Gauss-Newton, with one factor. May raise `SolveError`.
 
     Also returns a scale to climb on with, shape (n, n).
     """
-    density, scale = surrogate.density, np.diag(spread.units)
-    indices, gps = density.split.roles.mean, density.split.roles.gps_with_means
+    spread, indices = section.part.spread, section.mean
+    scale = np.diag(spread.units)
     if not len(indices):
         return position, scale
-    surrogate = surrogate.near(position)
-    whiteners = surrogate.mean_whiteners(position)
-    conditional = _at_fixed_covariance(surrogate, position)
+    conditional = section.given(whiteners := section.whiteners(position))
     here, steps = conditional(position), _STEP * scale[indices]
     for _ in range(4):
-        inputs = [density.inputs(here.position + step) for step in [0 * position, *steps]]
+        places = (section.position(here.position + step) for step in [0 * position, *steps])
+        residuals = [[x.residual for x in section.surrogate.density.inputs(at)] for at in places]
         # In the priors' units. A flat prior gets the least precision that keeps a solution.
         curvature = np.diag(spread.is_proper[indices] + 1e-30)
-        for index, whitener in zip(gps, whiteners, strict=True):
-            first, *others = (x[index].residual for x in inputs)
+        for gp, whitener in whiteners.items():
+            first, *others = (x[gp] for x in residuals)
             slopes = whitener.forward(
                 np.nan_to_num((np.array(others) - first) / _STEP, posinf=0, neginf=0)
             )
@@ -140,17 +133,16 @@ def _column(density: Density, here: Evaluation, index: int, guess: float) -> np.
     return column
 
 
-def peak_at(surrogate: Surrogate, here: Evaluation, spread: Spread, guesses: np.ndarray) -> Peak:
-    """Return the Laplace approximation, also where the density is flat or bends upwards."""
-    surrogate = surrogate.near(here.position)
-    n, indices = len(here.position), surrogate.density.split.roles.covariance
+def peak_at(section: Section, here: Evaluation, guesses: np.ndarray) -> Peak:
+    """Return the Laplace approximation, also where the density slopes, or is flat or convex."""
+    n, indices, spread = len(here.position), section.covariance, section.part.spread
     others, hessian = np.setdiff1d(np.arange(n), indices), np.zeros((n, n))
     if len(others):
-        conditional = _at_fixed_covariance(surrogate, here.position)
+        conditional = section.given(section.whiteners(here.position))
         base = conditional(here.position)
         hessian[others] = [_column(conditional, base, index, guesses[index]) for index in others]
     for index in indices:
-        hessian[index] = _column(surrogate, here, index, guesses[index])
+        hessian[index] = _column(section, here, index, guesses[index])
     hessian[np.ix_(others, indices)] = hessian[np.ix_(indices, others)].T
     is_free = ~spread.is_held
     hessian = (hessian + hessian.T) / 2 * (np.outer(is_free, is_free) | np.eye(n, dtype=bool))
@@ -158,7 +150,9 @@ def peak_at(surrogate: Surrogate, here: Evaluation, spread: Spread, guesses: np.
     limits = np.minimum(limits, _LONGEST / np.sqrt(np.abs(hessian.diagonal())))
     limits = np.where(np.isfinite(limits), limits, spread.units)
     values, vectors = np.linalg.eigh(hessian * np.outer(limits, limits))
-    root = limits[:, None] * vectors / np.sqrt(np.maximum(np.abs(values), 1.0))
+    # An exponential tail has no curvature, and is as wide as one over its slope.
+    slopes = (here.gradient * is_free * limits) @ vectors
+    root = limits[:, None] * vectors / np.sqrt(np.maximum(np.abs(values) + slopes**2, 1.0))
     return Peak(here.position, here.logp, marginal_scale(root, np.arange(n)))
 
 
@@ -168,10 +162,9 @@ def cross_sections(scale: np.ndarray) -> np.ndarray:
 
 
 def ascend(
-    surrogate: Surrogate,
+    section: Section,
     position: np.ndarray,
     scale: np.ndarray | None,
-    spread: Spread,
     known: Sequence[Peak],
     lowest: float,
 ) -> Peak | None:
@@ -184,19 +177,17 @@ def ascend(
         return any(peak.covers(here, SAME_PEAK / 2) for peak in known)
 
     if scale is None:
-        position, scale = with_fitted_mean(surrogate, position, spread)
-    here, peak = surrogate(position), None
-    budget, is_free = 40 + 5 * len(surrogate.density.split.roles.covariance), ~spread.is_held
+        position, scale = with_fitted_mean(section, position)
+    here, peak = section(position), None
+    budget, is_free = 40 + 5 * len(section.covariance), ~section.part.spread.is_held
     for _ in range(4):
         if not math.isfinite(here.logp):
             break
-        here = (
-            climb(surrogate, here, scale[:, is_free], budget, is_known) if is_free.any() else here
-        )
+        here = climb(section, here, scale[:, is_free], budget, is_known) if is_free.any() else here
         if here.logp < lowest or is_known(here):
             return None
-        peak = peak_at(surrogate, here, spread, cross_sections(scale))
+        peak = peak_at(section, here, cross_sections(scale))
         scale = peak.scale
-        if np.linalg.norm(here.gradient @ scale[:, is_free]) < 1:
+        if np.linalg.norm(here.gradient @ scale[:, is_free]) < 0.5:
             break
     return peak

@@ -1,16 +1,16 @@
 """What the search can tell the user about the model."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
 from ...errors import SolveError
 from ...gp.density import PlannedDensity
-from ...gp.inputs import Arrays
+from ...gp.inputs import Arrays, are_equal
 from ...gp.surrogate import Guide, Surrogate
 from ...sampler.context import Context
-from ...sampler.modes import Mode
+from ...sampler.modes import Modes
 from ...sampler.reports import NOTABLE_MASS
 from .priors import Spread
 
@@ -22,37 +22,45 @@ _NUDGES, _LAST_BITS, _MOST_ROUNDING = 12, 1e-12, 0.1
 _PLACES = 9
 
 
-def of_modes(modes: Sequence[Mode], names: Sequence[str], can_jump: bool) -> list[str]:
-    notable = [mode for mode in modes if mode.mass >= NOTABLE_MASS]
-    if len(notable) < 2:
-        return []
-    first, *others = notable
-    gaps = [
-        np.abs(x.centre - first.centre) / np.linalg.norm(x.scale + first.scale, axis=1)
-        for x in others
-    ]
-    differing = ", ".join(dict.fromkeys(f"'{names[int(gap.argmax())]}'" for gap in gaps))
+def of_modes(modes: Modes, names: Sequence[str], can_jump: bool) -> list[str]:
+    """Say that there are several. Their masses are only guesses, so the draws must give those."""
+    count, differing = 1, []
+    for block in modes.blocks:
+        notable = np.flatnonzero(block.peak_masses >= NOTABLE_MASS)
+        first, *others = (next(x for x in block.modes if x.peak == peak) for peak in notable)
+        count *= len(notable)
+        for mode in others:
+            sds = np.linalg.norm(mode.scale + first.scale, axis=1)
+            differing.append(block.entries[np.argmax(np.abs(mode.centre - first.centre) / sds)])
     how = (
-        "Chains jump between them; `mode` in the sample stats says where each draw lies. A mean "
-        "or an sd over all draws may describe none of them."
+        "Chains jump between them, and `mode` in the sample stats gives their shares. A mean or an "
+        "sd over all draws may describe none of them."
         if can_jump
         else "This proposal does not jump between them, so the draws may weigh them wrongly. Use "
         "proposal='auto' with the default preconditioner."
     )
-    masses = ", ".join(f"{mode.mass:.0%}" for mode in notable)
-    return [
-        f"The posterior has {len(notable)} modes, with very roughly {masses} of its mass. "
-        f"They differ most in {differing}. {how}"
-    ]
+    message = f"The search found {count} modes, which differ most in {_listed(differing, names)}."
+    return [f"{message} {how}"] if differing else []
 
 
-def of_dropped(modes: Sequence[Mode]) -> list[str]:
-    if (mass := sum(mode.mass for mode in modes)) < NOTABLE_MASS:
-        return []
-    return [
-        f"The posterior has too many modes to jump between. The draws may miss {len(modes)} of "
-        f"them, with very roughly {mass:.0%} of the mass. Narrow the priors."
-    ]
+def of_gaps(unresolved: Mapping[int, float], is_complete: bool, names: Sequence[str]) -> list[str]:
+    """Say where there were more peaks than the search could tell apart, or than a chain keeps."""
+    messages = []
+    if entries := [entry for entry, share in unresolved.items() if share >= NOTABLE_MASS]:
+        messages.append(
+            f"The posterior has more peaks along {_listed(entries, names)} than the search can "
+            "resolve, so it may have missed the highest. Narrow that prior."
+        )
+    if not is_complete:
+        messages.append(
+            "The posterior has too many modes to list, so chains reach the lighter ones by random "
+            "steps, and mix slowly. Draw more, or narrow the priors."
+        )
+    return messages
+
+
+def _listed(entries: Sequence[int], names: Sequence[str]) -> str:
+    return ", ".join(dict.fromkeys(f"'{names[entry]}'" for entry in entries))
 
 
 def _rounding_at(context: Context, guide: Guide, spread: Spread, peak: np.ndarray) -> float:
@@ -91,7 +99,7 @@ def require_noise(
 
 
 def _are_equal(one: Sequence[Arrays], other: Sequence[Arrays]) -> bool:
-    return all(all(map(np.array_equal, *pair)) for pair in zip(one, other, strict=True))
+    return all(map(are_equal, one, other))
 
 
 def stepped_entries(density: PlannedDensity, spread: Spread, peak: np.ndarray) -> list[int]:

@@ -18,7 +18,7 @@ _OVERSPREAD = 1.3
 
 
 class Spread(NamedTuple):
-    """The priors' bulk. All but `mixing` have shape (n,).
+    """The priors' bulk. All but the last two have shape (n,).
 
     `below` and `above` are like sds on either side of `centre`, with the other entries fixed.
     """
@@ -30,9 +30,16 @@ class Spread(NamedTuple):
     #: Whether an entry is the scale of a hierarchy. The density peaks in such a funnel's neck,
     #: far from its mass, so a climb leaves the entry alone.
     is_held: np.ndarray
-    #: The entries that starts differ in, and the Cholesky factor of their covariance in `units`.
-    varied: np.ndarray
-    mixing: np.ndarray
+    #: Whether an entry may make modes, so that starts differ in it and lines follow it.
+    is_searched: np.ndarray
+    #: The entries that the priors may tie to those, and their covariance in `units`.
+    tied: np.ndarray
+    ties: np.ndarray
+
+    def of(self, entries: np.ndarray) -> "Spread":
+        is_kept = np.isin(self.tied, entries)
+        tied, ties = np.searchsorted(entries, self.tied[is_kept]), self.ties[is_kept][:, is_kept]
+        return Spread._make([*(x[entries] for x in self[:-2]), tied, ties])
 
     @property
     def units(self) -> np.ndarray:
@@ -46,11 +53,13 @@ class Spread(NamedTuple):
 
     def draws(self, like: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
         """Return `count` positions that cover the priors evenly, and are otherwise `like` one."""
-        positions = np.tile(like, (count, 1))
-        cube = qmc.LatinHypercube(len(self.varied), seed=rng).random(count)
-        positions[:, self.varied] = self.at(
-            self.varied, _OVERSPREAD * norm.ppf(cube) @ self.mixing.T
+        positions, is_varied = np.tile(like, (count, 1)), self.is_searched[self.tied]
+        mixing, varied = (
+            np.linalg.cholesky(self.ties[is_varied][:, is_varied]),
+            self.tied[is_varied],
         )
+        normals = norm.ppf(qmc.LatinHypercube(len(varied), seed=rng).random(count))
+        positions[:, varied] = self.at(varied, _OVERSPREAD * normals @ mixing.T)
         return positions
 
 
@@ -106,24 +115,44 @@ def _sets_a_width(split: SplitDensity, centre: np.ndarray, units: np.ndarray, in
     return not math.isclose(low, high, rel_tol=1e-3)
 
 
+def _is_linear(split: SplitDensity, centre: np.ndarray, step: np.ndarray) -> bool:
+    """Say whether the residuals change in proportion along `step`."""
+    low, middle, high = (
+        np.concatenate([x.residual for x in split.values(centre + times * step)[1]])
+        for times in (-1, 0, 1)
+    )
+    return bool(np.abs(low - 2 * middle + high).max() <= 1e-4 * np.abs(high - low).max())
+
+
+def _searched(split: SplitDensity, centre: np.ndarray, units: np.ndarray) -> np.ndarray:
+    """Mark all but vectors of coefficients, and vectors that reach only the priors."""
+    roles, n = split.roles, len(centre)
+    is_searched, pattern = np.isin(np.arange(n), roles.covariance), np.cos(2.4 * np.arange(n))
+    for name in set(roles.names):
+        is_own = np.equal(roles.names, name)
+        place, step = centre + 0.5 * units * pattern[::-1], is_own * units * pattern
+        is_searched[is_own] |= is_own.sum() == 1 or not _is_linear(split, place, step)
+    return is_searched
+
+
 def prior_spread(split: SplitDensity, start: np.ndarray) -> Spread:
     n, roles = len(start), split.roles
     centre, down, up = np.transpose([_along(split, start, index) for index in range(n)])
-    is_proper = np.isfinite(down + up)
+    is_proper, is_held = np.isfinite(down + up), np.zeros(n, bool)
     below, above = (np.where(is_proper, x / 2, np.minimum(x / 2, 1.0)) for x in (down, up))
-    spread = Spread(centre, below, above, is_proper, np.zeros(n, bool), roles.covariance, np.eye(0))
+    spread = Spread(centre, below, above, is_proper, is_held, is_held, np.empty(0), np.eye(0))
     units, of_priors = spread.units, np.setdiff1d(np.arange(n), [*roles.covariance, *roles.mean])
-    spread.is_held[of_priors] = [_sets_a_width(split, start, units, index) for index in of_priors]
-    centre[spread.is_held] = start[spread.is_held]
+    is_held[of_priors] = [_sets_a_width(split, start, units, index) for index in of_priors]
+    centre[is_held] = start[is_held]
     # A hyperparameter that the priors tie to a location of their own must vary with it.
-    varied = np.union1d(roles.covariance, of_priors[~spread.is_held[of_priors]])
-    bends = np.reshape(
-        [_bend(split, start, step)[varied] for step in np.diag(units)[varied]], (len(varied),) * 2
+    tied = np.flatnonzero(is_searched := _searched(split, centre, units) & ~is_held)
+    steps = units[tied, None] * (np.arange(n) == tied[:, None])
+    bends = (
+        np.reshape([_bend(split, start, x)[tied] for x in steps], (len(tied),) * 2) * units[tied]
     )
-    bends = bends * units[varied]
     sizes = np.sqrt(np.maximum(bends.diagonal(), 1e-3))
-    ties = (bends + bends.T) / (2 * np.outer(sizes, sizes))
-    np.fill_diagonal(ties, 1.0)
-    values, vectors = np.linalg.eigh(ties)
-    mixing = np.linalg.cholesky((vectors / np.maximum(np.abs(values), 1e-4)) @ vectors.T)
-    return spread._replace(varied=varied, mixing=mixing)
+    precision = (bends + bends.T) / (2 * np.outer(sizes, sizes))
+    np.fill_diagonal(precision, 1.0)
+    values, vectors = np.linalg.eigh(precision)
+    ties = (vectors / np.maximum(np.abs(values), 1e-4)) @ vectors.T
+    return spread._replace(is_searched=is_searched, tied=tied, ties=ties)

@@ -19,10 +19,11 @@ from ...gp.surrogate import Guide
 from ...linalg.solvers import Accuracy, Solving, VecchiaSolver
 from ...linalg.work import Work
 from ...sampler.context import Context
-from ...sampler.modes import Mode
+from ...sampler.options import FIRST_SIZE, Vecchia
 from ...systems import IterativeSystem, KernelValues
 from .. import costs
-from ..route import can_emulate
+from ..route import begins_with_cholesky, may_use_cholesky, require_cholesky_memory
+from .levels import SIZE_AT_MODE
 
 # The cost has one valley for rough functions, which want neighbours, and one for noisy data.
 _VALLEYS = (FactorSize(0, 31), FactorSize(128, 7))
@@ -32,6 +33,8 @@ _FACTORS_EMULATED, _FACTORS_BY_NUTS = 1.3, 40
 _CHOLESKY_FOR_FORCES = 2
 # Trials go this many sds from the centre, where the density is still defined.
 _SHORT_STEP = 0.25
+# One ψ must suit both ends of a jump, so between modes Cholesky is worth several times its cost.
+_CHOLESKY_BETWEEN_MODES = 0.25
 
 
 def descend(ladders: Ladders, size: FactorSize, cost: Callable[[FactorSize], float]) -> FactorSize:
@@ -134,26 +137,28 @@ def ordered_at(context: Context, position: np.ndarray, sizes: Sequence[FactorSiz
     )
 
 
-def best_guide(context: Context, mode: Mode, first: FactorSize, cholesky_handicap: float) -> Guide:
-    """Search for each GP's best size from the `first`, or return Cholesky's guide if it wins.
+def _best_guide(
+    context: Context, centre: np.ndarray, scale: np.ndarray, cholesky_handicap: float
+) -> Guide:
+    """Search for each GP's best size, or return Cholesky's guide if it wins.
 
     Cholesky's cost counts `cholesky_handicap` times; infinity rules it out.
     """
-    density, rng = context.within(Region.around(mode.centre, mode.scale)).density, context.rng
+    density, rng = context.within(Region.around(centre, scale)).density, context.rng
     options = context.options
     indices, is_guided = density.split.roles.covariance, options.first_proposal == "guided"
     d, around = len(indices), []
     for unit in np.linalg.qr(rng.standard_normal((d, min(d, 3) * is_guided)))[0].T:
-        position = mode.centre.copy()
-        position[indices] += _SHORT_STEP * marginal_scale(mode.scale, indices) @ unit
+        position = centre.copy()
+        position[indices] += _SHORT_STEP * marginal_scale(scale, indices) @ unit
         around.append(density.inputs(position))
     factors, choleskys = 1.0, float(_CHOLESKY_FOR_FORCES)
     if is_guided:
-        is_emulated = can_emulate(options, density.plans, density.split.roles)
+        is_emulated = costs.emulator_pays(density, Guide(), 0, 1.0)
         factors = choleskys = _FACTORS_EMULATED if is_emulated else _FACTORS_BY_NUTS
     left, patterns = cholesky_handicap * choleskys * costs.factor_cost(density.plans, Guide()), []
     for index, (plan, covariance) in enumerate(
-        zip(density.plans, density.covariances(mode.centre), strict=True)
+        zip(density.plans, density.covariances(centre), strict=True)
     ):
         trials = SizeTrials(
             plan=plan,
@@ -168,10 +173,26 @@ def best_guide(context: Context, mode: Mode, first: FactorSize, cholesky_handica
             ceiling=left,
         )
         ladders = options.ladders(plan.n_points)
-        size = ladders.nearest(first)
+        size = ladders.nearest(SIZE_AT_MODE)
         if len(ladders.landmarks) * len(ladders.neighbors) > 1:
             size = descend(ladders, size, trials.cost)
         if math.isfinite(left) and (left := left - trials.cost(size)) < 0:
             return Guide()
         patterns.append(trials.ordering.pattern(*size))
     return Guide(tuple(patterns))
+
+
+def guide_for(context: Context, centre: np.ndarray, scale: np.ndarray, is_alone: bool) -> Guide:
+    """Choose the route and the factors for the chief mode, which may have notable neighbours."""
+    options, density = context.options, context.density
+    is_free = may_use_cholesky(options, density.plans)
+    if begins_with_cholesky(options, density.plans):
+        return Guide()
+    if not isinstance(options.preconditioner, Vecchia):
+        return ordered_at(context, centre, [FIRST_SIZE] * len(density.plans))
+    handicap = math.inf if not is_free else 1.0 if is_alone else _CHOLESKY_BETWEEN_MODES
+    is_once = is_free and not len(density.split.roles.covariance)
+    guide = Guide() if is_once else _best_guide(context, centre, scale, handicap)
+    if guide.uses_cholesky:
+        require_cholesky_memory(density.plans)
+    return guide

@@ -6,112 +6,171 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import softmax
 
 from ...errors import SolveError
-from ...gp.cells import Cell
-from ...gp.surrogate import Guide
-from ...runtime.memory import require_memory
+from ...gp.surrogate import Guide, Surrogate
 from ...sampler.context import Context
-from ...sampler.modes import Mode
-from ...sampler.options import FIRST_SIZE, Vecchia
+from ...sampler.modes import Modes
 from ...sampler.reports import NOTABLE_MASS
-from ..route import begins_with_cholesky, cholesky_bytes, may_use_cholesky
+from .. import costs
+from ..route import begins_with_cholesky
 from . import findings
+from .blocks import modes_of
 from .climbing import Peak
-from .peaks import SIZE_AT_MODE, final_peaks, find_peaks
-from .priors import prior_spread
-from .sizes import best_guide, ordered_at
+from .levels import Found, Level, counts_of, on_more_rows
+from .peaks import LEAST_MASS, by_mass
+from .priors import Spread, prior_spread
+from .sections import Part, parts_of
+from .sizes import guide_for
 
-# Laplace's masses can be ten times too small, and a usual run cannot weigh half a percent.
-_LEAST_MASS = 5e-4
-# Each mode costs every chain an emulator.
-_MOST_MODES = 8
-# One ψ must suit both ends of a jump, so between modes Cholesky is worth several times its cost.
-_CHOLESKY_BETWEEN_MODES = 0.25
+# The peaks are climbed again if the chain's factor has its top so many sds away. Its size is
+# chosen again if they then move by this share of their priors' sds, but at most so often.
+_ASTRAY, _FAR, _MOST_CHOICES = 4.0, 0.1, 4
+# A chain's own search is this share of a round.
+_OWN_SHARE = 0.5
+
+
+class Outline(NamedTuple):
+    """What a search from `start` has found on its first rows."""
+
+    start: np.ndarray
+    spread: Spread
+    parts: Sequence[Part]
+    found: Found
 
 
 class Survey(NamedTuple):
-    """The modes, by falling mass; the guide to begin with; and what to tell the user."""
+    """The modes, the guide to begin with, and what to tell the user."""
 
-    modes: tuple[Mode, ...]
+    modes: Modes
     guide: Guide
     messages: list[str]
-    #: Positions, shape (count, n), that have more density than Laplace's approximation says.
-    outposts: np.ndarray
+    #: Positions on the profiles, shape (count, n), at which an emulator should know the density.
+    tails: np.ndarray
     #: Whether the density jumps as some entry changes.
     has_steps: bool
+    #: The entries along which it has many narrow peaks with mass.
+    rugged: tuple[int, ...]
 
 
-def with_mass(peaks: Sequence[Peak], step_size: float) -> list[Mode]:
-    masses = softmax([peak.log_mass for peak in peaks])
-    pairs = zip(peaks, masses.tolist(), strict=True)
-    return [
-        Mode(x.position, x.scale, step_size, mass, Cell.around(x.position, x.scale, mass))
-        for x, mass in pairs
-        if mass >= _LEAST_MASS
-    ]
+def _first_level(context: Context, parts: Sequence[Part], start: np.ndarray) -> Level:
+    is_exact = begins_with_cholesky(context.options, context.density.plans)
+    # Its rows depend on no chain's seed.
+    level = Level.of(_seeded(context), parts, start, counts_of(context)[0], is_exact)
+    return replace(level, context=replace(level.context, rng=context.rng))
 
 
-def require_cholesky_memory(context: Context) -> None:
-    require_memory(
-        cholesky_bytes(context.density.plans),
-        "Cholesky's factor",
-        "Pass determinant='pseudofermion'.",
-    )
+def _seeded(context: Context) -> Context:
+    """Return a context that any chain would get. Far from a mode, failures are to be expected."""
+    return replace(context.counted_apart(), rng=np.random.default_rng(0))
 
 
-def _guide(context: Context, modes: Sequence[Mode]) -> Guide:
-    options, density = context.options, context.density
-    is_free = may_use_cholesky(options, density.plans)
-    if begins_with_cholesky(options, density.plans) or (
-        is_free and not len(density.split.roles.covariance)
-    ):
-        return Guide()
-    if not isinstance(options.preconditioner, Vecchia):
-        return ordered_at(context, modes[0].centre, [FIRST_SIZE] * len(density.plans))
-    handicap = 1.0 if modes[0].mass > 1 - NOTABLE_MASS else _CHOLESKY_BETWEEN_MODES
-    return best_guide(context, modes[0], SIZE_AT_MODE, handicap if is_free else math.inf)
+def outline(context: Context, start: np.ndarray) -> Outline:
+    """Search from `start` and from across the priors. It depends on no chain's seed."""
+    spread = prior_spread(context.density.split, start)
+    parts = parts_of(context.density, spread)
+    level = _first_level(_seeded(context), parts, start)
+    found = level.each_part(Found(start, tuple([] for _ in parts), {}), level.explored)
+    if not found.peaks[-1] and (work := level.context.density.work).failed_solves:
+        raise SolveError(f"Sampling cannot start anywhere. {work.last_failure}")
+    return Outline(start, spread, parts, found)
 
 
-def survey(context: Context, start: np.ndarray) -> Survey:
-    """Search from `start` and from across the priors.
+def with_own_search(context: Context, shared: Outline) -> Outline | None:
+    """Climb from draws of the chain's own generator. Return None if that finds nothing new."""
+    level, is_new = _first_level(context, shared.parts, shared.start), False
+    peaks = []
+    for part, known in zip(shared.parts, shared.found.peaks, strict=True):
+        explorer = level.explorer(part, shared.found.position)
+        # Their heights were measured with the other parts elsewhere.
+        explorer.peaks = known = [replace(x, logp=explorer.section.logp(x.position)) for x in known]
+        explorer.climb_from_priors(shared.found.position[part.entries], _OWN_SHARE)
+        is_new |= not set(by_mass(explorer.peaks, NOTABLE_MASS)) <= set(known)
+        peaks.append(explorer.peaks)
+    if not is_new:
+        return None
+    # The first of each list is taken for the present position.
+    pairs = zip(shared.found.peaks, peaks, strict=True)
+    found = shared.found._replace(peaks=tuple(old[:1] + by_mass(new) for old, new in pairs))
+    return shared._replace(found=level.each_part(found, level.explored))
 
-    The result depends on no chain's seed, so that chains can share it. Nor are its failed solves
-    counted: far from any mode they are to be expected.
-    """
-    context = replace(context.counted_apart(), rng=np.random.default_rng(0))
-    density, roles = context.density, context.density.split.roles
-    spread = prior_spread(density.split, start)
-    by_cholesky = begins_with_cholesky(context.options, density.plans)
-    peaks = find_peaks(context, spread, start, by_cholesky)
-    if not peaks and density.work.failed_solves:
-        raise SolveError(f"Sampling cannot start anywhere. {density.work.last_failure}")
-    # Where no climb ends, the pilot runs must find their own way.
-    peaks = peaks or [Peak(start, 0.0, np.diag(0.1 * spread.units))]
-    step_size = len(start) ** -0.25
-    guide = _guide(context, with_mass(peaks, step_size))
-    if guide.uses_cholesky and not by_cholesky:
-        require_cholesky_memory(context)
-    peaks, outposts = final_peaks(context, spread, peaks, guide, by_cholesky)
+
+def on_all_rows(context: Context, first: Outline) -> tuple[Level, Found]:
+    """Follow the peaks to all rows or, if there are very many, guess their widths there."""
+    is_exact = begins_with_cholesky(context.options, context.density.plans)
+    level = _first_level(_seeded(context), first.parts, first.start)
+    level, found = on_more_rows(level, first.found, first.start, is_exact)
+    share = max(map(len, level.rows)) / max(plan.n_points for plan in context.density.plans)
+    # Where no climb ends, the chain must find its own way.
+    lost = [Peak(found.position, 0.0, np.diag(0.1 * first.spread.units))]
+    peaks = [*found.peaks[:-1], found.peaks[-1] or lost]
+    narrowed = ([replace(x, scale=x.scale * math.sqrt(share)) for x in some] for some in peaks)
+    return level, found._replace(peaks=tuple(narrowed))
+
+
+def _checked(level: Level, found: Found, spread: Spread) -> tuple[Level, Found, Guide]:
+    """Choose the chain's factor at the best peak, and climb on if it shows the search's wrong."""
+    context = level.context
+    for _ in range(_MOST_CHOICES):
+        best = found.peaks[-1][0]
+        is_alone = all(len(by_mass(peaks, NOTABLE_MASS)) < 2 for peaks in found.peaks)
+        context.heartbeat.detail = "choosing the factor"
+        guide = guide_for(context, best.position, best.scale, is_alone)
+        costs.announce_draw(context, guide, best.position)
+        sizes = [pattern.size for pattern in guide.patterns]
+        is_finer = bool(level.sizes) and (not sizes or np.any(np.greater(sizes, level.sizes)))
+        if level.is_whole and not is_finer:
+            break
+        slope = Surrogate(context.density, guide)(best.position).gradient
+        if level.is_whole and np.linalg.norm(slope @ best.scale[:, ~spread.is_held]) < _ASTRAY:
+            break
+        rows = [np.arange(plan.n_points) for plan in context.density.plans]
+        level = Level(context, level.parts, rows, sizes)
+        if not (climbed := level.each_part(found, level.followed)).peaks[-1]:
+            break
+        found, indices = climbed, context.density.split.roles.covariance
+        moves = np.abs(found.position - best.position) / np.minimum(spread.units, 1.0)
+        if guide.uses_cholesky or np.all(moves[indices] < _FAR):
+            break
+    return level, found, guide
+
+
+def _with_arms(
+    level: Level, part: Part, position: np.ndarray, peaks: list[Peak]
+) -> tuple[list[Peak], list[np.ndarray]]:
+    """Return the peaks with mass, with any neighbours and arms; and the profiles' positions."""
+    peaks = by_mass(level.weighed(part, position, peaks), LEAST_MASS)
+    if not peaks:
+        return [], []
+    position = position.copy()
+    position[part.entries] = peaks[0].position
+    explorer = level.explorer(part, position)
+    # The heights are from other patterns, which on many rows shifts them by many nats.
+    shift = explorer.section.logp(peaks[0].position) - peaks[0].logp
+    if not math.isfinite(shift):
+        return peaks, []
+    explorer.peaks = [replace(peak, logp=peak.logp + shift) for peak in peaks]
+    arms, places = explorer.arms()
+    tails = [explorer.section.position(place.position) for place in places]
+    return by_mass(explorer.peaks + arms, LEAST_MASS), tails
+
+
+def survey(context: Context, first: Outline) -> Survey:
+    """Bring an outline to all rows and to the chain's own factor. It depends on no chain's seed."""
+    level, found, guide = _checked(*on_all_rows(context, first), first.spread)
+    context, roles, spread = level.context, context.density.split.roles, first.spread
+    findings.require_noise(context, guide, spread, first.start, found.position)
+    pairs = zip(first.parts, found.peaks, strict=True)
+    peaks, tails = zip(*(_with_arms(level, x, found.position, y) for x, y in pairs), strict=True)
     # Modes that were found at fixed values of other variables need not last.
-    modes = with_mass(peaks[:1] if roles.has_outside_inputs else peaks, step_size)
-    tops = with_mass([peak for peak in peaks if not peak.is_arm], step_size)[: len(modes)]
-    findings.require_noise(context, guide, spread, start, modes[0].centre)
-    stepped = findings.stepped_entries(density, spread, modes[0].centre)
-    messages = [
-        *findings.of_dropped(modes[_MOST_MODES:]),
-        *findings.of_steps(stepped, roles.names),
-        *(
-            []
-            if stepped
-            else findings.of_modes(tops, roles.names, context.options.first_proposal == "guided")
-        ),
+    kept = [some[:1] for some in peaks] if roles.has_outside_inputs else peaks
+    modes, is_complete = modes_of(first.parts, kept)
+    stepped = findings.stepped_entries(context.density, spread, found.position)
+    messages = findings.of_steps(stepped, roles.names) or [
+        *findings.of_modes(modes, roles.names, context.options.first_proposal == "guided"),
+        *findings.of_gaps(found.rugged, is_complete, roles.names),
     ]
-    return Survey(
-        tuple(modes[:_MOST_MODES]),
-        guide,
-        messages,
-        np.reshape(outposts, (-1, len(start))),
-        bool(stepped),
-    )
+    positions = np.reshape([x for some in tails for x in some], (-1, len(first.start)))
+    # Beside one or two peaks with mass, the countless others have none.
+    rugged = tuple(found.rugged) if any(len(x.peak_masses) > 2 for x in modes.blocks) else ()
+    return Survey(modes, guide, messages, positions, bool(stepped), rugged)
