@@ -8,6 +8,7 @@ from itertools import product
 from typing import NamedTuple
 
 import numpy as np
+from scipy.optimize import minimize_scalar
 
 from ..gp.density import Place
 from ..linalg.solvers import Solving
@@ -32,6 +33,8 @@ _PASSES = 2
 _WIDTH_IN_SDS, _WIDTH_OF_NU = 4.0, 0.5
 # The likelihood is flat in a large ν, so the last pass is wider by up to this factor.
 _WIDEST = 50.0
+# How far ν may be moved from its initial value, on the sampler's scale.
+_FARTHEST = 100.0
 # Hardly any weight is larger, and so needs more accurate products.
 _LARGE_WEIGHT = 16.0
 
@@ -114,6 +117,16 @@ class LatentMoves:
             is_bounded = likelihood.interval(inputs.residual).is_bounded
             values = likelihood.parts[part].start(points, inputs.residual, is_bounded)
             place = place if values is None else place.with_other(other, values)
+
+        def misfit(offset: float, start: Place, entry: Entry) -> float:
+            others = entry.shifted(start, offset).others
+            logp = context.density.split.given(others).values(start.position)[0]
+            return float(np.arcsinh(np.nan_to_num(-logp, nan=np.inf)))
+
+        # A vague prior starts ν at its mean, where these weights would have no density at all.
+        for entry in (entry for entry in self.sliced if entry.other is not None):
+            best = minimize_scalar(misfit, bounds=(-_FARTHEST, _FARTHEST), args=(place, entry))
+            place = entry.shifted(place, best.x) if best.fun < misfit(0.0, place, entry) else place
         return place
 
     def update(self, context: Context, state: ChainState) -> ChainState:
