@@ -6,6 +6,7 @@ from functools import cached_property
 from typing import NamedTuple, Protocol
 
 import numpy as np
+from scipy.sparse import issparse
 
 from ..backends import Plan
 from ..linalg.work import Work
@@ -13,6 +14,8 @@ from ..runtime.digests import digest_of
 from ..systems import KernelValues
 from .inputs import Arrays, covariance_of
 from .observed import ObservedGP
+
+_MANY_EFFECTS = 300
 
 #: A GP's share of minus the log density, with its gradient. Where it is infinite there is none.
 Action = Callable[[Arrays], tuple[float, Arrays | None]]
@@ -66,6 +69,11 @@ class Roles(NamedTuple):
     gps_with_means: tuple[int, ...]
     #: Whether a variable that is left to another step reaches a GP.
     has_outside_inputs: bool
+
+    @property
+    def has_many_effects(self) -> bool:
+        """Whether so many entries reach no covariance that a matrix over them all is too dear."""
+        return len(self.names) - len(self.covariance) > _MANY_EFFECTS
 
 
 class SplitDensity(Protocol):
@@ -125,7 +133,12 @@ def priors_at(split: SplitDensity, position: np.ndarray) -> Evaluation:
     return split.given_covariances(position, [no_action] * len(split.roles.gps_with_means))
 
 
+def rows_of(scale: np.ndarray, indices: np.ndarray) -> np.ndarray:
+    """Return some rows of a scale, which may be sparse."""
+    return scale[indices].toarray() if issparse(scale) else scale[indices]  # type: ignore[attr-defined]
+
+
 def marginal_scale(scale: np.ndarray, indices: np.ndarray) -> np.ndarray:
     """Return the Cholesky factor of some entries' covariance, if all have ``scale @ scale.T``."""
-    triangle = np.linalg.qr(scale[indices].T)[1].T
+    triangle = np.linalg.qr(rows_of(scale, indices).T)[1].T
     return triangle * np.sign(triangle.diagonal())

@@ -75,7 +75,7 @@ def are_equal(one: Arrays, other: Arrays) -> bool:
 
 def is_valid(inputs: Arrays) -> bool:
     """Say whether the density is defined: the noise is positive and no square overflows."""
-    return all(np.abs(part).max() < 1e150 for part in inputs) and bool(inputs.noise.min() > 0)
+    return all(np.vdot(part, part) < 1e300 for part in inputs) and bool(inputs.noise.min() > 0)
 
 
 def check_lengths(inputs: Arrays) -> Arrays:

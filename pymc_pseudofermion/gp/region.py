@@ -24,7 +24,7 @@ class Region:
     @classmethod
     def around(cls, centre: np.ndarray, scale: np.ndarray) -> "Region":
         """Stand for a normal density with the covariance ``scale @ scale.T``, whatever the seed."""
-        normals = np.random.default_rng(0).standard_normal((_POSITIONS - 1, len(centre)))
+        normals = np.random.default_rng(0).standard_normal((_POSITIONS - 1, scale.shape[1]))
         return cls(np.vstack([centre, centre + _SPREAD * normals @ scale.T]))
 
     @cached_property

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.optimize import minimize_scalar
 
-from ..gp.density import Place
+from ..gp.density import Place, rows_of
 from ..linalg.solvers import Solving
 from ..sampler.context import Context
 from ..sampler.moves import snapshot_here
@@ -179,7 +179,9 @@ class LatentMoves:
         for count, entry in product(range(_PASSES), self.sliced):
             width = _WIDTH_OF_NU * _WIDEST ** (rng.random() * (count == _PASSES - 1))
             if entry.other is None:
-                width = _WIDTH_IN_SDS * float(np.linalg.norm(scale[entry.flat_index]))
+                width = _WIDTH_IN_SDS * float(
+                    np.linalg.norm(rows_of(scale, np.array([entry.flat_index])))
+                )
             place = entry.shifted(place, slice_offset(partial(logp, place, entry), width, rng))
         after = self.evaluate(place)[1]
         for slot, carry in carries.items():

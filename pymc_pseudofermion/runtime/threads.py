@@ -120,6 +120,8 @@ def _pool() -> ThreadPoolExecutor:
 
 def parallel_map(function: Callable[[T], R], pieces: Sequence[T]) -> list[R]:
     """Apply `function`, which should release the GIL, to each piece."""
+    if len(pieces) < 2 or allowed_threads() < 2:
+        return list(map(function, pieces))
     results: list[Any] = [None] * len(pieces)
     queue = iter(range(len(pieces)))
 

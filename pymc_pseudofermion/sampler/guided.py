@@ -35,10 +35,10 @@ def _emulated(context: Context, state: ChainState, labels: Labels) -> Emulated |
     """Return a mode's emulator, for the present latent variables. It does not depend on θ."""
     if (fitted := state.tuning.emulator_of(labels)) is None:
         return None
-    emulated = Emulated(context.density.split, fitted.emulator)
+    emulated = Emulated(surrogate := context.surrogate(state), fitted.emulator)
     if not context.latents:
         return emulated
-    return matched(emulated, state.tuning.modes.joint(labels), context.surrogate(state))
+    return matched(emulated, state.tuning.modes.joint(labels), surrogate)
 
 
 def _on_surrogate(

@@ -8,7 +8,7 @@ import numpy as np
 from ..gp.density import Density, Evaluation
 from ..gp.tilt import Tilt
 from .emulator.density import Emulated
-from .modes import Mode
+from .modes import Joint
 
 # Each step of the shift, and of the climb, costs one evaluation of the emulator.
 _NEWTON_STEPS = 6
@@ -16,7 +16,7 @@ _NEWTON_STEPS = 6
 _REACH, _MOST_MATCHES = 2.5, 3
 
 
-def _matched_at(emulated: Emulated, mode: Mode, true: Evaluation) -> Emulated:
+def _matched_at(emulated: Emulated, mode: Joint, true: Evaluation) -> Emulated:
     """Give the emulator the value and the gradient of `true`.
 
     Latent variables move the likelihood of θ and hardly change its shape. So it is shifted, and a
@@ -35,11 +35,11 @@ def _matched_at(emulated: Emulated, mode: Mode, true: Evaluation) -> Emulated:
             bare, fitted, slope = trial, there, rest
         else:
             damping /= 2
-    level, flat = true.logp - fitted.logp, np.zeros_like(mode.scale)
+    level, flat = true.logp - fitted.logp, 0 * mode.scale
     return replace(bare, correction=Tilt(true.position, mode.whitening, slope, flat, level))
 
 
-def _towards_peak(emulated: Emulated, mode: Mode, position: np.ndarray) -> np.ndarray:
+def _towards_peak(emulated: Emulated, mode: Joint, position: np.ndarray) -> np.ndarray:
     here, damping = emulated(position), 1.0
     for _ in range(_NEWTON_STEPS):
         there = emulated(here.position + damping * mode.scale @ (here.gradient @ mode.scale))
@@ -47,7 +47,7 @@ def _towards_peak(emulated: Emulated, mode: Mode, position: np.ndarray) -> np.nd
     return here.position
 
 
-def matched(emulated: Emulated, mode: Mode, surrogate: Density) -> Emulated:
+def matched(emulated: Emulated, mode: Joint, surrogate: Density) -> Emulated:
     """Match the emulator at the mode's centre, and again at its new peak while that is far off.
 
     The chain's own θ must play no part in it, or the moves on the result would not be reversible.

@@ -5,22 +5,31 @@ density. The shares sum to one, so the modes can be anything without biasing a d
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache, partial
 
 import numpy as np
+import scipy.linalg
+from scipy.sparse import block_diag, csr_array, diags_array
 
 from ..gp.cells import DEGREES, whitening_of
+from ..runtime.machine_code import cached_jit
 
 #: One mode of each block.
 Labels = tuple[int, ...]
 # The sample stats hold larger whole numbers only roughly.
 _LARGEST_NUMBER = 2**53
+# So many combinations are kept ready.
+_MOST_KEPT = 64
 
 
 @dataclass(frozen=True, eq=False)
 class Mode:
-    """A region with about this `mass`, mean, and Cholesky factor of its covariance."""
+    """A region with about this `mass`, mean, and Cholesky factor of its covariance.
+
+    For a long vector of effects, `scale` holds only their sds, and they have no other mode.
+    """
 
     centre: np.ndarray
     scale: np.ndarray
@@ -34,7 +43,44 @@ class Mode:
 
     @cached_property
     def whitening(self) -> np.ndarray:
-        return whitening_of(self.scale)
+        return whitening_of(self.scale) if self.scale.ndim > 1 else 1 / self.scale
+
+
+@cached_jit()
+def _log_shares(
+    centres: np.ndarray, whitenings: np.ndarray, heights: np.ndarray, x: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    (count, n), logs, slopes = centres.shape, heights.copy(), np.zeros(centres.shape)
+    for k in range(count):
+        base = DEGREES
+        for i in range(n):
+            u = 0.0
+            for j in range(i + 1):
+                u += whitenings[k, i, j] * (x[j] - centres[k, j])
+            for j in range(i + 1):
+                slopes[k, j] += u * whitenings[k, i, j]
+            base += u * u
+        logs[k] -= 0.5 * (DEGREES + n) * math.log(base)
+        for j in range(n):
+            slopes[k, j] *= -(DEGREES + n) / base
+    top, total = -math.inf, 0.0
+    for k in range(count):
+        top = max(top, logs[k])
+    for k in range(count):
+        total += math.exp(logs[k] - top)
+    mean = np.zeros(n)
+    for k in range(count):
+        logs[k] -= top + math.log(total)
+        for j in range(n):
+            mean[j] += math.exp(logs[k]) * slopes[k, j]
+    for k, j in np.ndindex(count, n):
+        slopes[k, j] -= mean[j]
+    return logs, slopes
+
+
+def prepare_modes() -> None:
+    """Compile the loop, so that worker processes do not each do it."""
+    Block(np.arange(1), (Mode(np.zeros(1), np.eye(1)),)).log_shares(np.zeros(1))
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,18 +105,50 @@ class Block:
 
     def log_shares(self, position: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return each mode's, as in a mixture of t densities; and the gradients by the entries."""
-        centres, whitenings, heights = self._stacked
-        u = (whitenings @ (position[self.entries] - centres)[..., None])[..., 0]
-        bases, power = DEGREES + (u * u).sum(axis=1), DEGREES + len(self.entries)
-        logs = heights - 0.5 * power * np.log(bases)
-        logs -= np.logaddexp.reduce(logs)
-        slopes = (-power / bases)[:, None] * (u[:, None] @ whitenings)[:, 0]
-        return logs, slopes - np.exp(logs) @ slopes
+        return _log_shares(*self._stacked, position[self.entries])
 
     def draw_label(self, position: np.ndarray, rng: np.random.Generator) -> int:
         if len(self.modes) == 1:
             return 0
         return int(np.argmax(self.log_shares(position)[0] + rng.gumbel(size=len(self.modes))))
+
+
+@dataclass(frozen=True, eq=False)
+class Joint:
+    """One mode of each block, as a mode of whole positions. Beside effects, it is sparse."""
+
+    blocks: tuple[Block, ...]
+    modes: tuple[Mode, ...]
+
+    @property
+    def mass(self) -> float:
+        return math.prod(mode.mass for mode in self.modes)
+
+    @cached_property
+    def _order(self) -> np.ndarray:
+        return np.argsort(np.concatenate([block.entries for block in self.blocks]))
+
+    @cached_property
+    def centre(self) -> np.ndarray:
+        return np.concatenate([mode.centre for mode in self.modes])[self._order]
+
+    def _joined(self, parts: list[np.ndarray]) -> np.ndarray:
+        if any(part.ndim == 1 for part in parts):
+            matrix = block_diag([diags_array(x) if x.ndim == 1 else x for x in parts], "csr")
+            return csr_array(matrix)[self._order][:, self._order]
+        return scipy.linalg.block_diag(*parts)[np.ix_(self._order, self._order)]
+
+    @cached_property
+    def scale(self) -> np.ndarray:
+        return self._joined([mode.scale for mode in self.modes])
+
+    @cached_property
+    def whitening(self) -> np.ndarray:
+        return self._joined([mode.whitening for mode in self.modes])
+
+
+def _joint(blocks: tuple[Block, ...], labels: Labels) -> Joint:
+    return Joint(blocks, tuple(x.modes[label] for x, label in zip(blocks, labels, strict=True)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,24 +167,21 @@ class Modes:
         return [(index, block) for index, block in enumerate(self.blocks) if len(block.modes) > 1]
 
     @cached_property
-    def chief(self) -> Mode:
+    def joint(self) -> Callable[[Labels], Joint]:
+        """Maps labels to their mode of whole positions."""
+        return lru_cache(_MOST_KEPT)(partial(_joint, self.blocks))
+
+    def __getstate__(self) -> dict[str, object]:
+        return {"blocks": self.blocks}
+
+    @property
+    def chief(self) -> Joint:
         return self.joint((0,) * len(self.blocks))
 
-    def joint(self, labels: Labels) -> Mode:
-        """Return the mode of whole positions that these labels make."""
-        if len(self.blocks) == 1:
-            return self.blocks[0].modes[labels[0]]
-        n = sum(len(block.entries) for block in self.blocks)
-        centre, scale, mass = np.empty(n), np.zeros((n, n)), 1.0
-        for block, label in zip(self.blocks, labels, strict=True):
-            mode = block.modes[label]
-            centre[block.entries], mass = mode.centre, mass * mode.mass
-            scale[np.ix_(block.entries, block.entries)] = mode.scale
-        return Mode(centre, scale, mass)
-
     def only(self, labels: Labels) -> "Modes":
-        mode = self.joint(labels)
-        return Modes.single(mode.centre, mode.scale)
+        """Return these modes, without any other."""
+        pairs = zip(self.blocks, self.joint(labels).modes, strict=True)
+        return Modes(tuple(Block(x.entries, (Mode(y.centre, y.scale),)) for x, y in pairs))
 
     def heaviest(self, count: int) -> list[Labels]:
         """List so many combinations, by falling mass."""

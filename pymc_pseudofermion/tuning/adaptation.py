@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..gp.density import Evaluation
-from ..sampler.modes import Block, Labels, Modes
+from ..sampler.modes import Block, Labels, Mode, Modes
 from ..sampler.state import Tuning
 from ..sampler.transitions.hamiltonian import Transition
 from .step_size import DualAveraging
@@ -75,6 +75,9 @@ def estimate_scale(draws: np.ndarray, gradients: np.ndarray, scale: np.ndarray) 
     The estimate is the geometric mean of the draws' covariance and the inverse of the gradients',
     as in nuts-rs. For a Gaussian that is exact after n + 1 draws, even if they have not spread out.
     """
+    if scale.ndim == 1:
+        sds = np.sqrt(draws.std(axis=0) / gradients.std(axis=0))
+        return np.where((sds > 0) & (sds < np.inf), sds, scale)
     count, draws, gradients = len(draws), np.linalg.solve(scale, draws.T), (gradients @ scale).T
     if not (np.ptp(draws, axis=1).all() and np.ptp(gradients, axis=1).all()):
         return scale
@@ -104,6 +107,12 @@ def _learnt(block: Block, window: Window, labels: np.ndarray, learns_masses: boo
     return Block(block.entries, tuple(modes))
 
 
+def _shrinkage(old: Mode, new: Mode) -> float:
+    if old.scale.ndim == 1:
+        return float((new.scale / old.scale).min())
+    return float(np.linalg.svd(old.whitening @ new.scale, compute_uv=False)[-1])
+
+
 def new_adapter(
     length: int,
     tuning: Tuning,
@@ -131,8 +140,8 @@ def observe(
     pairs = zip(tuning.modes.blocks, window.labels.T, strict=True)
     modes = Modes(tuple(_learnt(block, window, x, learns_masses) for block, x in pairs))
     # Keep the step along the direction that limited it, which is the one that shrank most.
-    change = tuning.modes.joint(labels).whitening @ modes.joint(labels).scale
-    shrinkage, step_size = np.linalg.svd(change, compute_uv=False)[-1], averaging.average
+    changes = map(_shrinkage, tuning.modes.joint(labels).modes, modes.joint(labels).modes)
+    shrinkage, step_size = min(changes), averaging.average
     averaging = averaging.restarted(
         min(step_size / shrinkage, 1.0) if shrinkage < 0.5 else step_size
     )

@@ -71,10 +71,23 @@ class Prices(NamedTuple):
         return self.n_steps * self.gradient
 
 
+def _whitening_cost(plans: Sequence[Plan], guide: Guide, gp: int) -> float:
+    """Return the cost of a product with G and one with its transpose."""
+    plan = plans[gp]
+    if guide.uses_cholesky:
+        return CALL_COST + 8 * plan.n_replicates * plan.n_points**2
+    return (plan.iteration_cost(guide.patterns[gp].size) - plan.product_cost) / 2
+
+
 def _basis_size(density: PlannedDensity) -> int:
     plans, roles = density.plans, density.split.roles
     rows = sum(plans[gp].n_replicates * plans[gp].n_points for gp in roles.gps_with_means)
     return rows * len(roles.mean)
+
+
+def has_mean_spaces(density: PlannedDensity) -> bool:
+    """Say whether an emulator follows the means by a basis, and not by the factors."""
+    return not density.split.roles.has_many_effects and _basis_size(density) <= _LARGEST_BASIS
 
 
 def prices(density: PlannedDensity, guide: Guide) -> Prices:
@@ -82,18 +95,24 @@ def prices(density: PlannedDensity, guide: Guide) -> Prices:
     n, d, q = len(roles.names), len(roles.covariance), len(roles.mean)
     sizes = [x.size for x in guide.patterns]
     # A fixed covariance needs no new factor, but only products with it.
-    value = factor_cost(plans, guide) if d else sum(CALL_COST + 8 * x.n_points**2 for x in plans)
+    whitenings = sum(_whitening_cost(plans, guide, gp) for gp in range(len(plans)))
+    value = factor_cost(plans, guide) if d else whitenings
     # Python's own work in a try is that of several calls.
     accept_step = value + solve_cost(plans, sizes) + 4 * CALL_COST
-    numbers = n * n + 2 * _basis_size(density) + (d + 1) * q * q
-    emulator = CALL_COST * (1 + len(roles.gps_with_means)) + 8 * numbers
+    emulator = CALL_COST * (1 + len(roles.gps_with_means)) + 8 * n * (
+        d if roles.has_many_effects else n
+    )
+    if has_mean_spaces(density):
+        emulator += 8 * (2 * _basis_size(density) + (d + 1) * q * q)
+    else:
+        emulator += (d + 1) * sum(_whitening_cost(plans, guide, x) for x in roles.gps_with_means)
     return Prices(value, GRADIENT * value, accept_step, emulator, 4 * n**0.4)
 
 
 def emulator_pays(density: PlannedDensity, guide: Guide, n_points: int, mass: float) -> bool:
     """Say whether fitting one to so many points costs much less than it saves in such a mode."""
     roles, known = density.split.roles, prices(density, guide)
-    if roles.has_outside_inputs or _basis_size(density) > _LARGEST_BASIS:
+    if roles.has_outside_inputs:
         return False
     # A draw on it takes two trajectories. Its pilots take a few for each point, and its rounds
     # twice the last one's Cholesky factor.

@@ -11,9 +11,10 @@ from ..gp.surrogate import Guide, Surrogate
 from ..linalg.solvers import Solving
 from ..sampler.emulator.density import Emulated, Emulator
 from ..sampler.emulator.interpolant import Interpolant, are_dense, fit_interpolant
-from ..sampler.emulator.means import MeanModel, MeanSpace, corrected
+from ..sampler.emulator.means import SHORT_STEP, FactorModel, MeanModel, MeanSpace, corrected
 from ..sampler.emulator.warps import fit_rates, warped
 from ..systems import IterativeSystem
+from .costs import has_mean_spaces
 
 # Beyond one residual for each parameter, so many more let the space bend with a nonlinear mean.
 _FURTHER_RESIDUALS = 24
@@ -53,16 +54,17 @@ def new_design(
 ) -> Design:
     """Begin a design for the mode with this centre and scale. May raise `SolveError`."""
     density, roles = surrogate.density, surrogate.density.split.roles
-    count = len(roles.mean) + _FURTHER_RESIDUALS if len(roles.mean) else 0
+    gps = roles.gps_with_means if has_mean_spaces(density) else ()
+    count = len(roles.mean) + _FURTHER_RESIDUALS if gps else 0
     draws = centre + 2 * rng.standard_normal((count, len(centre))) @ scale.T
     residuals = [[inputs.residual for inputs in density.inputs(draw)] for draw in draws]
     spaces = []
-    for index in roles.gps_with_means:
+    for index in gps:
         *_, noise, origin = density.inputs(centre)[index]
         seen = [origin, *(x[index] for x in residuals if np.isfinite(x[index]).all())]
         spaces.append(MeanSpace.through(origin.copy(), np.array(seen), 1 / float(noise.mean())))
     corrections, systems = [], surrogate.at(centre).systems
-    for space, index in zip(spaces, roles.gps_with_means, strict=True):
+    for space, index in zip(spaces, gps, strict=True):
         if isinstance(system := systems[index], IterativeSystem):
             rough = space.root(system.whitener)
             corrections.append(np.array([rough, space.exact_root(system.solver(solving), rough)]))
@@ -83,7 +85,7 @@ def extended(design: Design, surrogate: Surrogate, points: np.ndarray) -> tuple[
         is_finite[index] = math.isfinite(whole.logp + priors.logp)
         if is_finite[index]:
             slope = whole.gradient_less(priors)[split.roles.covariance]
-            whiteners = [plain.known[gp].whitener for gp in split.roles.gps_with_means]
+            whiteners = (plain.known[gp].whitener for gp in split.roles.gps_with_means)
             roots = map(MeanSpace.root, design.spaces, whiteners)
             rows.append((point, whole.logp - priors.logp, slope, *roots))
     if not rows:
@@ -111,12 +113,23 @@ def misses(design: Design, surrogate: Surrogate, emulator: Emulator, rows: np.nd
     found = Misses(design.values[rows], design.gradients[rows], np.empty(len(rows)))
     for index, point in enumerate(design.points[rows]):
         position = design.position(split, point)
-        emulated, priors = Emulated(split, emulator)(position), priors_at(split, position)
+        emulated, priors = Emulated(surrogate, emulator)(position), priors_at(split, position)
         tilt, slope = surrogate.guide.tilt_at(position)
         found.values[index] -= tilt + emulated.logp - priors.logp
         found.gradients[index] -= (slope + emulated.gradient_less(priors))[split.roles.covariance]
         found.emulated[index] = emulated.logp
     return found
+
+
+def _factor_models(
+    design: Design, surrogate: Surrogate, point: np.ndarray, root: np.ndarray
+) -> tuple[FactorModel, ...]:
+    density, steps = surrogate.density, [0 * point, *(SHORT_STEP * root.T)]
+    positions = [design.position(density.split, point + step) for step in steps]
+    return tuple(
+        FactorModel(tuple(density.covariances(x)[gp] for x in positions))
+        for gp in density.split.roles.gps_with_means
+    )
 
 
 def fit_emulator(
@@ -136,9 +149,10 @@ def fit_emulator(
     means = tuple(
         MeanModel.fit(space, points, x) for space, x in zip(design.spaces, roots, strict=True)
     )
+    factors = () if means else _factor_models(design, surrogate, centre[indices], root)
     # The interpolant takes whatever the means' models leave.
     emulator = Emulator(
-        centre[indices], whitening, radius, np.zeros(d), Interpolant.zero(d, radius), means
+        centre[indices], whitening, radius, np.zeros(d), Interpolant.zero(d, radius), means, factors
     )
     values, gradients, rest = misses(design, surrogate, emulator, rows)
     offsets, dense = design.points[rows] - emulator.centre, are_dense(values + rest, d)

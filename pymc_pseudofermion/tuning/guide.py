@@ -11,7 +11,7 @@ from ..gp.remainder import draw_pseudofermions, evaluate_remainder, surrogate_er
 from ..gp.surrogate import Guide, Surrogate
 from ..gp.tilt import Tilt, fit_tilt, n_coefficients
 from ..sampler.context import Context
-from ..sampler.modes import Mode
+from ..sampler.modes import Joint
 from . import costs
 from .pilot import evenly
 from .route import may_use_cholesky, require_cholesky_memory
@@ -50,7 +50,7 @@ def needs_tilt(context: Context, guide: Guide) -> bool:
 def _tilt_of(
     context: Context,
     plain: Surrogate,
-    mode: Mode,
+    mode: Joint,
     draws: np.ndarray,
     indices: np.ndarray,
     needs_level: bool,

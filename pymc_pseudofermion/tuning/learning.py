@@ -62,7 +62,7 @@ def _round(context: Context, warmup: Warmup, study: Study) -> tuple[Fitted, Stud
     )
     length = max(policy.pilot_length(len(mode.centre), d) // 2, _ITERATIONS_PER_POINT * size)
     # This emulator may have a false well, so the run's tuning is not kept.
-    wide = Emulated(split, emulator := fitted.emulator, is_wide=True)
+    wide = Emulated(surrogate, emulator := fitted.emulator, is_wide=True)
     draws = run_pilot(context, wide, tuning, study.labels, length).draws
     points = evenly(draws, size)[:, indices]
     design, is_finite = extended(design, surrogate, points)
@@ -115,7 +115,7 @@ def settle(context: Context, warmup: Warmup) -> Warmup:
     for index, study in enumerate(studies):
         fitted = warmup.tuning.emulator_of(study.labels)
         if fitted and study.acceptance >= LOW_ACCEPTANCE:
-            emulated = Emulated(split, fitted.emulator)
+            emulated = Emulated(context.surrogate(warmup.state), fitted.emulator)
             pilot = run_pilot(context, emulated, warmup.tuning, study.labels, length)
             if not _has_false_well(context, warmup, emulated, pilot):
                 warmup = warmup.with_tuning(modes=pilot.tuning.modes)

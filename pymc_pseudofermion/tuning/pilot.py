@@ -26,11 +26,17 @@ class Pilot(NamedTuple):
 
 
 def run_pilot(
-    context: Context, density: Density, tuning: Tuning, labels: Labels, length: int
+    context: Context,
+    density: Density,
+    tuning: Tuning,
+    labels: Labels,
+    length: int,
+    start: np.ndarray | None = None,
 ) -> Pilot:
+    """Make `length` iterations, by default from the mode's centre."""
     adapter = new_adapter(length, tuning, context.options.target_accept)
     depth, draws, steps = min(context.options.max_treedepth, _DEEPEST), [], []
-    here = density(tuning.modes.joint(labels).centre)
+    here = density(tuning.modes.joint(labels).centre if start is None else start)
     for _ in range(length):
         share, scale = Share(density, tuning.modes, labels), tuning.modes.joint(labels).scale
         transition = nuts(

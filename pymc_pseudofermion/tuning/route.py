@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from ..backends import Plan, prepare_cholesky
 from ..runtime.memory import require_memory
 from ..sampler.emulator.density import prepare_emulator
+from ..sampler.modes import prepare_modes
 from ..sampler.options import FIRST_SIZE, Options, Vecchia
 from ..sampler.proposals import PROPOSALS
 from . import costs
@@ -50,3 +51,4 @@ def prepare(options: Options, plans: Sequence[Plan]) -> None:
                 plan.prepare_forces()
     if options.adapt and options.first_proposal == "guided":
         prepare_emulator()
+        prepare_modes()

@@ -83,10 +83,11 @@ def _to_adapt(context: Context, warmup: Warmup) -> Warmup:
     """Hand over to a proposal with exact forces, after a pilot on the surrogate in one mode."""
     options, tuning, roles = context.options, warmup.tuning, context.density.split.roles
     tuning = replace(tuning, modes=tuning.modes.only(tuning.modes.pick_by_mass(context.rng)))
+    labels = (0,) * len(tuning.modes.blocks)
     length = policy.pilot_length(len(roles.names), len(roles.covariance)) // 2
     with context.heartbeat.during("Tuning NUTS on the surrogate"):
         surrogate = context.counted_apart().surrogate(warmup.state)
-        tuning, draws, _ = run_pilot(context, surrogate, tuning, (0,), length)
+        tuning, draws, _ = run_pilot(context, surrogate, tuning, labels, length)
     largest = PROPOSALS[tuning.proposal].largest_step
     step_size = options.step_size or min(_STEP_WITH_FORCES * tuning.step_size, largest)
     tuning = replace(tuning, step_size=step_size, emulators=())
@@ -131,7 +132,10 @@ def _judged(context: Context, warmup: Warmup) -> Warmup:
     # A surrogate that is far too narrow gets its short moves accepted, but misfits its tilt.
     acceptance = min(float(np.mean(warmup.acceptances)), 2 * warmup.tilt_acceptance)
     promised = warmup.studies[0].acceptance if tuning.emulators else 1.0
-    is_poor = acceptance < _ENLARGE_BELOW * promised and not (tuning.emulators and is_good_factor)
+    # The tilt does not show what the factor's error does to a move of many effects.
+    is_good_factor &= not context.density.split.roles.has_many_effects
+    is_emulators_fault = bool(tuning.emulators) and is_good_factor
+    is_poor = acceptance < _ENLARGE_BELOW * promised and not is_emulators_fault
     if better := _with_better_surrogate(context, warmup, is_poor):
         return better
     if acceptance >= LOW_ACCEPTANCE and not guide.is_far_from_tilt(warmup):

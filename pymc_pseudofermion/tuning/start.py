@@ -15,7 +15,7 @@ from ..runtime.shared_results import SharedResults
 from ..runtime.threads import allowed_threads, thread_limit, usable_cores
 from ..sampler.context import Context
 from ..sampler.jumps import Jumps
-from ..sampler.modes import Modes
+from ..sampler.modes import Block, Modes
 from ..sampler.options import FIRST_SIZE
 from ..sampler.state import ChainState, Tuning
 from . import learning
@@ -35,6 +35,7 @@ class SearchResult(NamedTuple):
     """What chains set out from. Its state holds no systems, as it passes between processes."""
 
     outline: Outline
+    effects: tuple[Block, ...]
     warmup: Warmup
     messages: list[str]
 
@@ -61,7 +62,14 @@ def untuned(context: Context, place: Place) -> ChainState:
     state = ChainState(
         place,
         place,
-        Tuning(options.first_proposal, first, Modes.single(place.position, np.eye(n)), step_size),
+        Tuning(
+            options.first_proposal,
+            first,
+            Modes.single(
+                place.position, np.ones(n) if density.split.roles.has_many_effects else np.eye(n)
+            ),
+            step_size,
+        ),
     )
     if not len(density.split.roles.covariance):
         # Fixed covariances are factorised once, if Cholesky is ever asked for.
@@ -71,10 +79,12 @@ def untuned(context: Context, place: Place) -> ChainState:
     return state
 
 
-def _completed(context: Context, state: ChainState, first: Outline) -> SearchResult:
+def _completed(
+    context: Context, state: ChainState, first: Outline, effects: tuple[Block, ...]
+) -> SearchResult:
     """Finish a search, and measure around each heavy mode. It depends on no chain's seed."""
     found, spread = survey(context, first), first.spread
-    modes, chief = found.modes, found.modes.chief
+    chief = (modes := Modes((*found.modes.blocks, *effects))).chief
     tuning = replace(
         state.tuning,
         guide=found.guide,
@@ -103,7 +113,7 @@ def _completed(context: Context, state: ChainState, first: Outline) -> SearchRes
                 near = surrogate.near(modes.joint(study.labels).centre)
                 design = learning.first_design(context, near, tuning, study)
                 studies[index] = replace(study, design=design)
-    return SearchResult(first, replace(warmup, studies=tuple(studies)), found.messages)
+    return SearchResult(first, effects, replace(warmup, studies=tuple(studies)), found.messages)
 
 
 def searched(context: Context, start: Place, length: int, searches: Searches) -> Warmup:
@@ -112,9 +122,9 @@ def searched(context: Context, start: Place, length: int, searches: Searches) ->
     def search(others_wait: bool) -> SearchResult:
         threads = (searches.threads or usable_cores()) if others_wait else allowed_threads()
         with thread_limit(threads):
-            typical = burnt_in(context, first)
+            typical, effects = burnt_in(context, first)
             there = context.at(typical)
-            return _completed(there, first, outline(there, typical.position))
+            return _completed(there, first, outline(there, typical.position), effects)
 
     with context.heartbeat.during("Searching for the posterior's modes"):
         first = untuned(context, start)
@@ -123,7 +133,7 @@ def searched(context: Context, start: Place, length: int, searches: Searches) ->
         result = searches.results.get(key, search)
         there = context.at(replace(first, place=result.warmup.state.place))
         if own := with_own_search(there, result.outline):
-            result = _completed(there, first, own)
+            result = _completed(there, first, own, result.effects)
     context.messages.extend(result.messages)
     warmup = with_laplace_draws(context, result.warmup)
     chosen = warmup.tuning.modes.joint(warmup.tuning.modes.pick_by_mass(context.rng))

@@ -19,9 +19,7 @@ def parse():
     parser.add_argument("--step", type=int, default=1)
     parser.add_argument("--family", choices=[family.__name__ for family in FAMILIES])
     parser.add_argument("--known", nargs="*", choices=list(KNOWN), help="all, or those named")
-    parser.add_argument(
-        "--determinant", default="auto", choices=["auto", "cholesky", "pseudofermion"]
-    )
+    parser.add_argument("--determinant", default="auto", choices=["auto", "exact", "pseudofermion"])
     parser.add_argument("--references-only", action="store_true")
     parser.add_argument("--cache", type=Path, help="a folder for the references")
     parser.add_argument("--out", type=Path, required=True, help="its cases are skipped")

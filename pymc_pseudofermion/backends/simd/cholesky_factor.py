@@ -3,7 +3,7 @@
 The work is cut into pieces by N alone, so the number of threads never changes a result.
 """
 
-from functools import partial
+from functools import lru_cache, partial
 from itertools import pairwise
 
 import numpy as np
@@ -49,6 +49,13 @@ def _diagonal_of(panels: np.ndarray) -> np.ndarray:
     return ((panels[:, 0] + 64 * np.arange(len(panels)))[:, None] + 9 * np.arange(8)).ravel()
 
 
+@lru_cache(64)
+def _triangle(count: int, is_upper: bool) -> tuple[np.ndarray, np.ndarray]:
+    """Return a triangle's panels and its diagonal's offsets, which must not be changed."""
+    first, stop = (np.arange(count), count) if is_upper else (0, np.arange(1, count + 1))
+    return (panels := _packed(first, stop, count)), _diagonal_of(panels)
+
+
 class PanelFactor:
     """G at one value of the hyperparameters. Raises `SolveError` if a pivot is not positive."""
 
@@ -58,14 +65,14 @@ class PanelFactor:
         self._n = n = len(covariance.noise)
         self._count = count = -(-n // 8)
         self._steps = _pieces(0, count, _STEP if count >= _FEWEST_SHARED else count)
-        panels = _packed(0, np.arange(1, count + 1), count)
-        self._lower, diagonal = self._entries(panels), _diagonal_of(panels)
+        panels, diagonal = _triangle(count, False)
+        self._lower = self._entries(panels)
         least = _LEAST_PIVOT * self._lower[diagonal[:n]]
         self._lower[diagonal[:n]] += covariance.noise
         self._lower[diagonal[n:]] = 1.0
         self._factorise(panels)
         pivots = self._lower[diagonal[:n]]
-        if not np.all((pivots**2 > least) & (pivots > 0) & (pivots < np.inf)):
+        if not ((pivots**2 > least) & (pivots > 0) & (pivots < np.inf)).all():
             raise not_positive_definite()
         #: log |det G|
         self.log_det = -float(np.log(pivots).sum())
@@ -128,7 +135,7 @@ class PanelFactor:
     def coloured(self, normals: np.ndarray) -> np.ndarray:
         """Multiply each row of `normals`, shape (C, N), by L."""
         x, parts = padded(normals), []
-        for offset, _, stop in _packed(0, np.arange(1, self._count + 1), self._count):
+        for offset, _, stop in _triangle(self._count, False)[0]:
             columns, first = self._lower[offset : offset + 64 * stop].reshape(-1, 8), 8 * stop - 8
             on_diagonal = x[:, first : first + 8] @ (columns[first:] * _IN_TRIANGLE)
             parts.append(x[:, :first] @ columns[:first] + on_diagonal)
@@ -153,13 +160,13 @@ class PanelFactor:
         [solution] = self.transposed(self.forward(residual[None]))
         # A⁻¹ is this upper triangle, Gᵀ, times its transpose.
         upper = aligned(1, len(self._lower))[0]
-        panels = _packed(np.arange(self._count), self._count, self._count)
+        panels, diagonal = _triangle(self._count, True)
         upper.fill(0.0)
-        upper[_diagonal_of(panels)[: self._n]] = 1.0
+        upper[diagonal[: self._n]] = 1.0
         self._divide(upper, panels)
         pieces = _pieces(0, self._count, _PIECE)
         pull_back = partial(self._pull_back, upper, panels, padded(solution.reshape(-1, self._n)))
-        gradient = KernelValues(*map(np.zeros_like, self._covariance))
+        gradient = KernelValues(*(np.zeros(x.shape) for x in self._covariance))
         for piece, (d_rows, d_later, d_scalars, d_noise) in zip(
             pieces, parallel_map(pull_back, pieces), strict=True
         ):

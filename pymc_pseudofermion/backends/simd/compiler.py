@@ -1,5 +1,6 @@
 """Make a module for each formula, whose machine code is kept in the cache folder."""
 
+import ctypes
 import hashlib
 import importlib.abc
 import importlib.util
@@ -97,7 +98,8 @@ def aligned(rows: int, columns: int) -> np.ndarray:
     """Allocate an array on a cache line, with `columns` rounded up to a multiple of 8."""
     size = rows * (columns + -columns % LANES)
     buffer = np.empty(size + LANES)
-    start = -buffer.ctypes.data // 8 % LANES
+    # This is several times as fast as `buffer.ctypes`, which shows at small N.
+    start = -ctypes.addressof(ctypes.c_char.from_buffer(buffer.data)) // 8 % LANES
     return buffer[start : start + size].reshape(rows, -1)
 
 

@@ -2,14 +2,16 @@
 
 import math
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from ...gp.density import Evaluation, SplitDensity
+from ...gp.surrogate import Surrogate
 from ...gp.tilt import Tilt
 from .interpolant import Interpolant, drawn_in, interpolate
-from .means import MeanModel, MeanTerm
+from .means import FactorModel, FactorTerm, MeanModel, MeanTerm
 from .warps import warped
 
 
@@ -27,6 +29,8 @@ class Emulator(NamedTuple):
     interpolant: Interpolant
     #: One for each of `Roles.gps_with_means`.
     means: tuple[MeanModel, ...]
+    #: Or else these, if the means have many parameters.
+    factors: tuple[FactorModel, ...] = ()
 
     def widening(self, offsets: np.ndarray) -> tuple[float, np.ndarray]:
         """Return the log of a power of the distance, and its gradient by ``θ - centre``."""
@@ -47,18 +51,24 @@ class Emulated:
     variables are no longer those of the fit, it is moved by `shift` and gains a `correction`.
     """
 
-    split: SplitDensity
+    surrogate: Surrogate
     emulator: Emulator
     is_wide: bool = False
     shift: np.ndarray | float = 0.0
     correction: Tilt | None = None
+
+    @property
+    def split(self) -> SplitDensity:
+        return self.surrogate.density.split
 
     def _with_means(
         self, position: np.ndarray, offsets: np.ndarray
     ) -> tuple[Evaluation, np.ndarray]:
         u = self.emulator.whitening @ offsets
         g, h = drawn_in(u, self.emulator.radius)
-        terms = [MeanTerm(model, g * u) for model in self.emulator.means]
+        terms: list[MeanTerm | FactorTerm] = [MeanTerm(x, g * u) for x in self.emulator.means]
+        for gp, model in zip(self.split.roles.gps_with_means, self.emulator.factors, strict=False):
+            terms.append(FactorTerm(model.whiteners(partial(self.surrogate.system, gp)), g * u))
         rest = self.split.given_covariances(position, terms)
         by_v = -np.sum([term.slope for term in terms], axis=0)
         return rest, (g * by_v + h * (by_v @ u) * u) @ self.emulator.whitening
@@ -69,7 +79,7 @@ class Emulated:
         bent, stretch = warped(offsets[None], emulator.rates)
         value, slope = interpolate(emulator.interpolant, emulator.whitening @ bent[0])
         slope = slope @ emulator.whitening * stretch[0]
-        if emulator.means:
+        if emulator.means or emulator.factors:
             rest, further = self._with_means(position, offsets)
             slope += further
         else:

@@ -7,6 +7,7 @@ wall on the other. A warp levels off towards the plateau, so an emulator does to
 import math
 
 import numpy as np
+from scipy.sparse.linalg import LinearOperator, lsmr
 
 from ...runtime.machine_code import cached_jit
 
@@ -16,7 +17,7 @@ _STEEPEST = 2.5
 _FLATTEST = 0.1
 # For an sd of each hyperparameter: the prior sd of its warp's rate, and the largest rate.
 _USUAL_RATE, _LARGEST_RATE = 0.3, 2.0
-_ITERATIONS = 8
+_ITERATIONS, _MOST_PRODUCTS = 8, 150
 
 
 @cached_jit()
@@ -37,49 +38,49 @@ def fit_rates(offsets: np.ndarray, gradients: np.ndarray, root: np.ndarray) -> n
     """Return the rates with which a quadratic best fits these gradients, shape (count, d).
 
     `root` is the Cholesky factor of the posterior's covariance. The method is Gauss-Newton, with
-    little heed to outliers.
+    little heed to outliers. Its Jacobian would have count × d³ entries, and is never formed.
     """
     (count, d), sds = offsets.shape, np.linalg.norm(root, axis=1)
     z, slopes, metric = np.ascontiguousarray(offsets / sds), gradients * sds, root / sds[:, None]
-    rows, columns = np.tril_indices(d)
-    # The unknowns are the quadratic's slope and curvature, and then the rates.
-    units, pairs = np.eye(d), np.arange(len(rows))
-    rates, weights, coefficients = np.zeros(d), np.ones(count), np.zeros(d + len(rows))
+    whitening = np.linalg.inv(metric)
+    # The unknowns: the quadratic's slope, the rates, and its curvature, in white coordinates.
+    known, weights, noise = np.zeros((d + 2, d)), np.ones((count, 1)), 1.0
 
-    def basis(rates: np.ndarray) -> np.ndarray:
+    def parts(rates: np.ndarray) -> tuple[np.ndarray, ...]:
         t, stretch = warped(z, rates)
-        by_curvature = np.zeros((count, d, len(rows)))
-        by_curvature[:, rows, pairs], by_curvature[:, columns, pairs] = t[:, columns], t[:, rows]
-        return stretch[..., None] * np.concatenate(
-            [np.broadcast_to(units, (count, d, d)), by_curvature], axis=2
-        )
+        return t, stretch, (known[0] + t @ whitening.T @ known[2:]) @ whitening
 
-    def predicted(rates: np.ndarray) -> np.ndarray:
-        (t, stretch), curvature = warped(z, rates), np.zeros((d, d))
-        curvature[rows, columns] = curvature[columns, rows] = coefficients[d:]
-        return stretch * (coefficients[:d] + t @ curvature)
+    def step(t: np.ndarray, stretch: np.ndarray, inner: np.ndarray) -> np.ndarray:
+        d_t, d_stretch = (np.array(warped(z, known[1] + 1e-6)) - [t, stretch]) / 1e-6
+        u, bend, heed = t @ whitening.T, whitening.T @ known[2:] @ whitening, np.sqrt(weights)
+        # Each rate is scaled to move the misses about as much as any other unknown does.
+        sizes = 1 + np.linalg.norm(metric, axis=1) * (heed * d_stretch * inner).std(axis=0)
+        prior = math.sqrt(noise) / _USUAL_RATE
 
-    noise = 1.0
+        def forward(flat: np.ndarray) -> np.ndarray:
+            x = flat.reshape(known.shape)
+            rates, change = x[1] / sizes, (x[0] + u @ (x[2:] + x[2:].T) / 2) @ whitening
+            change = stretch * (change + d_t * rates @ bend) + d_stretch * rates * inner
+            return np.append(heed * change @ metric, prior * rates)
+
+        def backward(flat: np.ndarray) -> np.ndarray:
+            pull = heed * flat[:-d].reshape(count, d) @ metric.T
+            white = stretch * pull @ whitening.T
+            rates = (d_t * (stretch * pull @ bend) + d_stretch * inner * pull).sum(axis=0)
+            rates, cross = (rates + prior * flat[-d:]) / sizes, u.T @ white
+            return np.vstack([white.sum(axis=0), rates, (cross + cross.T) / 2]).ravel()
+
+        misses = np.append(heed * (slopes - stretch * inner) @ metric, -prior * known[1])
+        jacobian = LinearOperator((len(misses), known.size), forward, backward, dtype=float)
+        x = lsmr(jacobian, misses, atol=1e-4, btol=1e-4, maxiter=_MOST_PRODUCTS)[0].reshape(-1, d)
+        x[1] /= sizes
+        return np.asarray(x / max(1.0, np.abs(x[1]).max() / 0.5))
+
     for _ in range(_ITERATIONS):
-        now = predicted(rates)
-        by_rates = np.stack(
-            [(predicted(rates + 1e-6 * unit) - now) / 1e-6 for unit in units], axis=2
-        )
-        scales = np.sqrt(weights)[:, None, None] * metric.T
-        jacobian = (scales @ np.concatenate([basis(rates), by_rates], axis=2)).reshape(
-            count * d, -1
-        )
-        normal = jacobian.T @ jacobian
-        pull = (scales @ (slopes - now)[..., None]).ravel() @ jacobian
-        ridge = np.append(1e-8 * normal.diagonal()[:-d] + 1e-12, np.full(d, noise / _USUAL_RATE**2))
-        pull[-d:] -= ridge[-d:] * rates
-        step = np.linalg.solve(normal + np.diag(ridge), pull)
-        step /= max(1.0, np.abs(step[-d:]).max() / 0.5)
-        coefficients, rates = (
-            coefficients + step[:-d],
-            np.clip(rates + step[-d:], -_LARGEST_RATE, _LARGEST_RATE),
-        )
-        misses = (((slopes - predicted(rates)) @ metric) ** 2).mean(axis=1)
+        known += step(*parts(known[1]))
+        known[1] = known[1].clip(-_LARGEST_RATE, _LARGEST_RATE)
+        _, stretch, inner = parts(known[1])
+        misses = (((slopes - stretch * inner) @ metric) ** 2).mean(axis=1, keepdims=True)
         noise = float(np.median(misses)) + 1e-12
         weights = 1 / (1 + misses / (2 * noise))
-    return rates / sds
+    return np.asarray(known[1] / sds)

@@ -162,10 +162,11 @@ def subset_sizes(n_points: int, n_coefficients: int) -> list[int]:
     return [*sizes[:-1], n_points]
 
 
-def counts_of(context: Context) -> list[int]:
+def counts_of(context: Context, whole: Part) -> list[int]:
     """List the levels' numbers of rows."""
     n_points, roles = max(x.n_points for x in context.density.plans), context.density.split.roles
-    sizes = subset_sizes(n_points, len(roles.mean)) if len(roles.covariance) else [n_points]
+    n_coefficients = len(np.intersect1d(roles.mean, whole.entries))
+    sizes = subset_sizes(n_points, n_coefficients) if len(roles.covariance) else [n_points]
     return [sizes[0], *(size for size in sizes[1:] if size <= _MOST_ROWS)]
 
 
@@ -173,11 +174,12 @@ def on_more_rows(
     level: Level, found: Found, start: np.ndarray, is_exact: bool
 ) -> tuple[Level, Found]:
     """Follow what was found on the first `level` through the others."""
-    for index, count in enumerate(counts_of(level.context)[1:]):
+    for index, count in enumerate(counts_of(level.context, level.parts[-1])[1:]):
         if not index and found.peaks[-1]:
             # A few rows can look like mere noise, which is a poor place to go on from.
             first, *others = found.peaks[-1]
-            anew = Peak(start, -math.inf, np.diag(level.parts[-1].spread.units))
+            entries, _, spread = level.parts[-1]
+            anew = Peak(start[entries], -math.inf, np.diag(spread.units))
             found = found._replace(peaks=(*found.peaks[:-1], [first, anew, *others]))
         level = Level.of(level.context, level.parts, found.position, count, is_exact)
         found = level.each_part(found, level.followed)

@@ -15,6 +15,8 @@ _FALL = 2.0
 _RATIO, _MOST_STEPS = 8.0, 20
 # Starts are spread a little wider than the priors, as data often disagree with those.
 _OVERSPREAD = 1.3
+# Beside many effects, shorter vectors stay in the dense scale: covariates are often correlated.
+_LONG_VECTOR = 50
 
 
 class Spread(NamedTuple):
@@ -32,6 +34,8 @@ class Spread(NamedTuple):
     is_held: np.ndarray
     #: Whether an entry may make modes, so that starts differ in it and lines follow it.
     is_searched: np.ndarray
+    #: Whether it is one of many effects, which the search leaves at a typical draw.
+    is_effect: np.ndarray
     #: The entries that the priors may tie to those, and their covariance in `units`.
     tied: np.ndarray
     ties: np.ndarray
@@ -124,28 +128,40 @@ def _is_linear(split: SplitDensity, centre: np.ndarray, step: np.ndarray) -> boo
     return bool(np.abs(low - 2 * middle + high).max() <= 1e-4 * np.abs(high - low).max())
 
 
-def _searched(split: SplitDensity, centre: np.ndarray, units: np.ndarray) -> np.ndarray:
-    """Mark all but vectors of coefficients, and vectors that reach only the priors."""
+def _coefficients(split: SplitDensity, centre: np.ndarray, units: np.ndarray) -> np.ndarray:
+    """Mark the vectors that reach no covariance, and any mean only linearly."""
     roles, n = split.roles, len(centre)
-    is_searched, pattern = np.isin(np.arange(n), roles.covariance), np.cos(2.4 * np.arange(n))
+    is_marked, pattern = ~np.isin(np.arange(n), roles.covariance), np.cos(2.4 * np.arange(n))
     for name in set(roles.names):
         is_own = np.equal(roles.names, name)
         place, step = centre + 0.5 * units * pattern[::-1], is_own * units * pattern
-        is_searched[is_own] |= is_own.sum() == 1 or not _is_linear(split, place, step)
-    return is_searched
+        is_marked[is_own] &= is_own.sum() > 1 and _is_linear(split, place, step)
+    return is_marked
+
+
+def _bulk(split: SplitDensity, start: np.ndarray, like: np.ndarray) -> Spread:
+    """Measure the priors along each entry, or take the result for the one that it is `like`."""
+    measured = {index: _along(split, start, index) for index in set(like.tolist())}
+    centre, down, up = np.transpose([measured[index] for index in like])
+    is_proper, none = np.isfinite(down + up), np.zeros(len(like), bool)
+    below, above = (np.where(is_proper, x / 2, np.minimum(x / 2, 1.0)) for x in (down, up))
+    centre = np.where(like == np.arange(len(like)), centre, start)
+    return Spread(centre, below, above, is_proper, none, none, none, np.empty(0), np.eye(0))
 
 
 def prior_spread(split: SplitDensity, start: np.ndarray) -> Spread:
     n, roles = len(start), split.roles
-    centre, down, up = np.transpose([_along(split, start, index) for index in range(n)])
-    is_proper, is_held = np.isfinite(down + up), np.zeros(n, bool)
-    below, above = (np.where(is_proper, x / 2, np.minimum(x / 2, 1.0)) for x in (down, up))
-    spread = Spread(centre, below, above, is_proper, is_held, is_held, np.empty(0), np.eye(0))
-    units, of_priors = spread.units, np.setdiff1d(np.arange(n), [*roles.covariance, *roles.mean])
+    _, firsts, variable, sizes = np.unique(roles.names, True, True, True)
+    rough = _bulk(split, start, firsts[variable])
+    is_coefficient = _coefficients(split, rough.centre, rough.units)
+    is_effect = is_coefficient & (sizes[variable] > _LONG_VECTOR) & roles.has_many_effects
+    spread = _bulk(split, start, np.where(is_effect, firsts[variable], np.arange(n)))
+    units, is_held = spread.units, np.zeros(n, bool)
+    of_priors = np.setdiff1d(np.flatnonzero(~is_effect), [*roles.covariance, *roles.mean])
     is_held[of_priors] = [_sets_a_width(split, start, units, index) for index in of_priors]
-    centre[is_held] = start[is_held]
+    spread.centre[is_held] = start[is_held]
     # A hyperparameter that the priors tie to a location of their own must vary with it.
-    tied = np.flatnonzero(is_searched := _searched(split, centre, units) & ~is_held)
+    tied = np.flatnonzero(is_searched := ~is_coefficient & ~is_held)
     steps = units[tied, None] * (np.arange(n) == tied[:, None])
     bends = (
         np.reshape([_bend(split, start, x)[tied] for x in steps], (len(tied),) * 2) * units[tied]
@@ -155,4 +171,4 @@ def prior_spread(split: SplitDensity, start: np.ndarray) -> Spread:
     np.fill_diagonal(precision, 1.0)
     values, vectors = np.linalg.eigh(precision)
     ties = (vectors / np.maximum(np.abs(values), 1e-4)) @ vectors.T
-    return spread._replace(is_searched=is_searched, tied=tied, ties=ties)
+    return Spread(*spread[:4], is_held, is_searched, is_effect, tied, ties)

@@ -23,21 +23,21 @@ class Part(NamedTuple):
 
 
 def parts_of(density: PlannedDensity, spread: Spread) -> list[Part]:
-    """Return a part for each GP that has entries of its own; and last, one with all entries."""
-    n, n_gps = len(spread.centre), len(density.plans)
+    """Return a part for each GP that has entries of its own; and last, one for all but effects."""
+    n, n_gps, entries = len(spread.centre), len(density.plans), np.flatnonzero(~spread.is_effect)
     if n_gps == 1:
-        return [Part(np.arange(n), [0], spread)]
+        return [Part(entries, [0], spread.of(entries))]
     # At the centre itself, a product of two entries may depend on neither.
     place = spread.centre + 0.1 * spread.units * np.cos(np.arange(n))
-    here = density.inputs(place)
-    is_reached = ~np.array(
-        [list(map(are_equal, here, density.inputs(place + x))) for x in np.diag(0.1 * spread.units)]
-    )
+    here, is_reached = density.inputs(place), np.zeros((n, n_gps), bool)
+    for entry in entries:
+        there = density.inputs(place + 0.1 * spread.units * (np.arange(n) == entry))
+        is_reached[entry] = ~np.array(list(map(are_equal, here, there)))
     is_own = is_reached.sum(axis=1) == 1
     own = [np.flatnonzero(is_own & column) for column in is_reached.T]
     parts = [Part(x, [gp], spread.of(x)) for gp, x in enumerate(own) if spread.is_searched[x].any()]
     rest = spread._replace(is_searched=spread.is_searched & ~is_own)
-    return [*parts, Part(np.arange(n), range(n_gps), rest)]
+    return [*parts, Part(entries, range(n_gps), rest.of(entries))]
 
 
 @dataclass(frozen=True, eq=False)

@@ -58,6 +58,7 @@ class SizeTrials:
     `centre` is the covariance at the posterior's centre. `around` holds some near it, for a
     guided proposal, and is empty where the factor only preconditions. `reach` is the squared
     ratio of a typical draw's distance to theirs.
+    `n_effects` is the number of the mean's parameters, if the emulator follows them by the factor.
     `factors_per_solve` is the number of factors, or their equal in gradients, for each solve.
     `normals`, of shape (probes, N), is noise that all candidates share. No size that costs more
     than `ceiling` is of interest.
@@ -68,6 +69,7 @@ class SizeTrials:
     centre: KernelValues
     around: Sequence[KernelValues]
     reach: float
+    n_effects: int
     factors_per_solve: float
     accuracy: Accuracy
     work: Work
@@ -119,6 +121,9 @@ class SizeTrials:
             )
             # Var(½ ψᵀ ΔB ψ) is about ½ |ΔB ψ|², and two draws lie √2 times as far apart.
             variance = self.reach * np.mean([float((x * x).sum()) / len(psi) for x in changes])
+            # A move of the effects meets the factor's own error in as many directions.
+            error = float(((image - psi) ** 2).sum()) / len(psi) / self.plan.n_points
+            variance += 2 * min(self.n_effects, self.plan.n_points) * error
         except SolveError:
             return math.inf, 0.0
         return iterations, costs.acceptance_for_spread(float(variance))
@@ -166,6 +171,7 @@ def _best_guide(
             centre=covariance,
             around=[covariance_of(near[index]) for near in around if is_valid(near[index])],
             reach=d * len(density.plans) * plan.n_replicates / _SHORT_STEP**2,
+            n_effects=0 if costs.has_mean_spaces(density) else len(density.split.roles.mean),
             factors_per_solve=factors if d else 0,
             accuracy=options.accuracy,
             work=density.work,

@@ -40,7 +40,7 @@ class Outline(NamedTuple):
 
 
 class Survey(NamedTuple):
-    """The modes, the guide to begin with, and what to tell the user."""
+    """The modes of all but any effects, the guide to begin with, and what to tell the user."""
 
     modes: Modes
     guide: Guide
@@ -56,7 +56,7 @@ class Survey(NamedTuple):
 def _first_level(context: Context, parts: Sequence[Part], start: np.ndarray) -> Level:
     is_exact = begins_with_cholesky(context.options, context.density.plans)
     # Its rows depend on no chain's seed.
-    level = Level.of(_seeded(context), parts, start, counts_of(context)[0], is_exact)
+    level = Level.of(_seeded(context), parts, start, counts_of(context, parts[-1])[0], is_exact)
     return replace(level, context=replace(level.context, rng=context.rng))
 
 
@@ -102,34 +102,45 @@ def on_all_rows(context: Context, first: Outline) -> tuple[Level, Found]:
     level, found = on_more_rows(level, first.found, first.start, is_exact)
     share = max(map(len, level.rows)) / max(plan.n_points for plan in context.density.plans)
     # Where no climb ends, the chain must find its own way.
-    lost = [Peak(found.position, 0.0, np.diag(0.1 * first.spread.units))]
+    entries, _, spread = first.parts[-1]
+    lost = [Peak(found.position[entries], 0.0, np.diag(0.1 * spread.units))]
     peaks = [*found.peaks[:-1], found.peaks[-1] or lost]
     narrowed = ([replace(x, scale=x.scale * math.sqrt(share)) for x in some] for some in peaks)
     return level, found._replace(peaks=tuple(narrowed))
+
+
+def scale_of(level: Level, found: Found) -> np.ndarray:
+    """Return the best peak's scale, with rows of zeros for any effects."""
+    scale = np.zeros((len(found.position), len(entries := level.parts[-1].entries)))
+    scale[entries] = found.peaks[-1][0].scale
+    return scale
 
 
 def _checked(level: Level, found: Found, spread: Spread) -> tuple[Level, Found, Guide]:
     """Choose the chain's factor at the best peak, and climb on if it shows the search's wrong."""
     context = level.context
     for _ in range(_MOST_CHOICES):
-        best = found.peaks[-1][0]
+        centre, scale = found.position, scale_of(level, found)
         is_alone = all(len(by_mass(peaks, NOTABLE_MASS)) < 2 for peaks in found.peaks)
         context.heartbeat.detail = "choosing the factor"
-        guide = guide_for(context, best.position, best.scale, is_alone)
-        costs.announce_draw(context, guide, best.position)
+        guide = guide_for(context, centre, scale, is_alone)
+        costs.announce_draw(context, guide, centre)
         sizes = [pattern.size for pattern in guide.patterns]
         is_finer = bool(level.sizes) and (not sizes or np.any(np.greater(sizes, level.sizes)))
         if level.is_whole and not is_finer:
             break
-        slope = Surrogate(context.density, guide)(best.position).gradient
-        if level.is_whole and np.linalg.norm(slope @ best.scale[:, ~spread.is_held]) < _ASTRAY:
+        slope = Surrogate(context.density, guide)(centre).gradient
+        if (
+            level.is_whole
+            and np.linalg.norm(slope @ scale[:, ~level.parts[-1].spread.is_held]) < _ASTRAY
+        ):
             break
         rows = [np.arange(plan.n_points) for plan in context.density.plans]
         level = Level(context, level.parts, rows, sizes)
         if not (climbed := level.each_part(found, level.followed)).peaks[-1]:
             break
         found, indices = climbed, context.density.split.roles.covariance
-        moves = np.abs(found.position - best.position) / np.minimum(spread.units, 1.0)
+        moves = np.abs(found.position - centre) / np.minimum(spread.units, 1.0)
         if guide.uses_cholesky or np.all(moves[indices] < _FAR):
             break
     return level, found, guide
