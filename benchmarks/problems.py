@@ -42,9 +42,13 @@ def observe(X, y, kernel, sigma, peer, mean=0.0, **options):
         GPHyperPrior("y", X, kernel, sigma, mean_func=mean, observed=y, **options)
 
 
+def hyperparameters():
+    """Put a length scale, an amplitude and the noise in the model."""
+    return pm.LogNormal("ls", -1, 1), pm.LogNormal("eta", 0, 1), pm.LogNormal("sigma", -1, 1)
+
+
 def model(X, y, peer=False, **options):
     with pm.Model() as result:
-        ls, eta = pm.LogNormal("ls", -1, 1), pm.LogNormal("eta", 0, 1)
-        kernel = eta**2 * pm.gp.cov.Matern32(X.shape[1], ls)
-        observe(X, y, kernel, pm.LogNormal("sigma", -1, 1), peer, **options)
+        ls, eta, sigma = hyperparameters()
+        observe(X, y, eta**2 * pm.gp.cov.Matern32(X.shape[1], ls), sigma, peer, **options)
     return result

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pymc as pm
-from problems import load, model, observe
+from problems import hyperparameters, load, model, observe
 from pymc.gp import cov
 
 
@@ -65,6 +65,54 @@ def argo_space_time(folder, n, peer):
     return result
 
 
+def births(folder, n, peer):
+    """Fit daily US births with a trend, a year, a week that changes, and some fixed holidays."""
+    table = pd.read_csv(Path(folder) / "us_births_daily.csv", parse_dates=["date"])[:n]
+    days = table["date"].dt.strftime("%m-%d").to_numpy()
+    holidays = ["01-01", "01-02", "02-14", "07-04", "07-05"]
+    holidays += [f"12-{day}" for day in (23, 24, 25, 26, 29, 30)]
+    with pm.Model() as result:
+        eta = pm.LogNormal("eta", np.log([0.08, 0.04, 0.08]), 0.7)
+        ls = pm.LogNormal("ls", np.log([700, 0.3, 3000]), 0.7)
+        kernel = (
+            eta[0] ** 2 * cov.Matern32(1, ls[0])
+            + eta[1] ** 2 * cov.Periodic(1, 365.25, ls[1])
+            + eta[2] ** 2 * cov.Periodic(1, 7, 0.5) * cov.Matern52(1, ls[2])
+        )
+        effects = pm.Normal("effects", 0, 0.2, shape=len(holidays))
+        X, y = np.arange(n, dtype=float)[:, None], np.log(table["births"].to_numpy()) - 9.17
+        mean = (days[:, None] == holidays).astype(float) @ effects
+        observe(X, y, kernel, pm.HalfNormal("sigma", 0.05), peer, mean)
+    return result
+
+
+def crossed_effects(folder, n, peer):
+    """Fit Argo's three hyperparameters beside 800 and 400 simulated, crossed random effects."""
+    (X, y), rng = load("argo", n, folder), np.random.default_rng(0)
+    with pm.Model() as result:
+        mean = 0
+        for name, count, sd in [("a", 800, 0.2), ("b", 400, 0.15)]:
+            groups = rng.integers(count, size=n)
+            y = y + sd * rng.standard_normal(count)[groups]
+            scores = pm.Normal(f"z_{name}", shape=count)
+            mean += pm.HalfNormal(f"tau_{name}", 0.5) * scores[groups]
+        ls, eta, sigma = hyperparameters()
+        observe(X, y, eta**2 * cov.Matern32(2, ls), sigma, peer, mean)
+    return result
+
+
+def _many_inputs(d, folder, n, peer):
+    """Fit a simulated function of eight inputs, with a length scale for each of d."""
+    rng = np.random.default_rng(0)
+    X = rng.standard_normal((n, d))
+    y = np.sin(X[:, 0]) + 0.5 * X[:, 1] * X[:, 2] + 0.3 * X[:, 3] + np.tanh(X[:, 4:8].sum(1) / 2)
+    with pm.Model() as result:
+        ls, eta = pm.LogNormal("ls", np.log(d) / 2 + 1, 1, shape=d), pm.HalfNormal("eta", 2)
+        y += 0.3 * rng.standard_normal(n)
+        observe(X, y, eta**2 * cov.Matern52(d, ls), pm.HalfNormal("sigma", 1), peer)
+    return result
+
+
 def _three_hyperparameters(name, folder, n, peer):
     return model(*load(name, n, folder), peer=peer)
 
@@ -74,6 +122,10 @@ WORKLOADS = {
     "mauna_loa": (mauna_loa, 521),
     "concrete": (concrete, 1030),
     "argo_space_time": (argo_space_time, 3000),
+    "births": (births, 6939),
+    "crossed_effects": (crossed_effects, 3000),
+    "inputs_18": (partial(_many_inputs, 18), 135),
+    **{f"inputs_{d}": (partial(_many_inputs, d), 1000) for d in (30, 60, 120)},
     "kin40k": (partial(_three_hyperparameters, "kin40k"), 5000),
     **{
         x: (partial(_three_hyperparameters, x), 3000)

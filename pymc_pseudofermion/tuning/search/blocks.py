@@ -38,21 +38,22 @@ def _in_whole(whole: Peak, entries: np.ndarray, own: Sequence[Peak]) -> list[Pea
     return peaks
 
 
+def _marginal(peak: Peak, places: np.ndarray) -> Peak:
+    part = replace(peak, position=peak.position[places], scale=marginal_scale(peak.scale, places))
+    return replace(part, logp=part.logp + peak.log_mass - part.log_mass)
+
+
 def modes_of(parts: Sequence[Part], peaks: Sequence[list[Peak]]) -> tuple[Modes, bool]:
     """Give each GP with several modes a block. Also say whether there was room for all modes."""
-    whole = peaks[-1]
-    split = [(part.entries, own) for part, own in zip(parts[:-1], peaks, strict=False) if own[1:]]
+    whole, entries = peaks[-1], parts[-1].entries
+    pairs = zip(parts[:-1], peaks, strict=False)
+    split = [(np.searchsorted(entries, part.entries), own) for part, own in pairs if own[1:]]
     if sum(not peak.is_arm for peak in whole) > 1:
         # A jump between these moves every GP's entries at once.
         further = [peak for pair in split for peak in _in_whole(whole[0], *pair)]
         whole, split = by_mass(whole + further), []
-    rest = np.setdiff1d(parts[-1].entries, [i for entries, _ in split for i in entries])
+    rest = np.setdiff1d(np.arange(len(entries)), [i for places, _ in split for i in places])
     if len(rest):
-        on_rest = [
-            replace(x, position=x.position[rest], scale=marginal_scale(x.scale, rest))
-            for x in whole
-        ]
-        pairs = zip(on_rest, whole, strict=True)
-        split.append((rest, [replace(x, logp=x.logp + y.log_mass - x.log_mass) for x, y in pairs]))
+        split.append((rest, [_marginal(peak, rest) for peak in whole]))
     left_out = sum(softmax([x.log_mass for x in some])[_MOST_MODES:].sum() for _, some in split)
-    return Modes(tuple(_block(*pair) for pair in split)), bool(left_out < NOTABLE_MASS)
+    return Modes(tuple(_block(entries[x], own) for x, own in split)), bool(left_out < NOTABLE_MASS)
