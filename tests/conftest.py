@@ -96,3 +96,9 @@ def data_folder():
     if not folder:
         pytest.skip("set PYMC_PSEUDOFERMION_DATA to the folder of reference data")
     return Path(folder)
+
+
+@pytest.fixture
+def emulating(monkeypatch):
+    """Fit emulators also to problems that are too small for that to pay."""
+    monkeypatch.setattr("pymc_pseudofermion.tuning.costs.emulator_pays", lambda *args: True)

@@ -12,7 +12,7 @@ from pymc_pseudofermion.likelihoods import censored
 from pymc_pseudofermion.sampler.emulator.density import Emulated, Emulator
 from pymc_pseudofermion.sampler.emulator.interpolant import fit_interpolant
 from pymc_pseudofermion.sampler.matching import matched
-from pymc_pseudofermion.sampler.modes import Mode
+from pymc_pseudofermion.sampler.modes import Modes
 from pymc_pseudofermion.sampler.proposals import sweep
 from pymc_pseudofermion.tuning import untuned
 from tests.support.densities import sampler_of
@@ -56,11 +56,15 @@ def test_a_matched_emulator_follows_a_skewed_likelihood_that_has_moved(chain):
         return Evaluation(position, priors.logp + value, priors.gradient + slope)
 
     split, rng, shift = chain[0].density, np.random.default_rng(0), np.array([0.6, -0.5, -0.4])
-    mode, points = Mode(np.zeros(3), 0.2 * np.eye(3), 1.0), 1.5 * rng.standard_normal((80, 3))
+    mode, points = (
+        Modes.single(np.zeros(3), 0.2 * np.eye(3)).chief,
+        1.5 * rng.standard_normal((80, 3)),
+    )
     values, slopes = skewed(0.2 * points)
     interpolant = fit_interpolant(points, values, 0.2 * slopes, 6.0)
     emulated = Emulated(
-        split, Emulator(mode.centre, 5 * np.eye(3), 6, np.zeros(3), interpolant, ())
+        chain[0].context(chain[1].planned_at, rng).surrogate(chain[1]),
+        Emulator(mode.centre, 5 * np.eye(3), 6, np.zeros(3), interpolant, ()),
     )
     moved, draws = matched(emulated, mode, true), shift + 0.2 * rng.standard_normal((30, 3))
     errors = [np.std([x(draw).logp - true(draw).logp for draw in draws]) for x in (moved, emulated)]

@@ -1,5 +1,7 @@
 """The emulator's parts, against functions that are known."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pymc as pm
 import pytest
@@ -11,7 +13,14 @@ from scipy.optimize import approx_fprime
 from pymc_pseudofermion import GPHyperPrior
 from pymc_pseudofermion.sampler.emulator.density import Emulated
 from pymc_pseudofermion.sampler.emulator.interpolant import fit_interpolant, interpolate
-from pymc_pseudofermion.sampler.emulator.means import MeanModel, MeanSpace, MeanTerm
+from pymc_pseudofermion.sampler.emulator.means import (
+    SHORT_STEP,
+    FactorTerm,
+    MeanModel,
+    MeanSpace,
+    MeanTerm,
+)
+from pymc_pseudofermion.sampler.emulator.warps import fit_rates, warped
 from pymc_pseudofermion.tuning import tune
 from tests.support.densities import sampler_of, searches
 from tests.support.problems import simulate
@@ -66,7 +75,7 @@ def test_far_out_it_has_no_deep_well_and_falls_only_linearly(d, seed):
         pytest.param("pseudofermion", marks=[pytest.mark.interpreted, pytest.mark.core]),
     ],
 )
-def test_an_emulator_follows_a_model_with_every_kind_of_parameter(determinant):
+def test_an_emulator_follows_a_model_with_every_kind_of_parameter(determinant, emulating):
     (X, y), (other_X, other_y) = simulate(80), simulate(30, seed=1)
     with pm.Model() as model:
         eta, sigma = (
@@ -87,17 +96,21 @@ def test_an_emulator_follows_a_model_with_every_kind_of_parameter(determinant):
         {"height", "rate", "slopes"},
     ]
     assert roles.gps_with_means == (1,)
-    [mode] = tune(sampler.context(place, rng), place, 0, searches()).tuning.modes
+    state = tune(context := sampler.context(place, rng), place, 0, searches())
+    mode, surrogate, emulator = (
+        state.tuning.modes.chief,
+        context.surrogate(state),
+        state.tuning.emulators[0].emulator,
+    )
     logp, draws = (
         model.compile_logp(mode="FAST_COMPILE"),
         mode.centre + rng.standard_normal((20, 7)) @ mode.scale.T,
     )
     gaps = [
-        Emulated(sampler.density, mode.emulator)(x).logp - logp(sampler.density.write({}, x))
-        for x in draws
+        Emulated(surrogate, emulator)(x).logp - logp(sampler.density.write({}, x)) for x in draws
     ]
     assert np.std(gaps) < 0.1
-    wide = Emulated(sampler.density, mode.emulator, is_wide=True)
+    wide = Emulated(surrogate, emulator, is_wide=True)
     for position in (draws[0], mode.centre + 8 * (draws[1] - mode.centre)):
         ahead, behind = (approx_fprime(position, lambda x: wide(x).logp, h) for h in (1e-4, -1e-4))
         assert_allclose(wide(position).gradient, (ahead + behind) / 2, rtol=1e-3, atol=1e-2)
@@ -125,3 +138,28 @@ def test_a_means_model_is_right_at_its_data_and_has_their_slope(d, count):
     (term := MeanTerm(model, v))(residual)
     sides = [[MeanTerm(model, v + x)(residual)[0] for x in (step, -step)] for step in steps]
     assert_allclose(term.slope, np.dot(sides, [5e3, -5e3]), rtol=1e-3, atol=1e-3)
+
+
+def test_an_interpolated_factor_gives_the_action_and_its_slopes():
+    rng = np.random.default_rng(0)
+    base, slopes = rng.standard_normal((9, 9)), rng.standard_normal((2, 9, 9))
+    residual, v = rng.standard_normal(9), rng.standard_normal(2)
+    whiteners = [
+        SimpleNamespace(forward=lambda rows, g=g: rows @ g.T, transposed=lambda rows, g=g: rows @ g)
+        for g in (base, *(base + SHORT_STEP * slopes))
+    ]
+    value, by_residual = (term := FactorTerm(whiteners, v))(residual)
+    factor = base + np.tensordot(v, slopes, 1)
+    assert_allclose(value, 0.5 * np.sum((factor @ residual) ** 2))
+    assert_allclose(by_residual, factor.T @ factor @ residual)
+    assert_allclose(term.slope, slopes @ residual @ factor @ residual)
+
+
+@pytest.mark.parametrize("d", [1, 4, 50])
+def test_the_rates_of_a_warped_quadratic_are_found(d):
+    rng = np.random.default_rng(d)
+    root = np.linalg.cholesky(np.cov(rng.standard_normal((d, 3 * d + 3))).reshape(d, d))
+    offsets, rates = rng.standard_normal((3 * d + 9, d)) @ root.T, rng.uniform(-0.7, 0.7, d)
+    bent, stretch = warped(offsets, rates)
+    gradients = -stretch * np.linalg.solve(root @ root.T, bent.T).T
+    assert_allclose(fit_rates(offsets, gradients, root), rates, atol=0.03)

@@ -16,11 +16,11 @@ from pymc_pseudofermion.runs.archive import read_archive, write_archive
 from pymc_pseudofermion.runs.stretches import Job
 from pymc_pseudofermion.runs.trees import from_tree, to_tree
 from pymc_pseudofermion.runtime.unsaved import Unsaved
+from pymc_pseudofermion.sampler.jumps import Jumps
 from pymc_pseudofermion.sampler.moves import Proposal
 from pymc_pseudofermion.sampler.proposals import PROPOSALS, sweep
 from pymc_pseudofermion.sampler.state import Cache, ChainState
-from pymc_pseudofermion.tuning import tune
-from pymc_pseudofermion.tuning.state import Phase
+from pymc_pseudofermion.tuning import Warmup, tune
 from tests.support.densities import sampler_of, searches
 from tests.support.problems import matern_model, sample, simulate
 from tests.support.runs import run
@@ -43,10 +43,11 @@ def chain():
     with model:
         pm.Normal("other")
     sampler, place = sampler_of(model, model.value_vars[:3], preconditioner=pf.Vecchia(2, 3))
-    progress = after(13, chains := Chains(sampler, searches()), Progress(Start(place, 130)))
+    chains, progress = Chains(sampler, searches()), Progress(Start(place, 130))
+    while not (isinstance(progress.stage, Warmup) and progress.stage.acceptances):
+        progress = after(1, chains, progress)
     state = progress.state
-    assert progress.stage.phase is Phase.VERIFY
-    assert state.cache.remainder and state.tuning.is_emulated and state.tuning.guide.tilts
+    assert state.cache.remainder and state.tuning.emulators and state.tuning.guide.tilts
     return chains, progress
 
 
@@ -79,12 +80,14 @@ def test_an_iteration_changes_nothing_that_it_is_given_and_needs_no_system(chain
 @pytest.mark.parametrize("determinant", ["pseudofermion", "exact"])
 @pytest.mark.parametrize("proposal", ["guided", "nuts"])
 def test_the_state_holds_the_present_system_and_a_try_builds_one_factor(
-    proposal, determinant, monkeypatch
+    proposal, determinant, monkeypatch, emulating
 ):
     sampler, place = sampler_of(matern_model(X, y), proposal=proposal, determinant=determinant)
     context, built, original = sampler.context(place, np.random.default_rng(0)), [], Plan.factor
     state = tune(context, place, 0, searches())
-    state = replace(state, tuning=replace(state.tuning, surrogate_share=0.0, n_tries=1))
+    state = replace(
+        state, tuning=replace(state.tuning, surrogate_share=0.0, n_tries=1, jumps=Jumps())
+    )
     state, _ = sweep(context, state)
     monkeypatch.setattr(Plan, "factor", lambda *args: built.append(1) or original(*args))
     for _ in range(10):

@@ -5,15 +5,17 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
+from scipy.optimize import approx_fprime
 from scipy.special import digamma, polygamma
 from scipy.stats import chi2
 
-from pymc_pseudofermion.gp.cells import Cell
 from pymc_pseudofermion.gp.density import Evaluation
 from pymc_pseudofermion.gp.surrogate import Guide
 from pymc_pseudofermion.gp.tilt import Tilt, fit_tilt
-from pymc_pseudofermion.sampler.modes import Mode, nuts_in_mode, swing, wander
-from pymc_pseudofermion.sampler.transitions.hamiltonian import hmc, leapfrog
+from pymc_pseudofermion.sampler.jumps import Jumps, jump
+from pymc_pseudofermion.sampler.modes import Block, Mode, Modes
+from pymc_pseudofermion.sampler.shares import Share
+from pymc_pseudofermion.sampler.transitions.hamiltonian import hmc, leapfrog, swing
 from pymc_pseudofermion.sampler.transitions.nuts import nuts
 from pymc_pseudofermion.tuning.adaptation import estimate_scale, window_ends
 
@@ -28,18 +30,29 @@ def log_gamma(x):
     return Evaluation(x, float(SHAPES @ x - np.exp(x).sum()), SHAPES - np.exp(x))
 
 
-MODES = [
-    Mode(centre, scale, 0.6, mass, Cell.around(centre, scale, mass))
-    for centre, scale, mass in [
-        (np.array([0.0, 1.2]), SCALE, 0.3),
-        (np.array([1.0, 1.7]), 0.6 * SCALE, 0.7),
-    ]
-]
+def block(entries):
+    pairs = [(np.array([0.0, 1.2]), SCALE, 0.3), (np.array([1.0, 1.7]), 0.6 * SCALE, 0.7)]
+    modes = (Mode(x[entries], scale[np.ix_(entries, entries)], mass) for x, scale, mass in pairs)
+    return Block(np.array(entries), tuple(modes))
+
+
+MODES, BLOCKS = Modes((block([0, 1]),)), Modes((block([1]), block([0])))
+STEPS = Jumps(2, np.array([0.5, 0.5]), np.ones(2))
+
+
+def in_a_mode(modes, state, rng):
+    share = Share(log_gamma, modes, labels := modes.draw_labels(state.position, rng))
+    return nuts(share, share.of(state), modes.joint(labels).scale, 0.6, 2, rng).end
+
+
 MOVES = {
-    "nuts": lambda state, rng: nuts(log_gamma, state, SCALE, 0.7, 6, rng),
-    "leapfrog": lambda state, rng: hmc(log_gamma, state, SCALE, 0.7, 2, rng),
-    "two modes": lambda state, rng: wander([log_gamma] * 2, MODES, state, 1, nuts_in_mode(2), rng),
-    "swing": lambda state, rng: wander([log_gamma] * 2, MODES, state, 1, swing, rng),
+    "nuts": lambda state, rng: nuts(log_gamma, state, SCALE, 0.7, 6, rng).end,
+    "halved steps": lambda state, rng: nuts(log_gamma, state, SCALE, 3.0, 2, rng, 3).end,
+    "leapfrog": lambda state, rng: hmc(log_gamma, state, SCALE, 0.7, 2, rng).end,
+    "swing": lambda state, rng: swing(log_gamma, state, SCALE, 1.5, rng).end,
+    "in a mode": lambda state, rng: in_a_mode(BLOCKS, state, rng),
+    "jumps": lambda state, rng: jump(lambda x: log_gamma(x).logp, state, MODES, STEPS, rng),
+    "jumps in blocks": lambda x, rng: jump(lambda x: log_gamma(x).logp, x, BLOCKS, Jumps(2), rng),
 }
 
 
@@ -51,7 +64,7 @@ def test_moves_are_reversible(name):
     """
     rng, count = np.random.default_rng(0), 15_000
     before = np.log(rng.gamma(SHAPES, size=(count, 2)))
-    after = np.array([MOVES[name](log_gamma(x), rng).end.position for x in before])
+    after = np.array([MOVES[name](log_gamma(x), rng).position for x in before])
     assert np.mean(before != after) > 0.3
     for values in (after - digamma(SHAPES), (after - digamma(SHAPES)) ** 2 - polygamma(1, SHAPES)):
         assert np.all(np.abs(values.mean(axis=0)) < 4 * values.std(axis=0) / np.sqrt(count))
@@ -70,16 +83,42 @@ def test_windows_leave_room_for_the_step_size(n_tune):
 def test_mass_matrix_is_found_from_draws_that_have_not_spread():
     covariance = np.array([[1e-6, 0.9e-3], [0.9e-3, 1.0]])
     draws = 0.1 * np.random.default_rng(0).multivariate_normal([0, 0], covariance, 200)
-    states = [Evaluation(x, 0.0, -np.linalg.solve(covariance, x)) for x in draws]
-    scale = estimate_scale(states, np.eye(2))
+    scale = estimate_scale(draws, -draws @ np.linalg.inv(covariance), np.eye(2))
     assert_allclose(scale @ scale.T, covariance, rtol=0.01)
 
 
-def test_the_scale_of_a_tail_that_is_cut_off_is_that_of_its_draws():
-    rng = np.random.default_rng(0)
-    draws = 2 * rng.exponential(size=(200, 1))
-    states = [Evaluation(x, 0.0, -0.5 + 1e-6 * rng.standard_normal(1)) for x in draws]
-    assert_allclose(estimate_scale(states, np.eye(1), is_cut_off=True), 2, rtol=0.15)
+def test_halved_steps_reach_a_funnels_neck():
+    """Without them, this step size leaves out the lowest 2.3% of Neal's funnel."""
+
+    def funnel(x):
+        precision = np.exp(-x[0])
+        slopes = -x[0] / 9 - 0.5 + 0.5 * x[1] ** 2 * precision, -x[1] * precision
+        return Evaluation(
+            x, -(x[0] ** 2) / 18 - x[0] / 2 - 0.5 * x[1] ** 2 * precision, np.array(slopes)
+        )
+
+    shares = []
+    for halvings in (0, 6):
+        rng, here, count = np.random.default_rng(0), funnel(np.zeros(2)), 0
+        for _ in range(3000):
+            with np.errstate(all="ignore"):
+                here = nuts(funnel, here, np.diag([2.0, 1.0]), 0.6, 5, rng, halvings).end
+            count += here.position[0] < -6
+        shares.append(count / 3000)
+    assert shares[0] < 0.001 and 0.005 < shares[1] < 0.06
+
+
+@given(st.integers(0, 99))
+def test_shares_sum_to_the_density_and_have_its_gradient(seed):
+    def emulator(x):
+        return Evaluation(x, -2.0 - 0.5 * x @ x, -x)
+
+    x = 2 * np.random.default_rng(seed).standard_normal(2)
+    logs = [Share(log_gamma, BLOCKS, labels)(x).logp for labels in BLOCKS.heaviest(4)]
+    assert_allclose(np.logaddexp.reduce(logs), log_gamma(x).logp)
+    share = Share(log_gamma, MODES, (1,), emulator, 0.05)
+    ahead, behind = (approx_fprime(x, lambda x: share(x).logp, h) for h in (1e-5, -1e-5))
+    assert_allclose(share(x).gradient, (ahead + behind) / 2, rtol=1e-4, atol=1e-4)
 
 
 def test_a_light_and_broad_modes_tilt_leaves_a_heavy_ones_core_alone():

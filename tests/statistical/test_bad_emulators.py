@@ -1,9 +1,10 @@
-"""However bad an emulator is, the chain is right or says that it is slow."""
+"""However bad an emulator is, the chain is right, and heals where it is too low."""
 
 from functools import cache
 
 import numpy as np
 import pytest
+from scipy.special import expit
 
 from pymc_pseudofermion import tuning
 from pymc_pseudofermion.gp.density import Evaluation
@@ -12,7 +13,7 @@ from pymc_pseudofermion.sampler.emulator.density import Emulated
 from tests.support.problems import matern_model, quadrature, sample, simulate
 from tests.support.statistics import assert_caught, assert_matches
 
-pytestmark = pytest.mark.core
+pytestmark = [pytest.mark.core, pytest.mark.usefixtures("emulating")]
 X, y = simulate(70)
 ROUTES = ["auto", pytest.param("pseudofermion", marks=pytest.mark.slow)]
 
@@ -76,11 +77,33 @@ def test_it_would_without_the_accept_step(monkeypatch):
     assert_caught(sample(matern_model(X, y), 300, 0, chains=1, determinant="auto"), reference())
 
 
+def with_a_hole(u):
+    """Take the emulator away beyond about one sd, where a sixth of the mass is."""
+    rise = expit(6 * (u[0] - 1.3))
+    return -20 * rise, -120 * rise * (1 - rise) * np.eye(3)[0]
+
+
+@pytest.mark.parametrize("determinant", ROUTES)
 @pytest.mark.parametrize(
-    "fault", [shifted(4), narrowed(3), with_a_well(25)], ids=["shifted", "narrow", "well"]
+    "fault", [with_a_hole, narrowed(3), shifted(4)], ids=["hole", "narrow", "shifted"]
 )
-def test_a_useless_emulator_never_sticks_in_silence(monkeypatch, caplog, fault):
+def test_the_chain_leaves_by_the_surrogate_where_the_emulator_is_too_low(
+    monkeypatch, caplog, fault, determinant
+):
     spoil(monkeypatch, fault)
+    idata = sample(matern_model(X, y), 1500, 0, chains=1, determinant=determinant)
+    assert "mixes badly" not in caplog.text
+    assert_matches(idata, reference(), detects=1.0)
+
+
+def test_it_would_be_biased_if_the_accept_step_forgot_those_shares(monkeypatch):
+    spoil(monkeypatch, narrowed(3))
+    monkeypatch.setattr(guided, "log_emulator_share", lambda excess: 0.0)
+    assert_caught(sample(matern_model(X, y), 1500, 0, chains=1, determinant="auto"), reference())
+
+
+def test_a_false_well_never_holds_the_chain_in_silence(monkeypatch, caplog):
+    spoil(monkeypatch, with_a_well(25))
     sample(matern_model(X, y), 500, 0, chains=1, determinant="auto")
     assert "mixes badly" in caplog.text
 
@@ -91,4 +114,4 @@ def test_warmup_goes_back_to_the_surrogate_if_it_sees_one(monkeypatch, caplog, d
     idata = sample(matern_model(X, y), 500, 0, chains=1, determinant=determinant)
     assert not idata.sample_stats["emulated"].any() and idata.sample_stats["guided"].all()
     assert_matches(idata, reference(), detects=0.5)
-    assert "mixes badly" not in caplog.text and caplog.text.count("No emulator fits") == 1
+    assert "mixes badly" not in caplog.text

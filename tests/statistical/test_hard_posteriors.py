@@ -52,7 +52,7 @@ def test_a_mode_without_mass_is_left(problem, determinant, caplog):
     model, grid = problem()
     idata = sample(model, 400, 0, chains=1, determinant=determinant)
     assert_matches(idata, grid.moments, detects=0.55)
-    assert "The posterior has" not in caplog.text
+    assert "The search found" not in caplog.text
 
 
 @pytest.mark.slow
@@ -87,7 +87,7 @@ def test_two_modes_get_the_weights_of_quadrature(options, caplog):
     idata = sample(model, 800, 0, chains=1, **options)
     misses, error = misses_of_mass(idata, grid, is_short)
     assert misses < THRESHOLD and error < 0.04
-    assert "has 2 modes" in caplog.text and "differ most in 'ls" in caplog.text
+    assert "found 2 modes" in caplog.text and "differ most in 'ls" in caplog.text
     in_second, short = idata.sample_stats["mode"].values == 1, idata.posterior["ls"].values < 0.5
     assert abs(np.corrcoef(in_second, short)[0, 1]) > 0.99
 
@@ -103,7 +103,7 @@ def test_jumps_that_forget_the_modes_volumes_are_caught(monkeypatch):
 
 
 @pytest.mark.slow
-def test_a_mode_whose_emulator_has_a_false_well_keeps_its_weight(monkeypatch):
+def test_a_mode_whose_emulator_has_a_false_well_keeps_its_weight(monkeypatch, emulating):
     def spoilt(design, surrogate, centre, *others):
         emulator = original(design, surrogate, centre, *others)
         slope = emulator.interpolant.slope + np.array([0, 0, 8.0]) * is_short(*centre)
@@ -113,7 +113,7 @@ def test_a_mode_whose_emulator_has_a_false_well_keeps_its_weight(monkeypatch):
     monkeypatch.setattr(learning, "fit_emulator", spoilt)
     idata = sample(model, 800, 0, chains=1, determinant="auto")
     misses, error = misses_of_mass(idata, grid, is_short)
-    assert misses < THRESHOLD and error < 0.04 and not idata.sample_stats["emulated"].any()
+    assert misses < THRESHOLD and error < 0.04
 
 
 @pytest.mark.interpreted
@@ -131,9 +131,8 @@ def test_the_arm_in_which_the_gp_explains_noise_gets_its_mass(seed, determinant,
     misses, error = misses_of_mass(idata, grid, lambda ls, eta, sigma: sigma < eta - 0.5)
     assert misses < THRESHOLD and error < 0.025
     # A thousandth of the mass decides the sds here, so draws cannot tell their own error in them.
-    # A chain may stick where the arm joins its peak. It then says that it may miss the tails.
-    tails = () if "mixes badly" in caplog.text else (0.01, 0.99)
-    for axis, level in product(range(3), (0.25, 0.5, 0.75, *tails)):
+    assert "mixes badly" not in caplog.text
+    for axis, level in product(range(3), (0.01, 0.25, 0.5, 0.75, 0.99)):
         misses, error = misses_of_mass(idata, grid, grid.below_quantile(axis, level))
         assert misses < THRESHOLD and error < 0.05
 
@@ -201,7 +200,7 @@ def with_effects(n_effects, fixed_kernel):
 
 @pytest.mark.parametrize(
     ("n_effects", "determinant"),
-    [quick(6, "pseudofermion"), slow(200, "auto"), slow(200, "pseudofermion")],
+    [quick(6, "pseudofermion"), slow(200, "auto"), slow(200, "pseudofermion"), slow(350, "auto")],
 )
 def test_effects_beside_a_fixed_kernel_cost_no_factor_and_no_pseudofermion(
     factors, monkeypatch, n_effects, determinant
@@ -222,6 +221,8 @@ def test_effects_beside_a_fixed_kernel_cost_no_factor_and_no_pseudofermion(
         slow(20, {"preconditioner": Vecchia(0, 5)}),
         slow(200, {"determinant": "auto"}),
         slow(200, {"determinant": "pseudofermion"}),
+        slow(350, {"determinant": "auto"}),
+        slow(350, {"determinant": "pseudofermion"}),
     ],
 )
 def test_effects_move_with_the_kernel_for_one_factor_in_each_draw(factors, n_effects, options):
@@ -233,6 +234,17 @@ def test_effects_move_with_the_kernel_for_one_factor_in_each_draw(factors, n_eff
     assert len(factors) - 2 * in_warmup < 1.3 * 400
     assert idata.sample_stats["correction_acceptance"].mean() > 0.7
     assert_matches(idata, exact, detects=0.6)
+
+
+@pytest.mark.interpreted
+def test_many_effects_are_followed_by_the_factor(monkeypatch, emulating):
+    monkeypatch.setattr("pymc_pseudofermion.gp.density._MANY_EFFECTS", 10)
+    monkeypatch.setattr("pymc_pseudofermion.tuning.search.priors._LONG_VECTOR", 10)
+    model, exact = with_effects(20, fixed_kernel=False)
+    idata = sample(model, 400, 0, chains=1, determinant="auto")
+    assert idata.sample_stats["emulated"].all()
+    assert idata.sample_stats["correction_acceptance"].mean() > 0.7
+    assert_matches(idata, exact, detects=0.7)
 
 
 @pytest.mark.core

@@ -11,6 +11,7 @@ from pymc_pseudofermion.linalg.solvers import Accuracy
 from pymc_pseudofermion.model.density import CompiledModel
 from pymc_pseudofermion.runtime.shared_results import SharedResults
 from pymc_pseudofermion.sampler.chain import Sampler
+from pymc_pseudofermion.sampler.modes import Modes
 from pymc_pseudofermion.sampler.options import Options
 from pymc_pseudofermion.sampler.paper.moves import conditional_density
 from pymc_pseudofermion.sampler.state import ChainState, Tuning
@@ -37,5 +38,6 @@ def prepare(model, preconditioner, size=(8, 4)):
     context = sampler.context(place, np.random.default_rng(0))
     gps = zip(context.density.plans, context.density.covariances(place.position), strict=True)
     guide = Guide(tuple(KernelOrdering(plan.formula, x).pattern(*size) for plan, x in gps))
-    state = ChainState(place, place, Tuning("nuts", guide, np.eye(len(place.position)), 0.1))
+    modes = Modes.single(place.position, np.eye(len(place.position)))
+    state = ChainState(place, place, Tuning("nuts", guide, modes, 0.1))
     return place.position, conditional_density(context, state)[1], context.surrogate(state)

@@ -3,7 +3,6 @@
 import logging
 import os
 import time
-from dataclasses import replace
 
 import numpy as np
 import pymc as pm
@@ -16,10 +15,13 @@ from pymc_pseudofermion.gp.remainder import surrogate_error
 from pymc_pseudofermion.gp.surrogate import Guide, Surrogate
 from pymc_pseudofermion.linalg.solvers import Accuracy, Solving
 from pymc_pseudofermion.runtime import heartbeat
-from pymc_pseudofermion.tuning import route, schedule
-from pymc_pseudofermion.tuning.search.peaks import Limits, final_peaks, find_peaks
+from pymc_pseudofermion.tuning import costs, route, start
+from pymc_pseudofermion.tuning.search import levels, survey
+from pymc_pseudofermion.tuning.search.lines import scan
+from pymc_pseudofermion.tuning.search.peaks import Explorer
 from pymc_pseudofermion.tuning.search.priors import prior_spread
 from pymc_pseudofermion.tuning.search.sizes import ordered_at
+from tests.support import hard_posteriors as hard
 from tests.support.densities import prepare, sampler_of
 from tests.support.problems import matern_model, sample, simulate
 
@@ -56,33 +58,70 @@ def test_the_priors_reach_is_read_in_any_units():
     )
 
 
-def test_a_peak_whose_height_is_from_another_factor_grows_no_false_arms():
-    sampler, place = sampler_of(matern_model(*simulate(300)))
+def surveyed(model, **options):
+    sampler, place = sampler_of(model, **options)
     context = sampler.context(place, np.random.default_rng(0))
-    spread = prior_spread(sampler.density, place.position)
-    top = find_peaks(context, spread, place.position, by_cholesky=True)[0]
-    lowered = replace(top, logp=top.logp - 100)
-    (_, expected), (peaks, outposts) = (
-        final_peaks(context, spread, [x], Guide(), by_cholesky=True) for x in (top, lowered)
-    )
-    assert len(peaks) == 1
-    assert_array_equal(outposts, expected)
+    with np.errstate(all="ignore"):
+        return context, survey.survey(context, survey.outline(context, place.position))
+
+
+@pytest.mark.parametrize("periods", [3, 100, 2000])
+def test_a_scan_is_as_fine_as_its_peaks_are_narrow(periods):
+    rng, calls = np.random.default_rng(periods), []
+    times, best = rng.uniform(0, periods, 60), rng.uniform(-1, 1)
+
+    def power(score):
+        calls.append(score)
+        return abs(np.exp(2j * np.pi * times * (score - best) / 7).sum()) ** 2
+
+    [top, *_], unresolved = scan(power, 0.5)
+    assert abs(top - best) < 2 / periods and unresolved < 0.01 and len(calls) < 40 + 15 * periods
+
+
+def test_a_scan_does_not_try_to_resolve_rounding_and_says_what_it_cannot():
+    rng = np.random.default_rng(0)
+    [top], _ = scan(lambda x: -((x - 2) ** 2) + (x < 0) * 5 * rng.random(), 0.5)
+    assert abs(top - 2) < 0.2
+    assert scan(lambda x: np.sin(1e5 * x) + np.sin(1.7e5 * x * x), 0.5)[1] > 0.5
+
+
+@pytest.mark.interpreted
+def test_profiles_alone_lead_from_the_wrong_mode_to_the_right_one(monkeypatch):
+    monkeypatch.setattr(Explorer, "climb_from_priors", lambda *args: None)
+    assert surveyed(hard.ripples()[0], determinant="auto")[1].modes.chief.centre[0] < -1
+    monkeypatch.setattr(Explorer, "_follow", lambda *args, **kwargs: [])
+    monkeypatch.setattr(Explorer, "_climb_along", lambda *args: None)
+    assert surveyed(hard.ripples()[0], determinant="auto")[1].modes.chief.centre[0] > 0
+
+
+@pytest.mark.interpreted
+def test_a_chains_own_search_finds_what_the_shared_one_missed(monkeypatch):
+    sampler, place = sampler_of(hard.ripples()[0], determinant="auto")
+    contexts = [sampler.context(place, np.random.default_rng(seed)) for seed in range(6)]
+    with np.errstate(all="ignore"):
+        with monkeypatch.context() as patch:
+            patch.setattr(Explorer, "explore", lambda *args: None)
+            blind = survey.outline(contexts[0], place.position)
+        found = [own for context in contexts if (own := survey.with_own_search(context, blind))]
+        assert blind.found.position[0] > 0 and len(found) >= 2
+        assert all(own.found.position[0] < -1 for own in found)
+        assert survey.with_own_search(contexts[0], found[0]) is None
 
 
 @pytest.mark.parametrize(
-    ("changes", "is_found"),
-    [({"astray": 2.0}, True), ({"astray": np.inf}, False), ({"most_rows": 300}, True)],
+    ("astray", "most_rows", "is_found"), [(2, 900, True), (np.inf, 900, False), (np.inf, 300, True)]
 )
-def test_the_mode_is_that_of_the_chains_finer_factor(changes, is_found):
+def test_the_mode_is_that_of_the_chains_finer_factor(monkeypatch, astray, most_rows, is_found):
     # On so few points, only a very poor factor goes astray.
-    limits = Limits(FactorSize(0, 0), **changes)
-    sampler, place = sampler_of(matern_model(*simulate(800)))
-    context = sampler.context(place, np.random.default_rng(0))
-    spread = prior_spread(sampler.density, place.position)
-    rough = find_peaks(context, spread, place.position, by_cholesky=False, limits=limits)
-    guide = ordered_at(context, rough[0].position, [FactorSize(0, 47)])
-    [peak, *_], _ = final_peaks(context, spread, rough, guide, by_cholesky=False, limits=limits)
-    exact_slope = Surrogate(context.density, Guide())(peak.position).gradient @ peak.scale
+    monkeypatch.setattr(levels, "SIZE_AT_MODE", FactorSize(0, 0))
+    monkeypatch.setattr(levels, "_MOST_ROWS", most_rows)
+    monkeypatch.setattr(survey, "_ASTRAY", astray)
+    monkeypatch.setattr(
+        survey, "guide_for", lambda context, at, *args: ordered_at(context, at, [FactorSize(0, 47)])
+    )
+    context, found = surveyed(matern_model(*simulate(800)))
+    chief = found.modes.chief
+    exact_slope = Surrogate(context.density, Guide())(chief.centre).gradient @ chief.scale
     assert (np.linalg.norm(exact_slope) < 1) == is_found
 
 
@@ -141,8 +180,8 @@ def test_chains_share_one_search_and_then_part(monkeypatch, tmp_path, cores):
             print(os.getpid(), file=file)
         return original(*args)
 
-    original, model = schedule.survey, matern_model(X, y)
-    monkeypatch.setattr(schedule, "survey", noted)
+    original, model = start.outline, matern_model(X, y)
+    monkeypatch.setattr(start, "outline", noted)
     idata = sample(
         model, 5, 0, chains=3, sampling={"cores": cores, "mp_ctx": "fork"}, determinant="auto"
     )
@@ -158,11 +197,18 @@ def test_long_work_is_named_and_that_changes_no_draw(monkeypatch, caplog):
             time.sleep(0.01)
         return original(*args)
 
-    silent, original = sample(matern_model(X, y), 5, 30, chains=1), schedule.survey
+    silent, original = sample(matern_model(X, y), 5, 30, chains=1), start.outline
     monkeypatch.setattr(heartbeat, "FIRST_WAIT", 0.0)
+    monkeypatch.setattr(costs, "_NOTABLE_DRAW", 0.0)
     monkeypatch.setattr(heartbeat, "LATER_WAIT", 0.002)
-    monkeypatch.setattr(schedule, "survey", slowly)
+    monkeypatch.setattr(start, "outline", slowly)
     with caplog.at_level(logging.INFO):
         told = sample(matern_model(X, y), 5, 30, chains=1)
-    assert all(task in caplog.text for task in ("Compiling", "Searching", "Fitting the emulator"))
+    tasks = (
+        "Compiling",
+        "modes: along 'ls', parameter 1 of 3",
+        "Fitting the emulator",
+        "A draw should",
+    )
+    assert all(task in caplog.text for task in tasks)
     assert_array_equal(told.posterior["ls"], silent.posterior["ls"])
