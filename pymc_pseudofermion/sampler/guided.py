@@ -136,9 +136,9 @@ def _try(
         transition, gain, q_at_end = _on_emulator(context, state, labels, q, here)
     else:
         transition, end = _on_surrogate(context, state, start, labels, q)
-    position = transition.end.position
+    position, bypassed = transition.end.position, bool(q and end)
     if np.array_equal(position, start.position):
-        return state, MoveInfo(transition, start.logp, labels=labels)
+        return state, MoveInfo(transition, start.logp, labels=labels, bypassed=bypassed)
     there = surrogate.at(position)
     if end is None:
         end = Evaluation(position, surrogate.logp_of(there))
@@ -148,7 +148,9 @@ def _try(
     if state.position is not position:
         kinetic = 0.5 * rng.chisquare(len(position))
         transition, end = transition._replace(end=start, kinetic=kinetic, energy_error=0.0), start
-    return state, MoveInfo(transition, end.logp, acceptance_probability(delta), delta, labels)
+    return state, MoveInfo(
+        transition, end.logp, acceptance_probability(delta), delta, labels, bypassed
+    )
 
 
 def far_move(context: Context, state: ChainState) -> tuple[ChainState, None]:

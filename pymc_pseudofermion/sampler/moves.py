@@ -21,6 +21,8 @@ class MoveInfo(NamedTuple):
     correction_delta: float = math.nan
     #: Those of the mode that a guided move was made in.
     labels: Labels = ()
+    #: Whether that mode has an emulator, and the move did without it.
+    bypassed: bool = False
     #: Whether a solve failed at the current position, so that no move could be tried.
     stuck: bool = False
 

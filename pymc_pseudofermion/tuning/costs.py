@@ -71,12 +71,11 @@ class Prices(NamedTuple):
         return self.n_steps * self.gradient
 
 
-def _whitening_cost(plans: Sequence[Plan], guide: Guide, gp: int) -> float:
-    """Return the cost of a product with G and one with its transpose."""
-    plan = plans[gp]
-    if guide.uses_cholesky:
-        return CALL_COST + 8 * plan.n_replicates * plan.n_points**2
-    return (plan.iteration_cost(guide.patterns[gp].size) - plan.product_cost) / 2
+def whitening_cost(plan: Plan, size: FactorSize | None) -> float:
+    """Return the cost of products with G and its transpose. Without a size, G is Cholesky's."""
+    if size is None:
+        return CALL_COST + 25 * plan.n_replicates * plan.n_points**2
+    return (plan.iteration_cost(size) - plan.product_cost) / 2
 
 
 def _basis_size(density: PlannedDensity) -> int:
@@ -95,8 +94,8 @@ def prices(density: PlannedDensity, guide: Guide) -> Prices:
     n, d, q = len(roles.names), len(roles.covariance), len(roles.mean)
     sizes = [x.size for x in guide.patterns]
     # A fixed covariance needs no new factor, but only products with it.
-    whitenings = sum(_whitening_cost(plans, guide, gp) for gp in range(len(plans)))
-    value = factor_cost(plans, guide) if d else whitenings
+    whitenings = list(map(whitening_cost, plans, sizes or [None] * len(plans)))
+    value = factor_cost(plans, guide) if d else sum(whitenings)
     # Python's own work in a try is that of several calls.
     accept_step = value + solve_cost(plans, sizes) + 4 * CALL_COST
     emulator = CALL_COST * (1 + len(roles.gps_with_means)) + 8 * n * (
@@ -105,8 +104,8 @@ def prices(density: PlannedDensity, guide: Guide) -> Prices:
     if has_mean_spaces(density):
         emulator += 8 * (2 * _basis_size(density) + (d + 1) * q * q)
     else:
-        emulator += (d + 1) * sum(_whitening_cost(plans, guide, x) for x in roles.gps_with_means)
-    return Prices(value, GRADIENT * value, accept_step, emulator, 4 * n**0.4)
+        emulator += (d + 1) * sum(whitenings[gp] for gp in roles.gps_with_means)
+    return Prices(value, GRADIENT * value, accept_step, emulator, 4 * n**0.3)
 
 
 def emulator_pays(density: PlannedDensity, guide: Guide, n_points: int, mass: float) -> bool:

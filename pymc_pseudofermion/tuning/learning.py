@@ -57,9 +57,7 @@ def _round(context: Context, warmup: Warmup, study: Study) -> tuple[Fitted, Stud
     if not d:
         return fitted, replace(study, design=design, acceptance=1.0, is_unfinished=False)
     size = policy.round_size(d, count, 0.0, mode.mass) or d
-    context.heartbeat.detail = (
-        f"{count + size} points, after an acceptance of {study.acceptance:.0%}"
-    )
+    context.heartbeat.detail = f"from {count} points to {count + size}"
     length = max(policy.pilot_length(len(mode.centre), d) // 2, _ITERATIONS_PER_POINT * size)
     # This emulator may have a false well, so the run's tuning is not kept.
     wide = Emulated(surrogate, emulator := fitted.emulator, is_wide=True)

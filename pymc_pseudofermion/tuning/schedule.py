@@ -176,6 +176,8 @@ def _check(context: Context, warmup: Warmup) -> tuple[Warmup, MoveInfo]:
     # A trajectory that ends where it began says nothing of the accept step.
     acceptance = info.correction_acceptance
     acceptance = float(not info.stuck) if math.isnan(acceptance) else acceptance
+    # An emulator that the chain must do without is no better than one that it rejects.
+    acceptance *= not info.bypassed
     warmup = replace(warmup, acceptances=(*warmup.acceptances, acceptance))
     # Latent variables take a while to leave the values that the fit was made at.
     is_plain = np.mean(warmup.acceptances) >= _PLAINLY_GOOD and not context.latents

@@ -72,7 +72,7 @@ def test_far_out_it_has_no_deep_well_and_falls_only_linearly(d, seed):
     "determinant",
     [
         pytest.param("exact", marks=pytest.mark.slow),
-        pytest.param("pseudofermion", marks=[pytest.mark.interpreted, pytest.mark.core]),
+        pytest.param("pseudofermion", marks=pytest.mark.core),
     ],
 )
 def test_an_emulator_follows_a_model_with_every_kind_of_parameter(determinant, emulating):

@@ -10,6 +10,7 @@ from pymc_pseudofermion import tuning
 from pymc_pseudofermion.gp.density import Evaluation
 from pymc_pseudofermion.sampler import guided
 from pymc_pseudofermion.sampler.emulator.density import Emulated
+from pymc_pseudofermion.sampler.shares import Share
 from tests.support.problems import matern_model, quadrature, sample, simulate
 from tests.support.statistics import assert_caught, assert_matches
 
@@ -85,26 +86,36 @@ def with_a_hole(u):
 
 @pytest.mark.parametrize("determinant", ROUTES)
 @pytest.mark.parametrize(
-    "fault", [with_a_hole, narrowed(3), shifted(4)], ids=["hole", "narrow", "shifted"]
+    ("fault", "detects"),
+    [(narrowed(3), 0.3), pytest.param(with_a_hole, 1.6, marks=pytest.mark.slow)],
+    ids=["narrow", "hole"],
 )
 def test_the_chain_leaves_by_the_surrogate_where_the_emulator_is_too_low(
-    monkeypatch, caplog, fault, determinant
+    monkeypatch, caplog, fault, detects, determinant
 ):
     spoil(monkeypatch, fault)
     idata = sample(matern_model(X, y), 1500, 0, chains=1, determinant=determinant)
     assert "mixes badly" not in caplog.text
-    assert_matches(idata, reference(), detects=1.0)
+    assert_matches(idata, reference(), detects=detects)
 
 
-def test_it_would_be_biased_if_the_accept_step_forgot_those_shares(monkeypatch):
+def test_it_would_be_biased_if_that_move_took_the_whole_density(monkeypatch):
     spoil(monkeypatch, narrowed(3))
+    monkeypatch.setattr(guided, "Share", lambda *args: Share(*args[:3]))
+    assert_caught(sample(matern_model(X, y), 1000, 0, chains=1, determinant="auto"), reference())
+
+
+@pytest.mark.slow
+def test_it_would_be_biased_if_the_emulators_move_did(monkeypatch):
+    spoil(monkeypatch, shifted(2))
     monkeypatch.setattr(guided, "log_emulator_share", lambda excess: 0.0)
-    assert_caught(sample(matern_model(X, y), 1500, 0, chains=1, determinant="auto"), reference())
+    assert_caught(sample(matern_model(X, y), 4000, 0, chains=1, determinant="auto"), reference())
 
 
-def test_a_false_well_never_holds_the_chain_in_silence(monkeypatch, caplog):
-    spoil(monkeypatch, with_a_well(25))
-    sample(matern_model(X, y), 500, 0, chains=1, determinant="auto")
+@pytest.mark.parametrize("fault", [shifted(4), with_a_well(25)], ids=["shifted", "well"])
+def test_an_emulator_that_is_too_high_never_sticks_in_silence(monkeypatch, caplog, fault):
+    spoil(monkeypatch, fault)
+    sample(matern_model(X, y), 700, 0, chains=1, determinant="auto")
     assert "mixes badly" in caplog.text
 
 

@@ -91,9 +91,10 @@ class Level:
         names = context.density.split.roles.names
 
         def report(entry: int) -> None:
-            index = part.entries[entry]
+            searched = np.flatnonzero(part.spread.is_searched).tolist()
             context.heartbeat.detail = (
-                f"along '{names[index]}', parameter {index + 1} of {len(names)}, on {n_rows:,} rows"
+                f"along '{names[part.entries[entry]]}', parameter {searched.index(entry) + 1} of "
+                f"{len(searched)}, on {n_rows:,} rows"
             )
 
         return Explorer(Section(surrogate.near(position), part, position), lag, context.rng, report)

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator, Sequence
 from itertools import pairwise
 
 import numpy as np
-from scipy.ndimage import convolve1d
+from scipy.ndimage import maximum_filter1d, uniform_filter1d
 
 from ...gp.density import Evaluation
 from .climbing import Peak, climb
@@ -15,14 +15,18 @@ from .sections import Section
 REACH = 3.5
 #: A place that is lower than its peak by so many nats has no mass, however wide it is.
 DEPTH = 12.0
+# Nor has one that is lower by so many, if it is no wider than the peak.
+_DEPTH_AT_SAME_WIDTH = 5.0
 # A profile's steps grow at this rate, up to so many of the prior's sds.
 _GROWTH, _LONGEST_STEP, _MOST_STEPS = 1.4, 1.0, 16
 # A climb back onto the profile takes so many gradients at most, and ends at this promised gain.
-_GRADIENTS, _LEAST_GAIN = 8, 0.3
+_GRADIENTS, _LEAST_GAIN = 8, 0.8
 # A scan begins with the first number of places. The second resolves a few thousand periods.
 _FEWEST_PLACES, _MOST_PLACES = 32, 2**15
-# Unrelated values turn at six places of nine. A line that turns at four is not yet resolved.
-_WINDOW, _TURNS = 9, 4
+# Unrelated values turn at two places of three. A stretch that turns at this share is unresolved.
+_RUGGED = 0.42
+# A stretch has this share of the places, so that chance rarely makes one seem smooth, or so many.
+_STRETCH, _SHORTEST_STRETCH = 1 / 64, 9
 # A scan leaves this share of the prior unresolved. Its last tail has the narrowest peaks.
 _UNRESOLVED = 3e-3
 # Differences below this many nats may be rounding. A nudge of so many sds shows any larger one.
@@ -43,16 +47,20 @@ def profile(
     heading = scale @ scale[entry] / sd**2
     across = scale - np.outer(heading, scale[entry])
 
+    # On a plateau, this entry and another may spread out as far as their priors do.
+    widest = max(spread.below[entry], spread.above[entry])
+    floor = peak.logp - min(DEPTH, _DEPTH_AT_SAME_WIDTH + 2 * max(0.0, math.log(widest / sd)))
+
     def is_on_top(here: Evaluation) -> bool:
         slope = here.gradient @ across
         gain = 0.5 * slope @ slope
-        is_hopeless = not is_wide and here.logp + 2 * gain < peak.logp - DEPTH
+        is_hopeless = not is_wide and here.logp + 2 * gain < floor
         return bool(gain < _LEAST_GAIN or is_hopeless)
 
     last, step = peak.position, REACH * sd
     end = spread.at(np.array([entry]), np.array([side * REACH]))[0]
     for _ in range(_MOST_STEPS):
-        step = min(step, _LONGEST_STEP * max(spread.below[entry], spread.above[entry]))
+        step = min(step, _LONGEST_STEP * widest)
         held = np.where(np.arange(len(last)) == entry, last + side * step, last)
         # The others may go on as they did, or may have come to rest.
         here = section(last + side * step * heading)
@@ -62,7 +70,7 @@ def profile(
             return
         here = climb(section, here, across, _GRADIENTS, is_on_top)
         yield here
-        if here.logp < peak.logp - DEPTH and not (is_wide and side * (end - held[entry]) > 0):
+        if here.logp < floor and not (is_wide and side * (end - held[entry]) > 0):
             return
         heading, last, step = (here.position - last) / (side * step), here.position, _GROWTH * step
 
@@ -106,8 +114,9 @@ def scan(logp: Callable[[float], float], offset: float) -> tuple[np.ndarray, flo
     logps[is_rounding] = np.nan
     while True:
         turns = _turns(logps)
-        is_rugged = convolve1d(np.abs(turns), np.ones(_WINDOW)) >= _TURNS
-        gaps = np.flatnonzero(convolve1d(is_rugged.astype(int), np.ones(_WINDOW))[:-1])
+        length = max(_SHORTEST_STRETCH, round(_STRETCH * len(scores)))
+        is_rugged = uniform_filter1d(np.abs(turns).astype(float), length) > _RUGGED
+        gaps = np.flatnonzero(maximum_filter1d(is_rugged, length)[:-1])
         gaps = gaps[np.isfinite(logps[gaps] + logps[gaps + 1])]
         weights = np.diff(scores)[gaps] * np.exp(-0.5 * scores[gaps] ** 2) / math.sqrt(2 * math.pi)
         if weights.sum() < _UNRESOLVED or len(scores) >= _MOST_PLACES:

@@ -5,12 +5,10 @@ from collections import Counter
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
-from functools import partial
 
 import numpy as np
 
 from ...errors import SolveError
-from ...gp.cells import DEGREES
 from ...gp.density import Evaluation
 from .climbing import Peak, ascend, cross_sections, peak_at, with_fitted_mean
 from .lines import DEPTH, profile, scan, tops
@@ -27,6 +25,8 @@ _MOST_ROUNDS = 5
 _PATIENCE, _MOST_TOPS = 3, 48
 # The most places at which an arm is measured.
 _MOST_ARMS = 12
+# Within so many of its sds, a peak's scale serves well enough.
+_NEAR = 8.0
 
 
 def _scores(section: Section, x: np.ndarray) -> tuple[float, float]:
@@ -154,7 +154,7 @@ class Explorer:
                 return
 
     def arms(self) -> tuple[list[Peak], list[Evaluation]]:
-        """Measure the profiles' places that are too high for any known mode's tail.
+        """Measure the profiles' places that no known mode reaches.
 
         Returns those, and all places that are not too deep. Neighbouring peaks join `peaks`.
         """
@@ -164,14 +164,15 @@ class Explorer:
             high = [x for x in self._follow(peak, entry, False) if x.logp > highest - DEPTH]
             places += high
             for place in sorted(high, key=lambda x: -x.logp):
-                tails = map(partial(_tail, place), self.peaks + arms)
-                if place.logp > max(tails) and len(arms) < _MOST_ARMS:
+                is_reached = any(_reaches(known, place) for known in self.peaks + arms)
+                if not is_reached and len(arms) < _MOST_ARMS:
                     with suppress(SolveError):
                         arm = peak_at(self.section, place, cross_sections(peak.scale))
                         arms.append(replace(arm, is_arm=True))
         return arms, places
 
 
-def _tail(place: Evaluation, peak: Peak) -> float:
-    """Return the log density at a place, if the peak fell like a t density."""
-    return peak.logp - (DEGREES + 1) / 2 * math.log1p(peak.distance(place.position) ** 2 / DEGREES)
+def _reaches(peak: Peak, place: Evaluation) -> bool:
+    """Say whether a place is near a peak, or no higher than a Cauchy tail of it would be."""
+    distance = peak.distance(place.position)
+    return distance < _NEAR or place.logp < peak.logp - math.log1p(distance**2)

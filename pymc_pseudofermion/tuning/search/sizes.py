@@ -58,7 +58,8 @@ class SizeTrials:
     `centre` is the covariance at the posterior's centre. `around` holds some near it, for a
     guided proposal, and is empty where the factor only preconditions. `reach` is the squared
     ratio of a typical draw's distance to theirs.
-    `n_effects` is the number of the mean's parameters, if the emulator follows them by the factor.
+    `n_effects` is the number of the mean's parameters, if the emulator follows them by the factor;
+    it then takes `whitenings` products with G for each solve.
     `factors_per_solve` is the number of factors, or their equal in gradients, for each solve.
     `normals`, of shape (probes, N), is noise that all candidates share. No size that costs more
     than `ceiling` is of interest.
@@ -70,6 +71,7 @@ class SizeTrials:
     around: Sequence[KernelValues]
     reach: float
     n_effects: int
+    whitenings: float
     factors_per_solve: float
     accuracy: Accuracy
     work: Work
@@ -82,6 +84,7 @@ class SizeTrials:
         """Estimate the work per effective draw; infinite if it cannot be the best so far."""
         if size not in self.known:
             fixed = self.factors_per_solve * self.plan.factor_cost(size)
+            fixed += self.whitenings * costs.whitening_cost(self.plan, size)
             # Iterations at the real tolerance, for each one at the rough tolerance.
             stretch = max(1.0, math.log(self.accuracy.tol) / math.log(self.accuracy.rough.tol))
             per_iteration = stretch * self.plan.iteration_cost(size)
@@ -123,7 +126,7 @@ class SizeTrials:
             variance = self.reach * np.mean([float((x * x).sum()) / len(psi) for x in changes])
             # A move of the effects meets the factor's own error in as many directions.
             error = float(((image - psi) ** 2).sum()) / len(psi) / self.plan.n_points
-            variance += 2 * min(self.n_effects, self.plan.n_points) * error
+            variance += min(self.n_effects, self.plan.n_points) * error
         except SolveError:
             return math.inf, 0.0
         return iterations, costs.acceptance_for_spread(float(variance))
@@ -161,7 +164,11 @@ def _best_guide(
     if is_guided:
         is_emulated = costs.emulator_pays(density, Guide(), 0, 1.0)
         factors = choleskys = _FACTORS_EMULATED if is_emulated else _FACTORS_BY_NUTS
-    left, patterns = cholesky_handicap * choleskys * costs.factor_cost(density.plans, Guide()), []
+    n_effects = 0 if costs.has_mean_spaces(density) else len(density.split.roles.mean)
+    whitenings = bool(n_effects) * is_guided * (d + 1) * costs.prices(density, Guide()).n_steps
+    exact = choleskys * costs.factor_cost(density.plans, Guide())
+    exact += whitenings * sum(costs.whitening_cost(plan, None) for plan in density.plans)
+    left, patterns = cholesky_handicap * exact, []
     for index, (plan, covariance) in enumerate(
         zip(density.plans, density.covariances(centre), strict=True)
     ):
@@ -171,7 +178,8 @@ def _best_guide(
             centre=covariance,
             around=[covariance_of(near[index]) for near in around if is_valid(near[index])],
             reach=d * len(density.plans) * plan.n_replicates / _SHORT_STEP**2,
-            n_effects=0 if costs.has_mean_spaces(density) else len(density.split.roles.mean),
+            n_effects=n_effects,
+            whitenings=whitenings,
             factors_per_solve=factors if d else 0,
             accuracy=options.accuracy,
             work=density.work,
@@ -197,7 +205,7 @@ def guide_for(context: Context, centre: np.ndarray, scale: np.ndarray, is_alone:
     if not isinstance(options.preconditioner, Vecchia):
         return ordered_at(context, centre, [FIRST_SIZE] * len(density.plans))
     handicap = math.inf if not is_free else 1.0 if is_alone else _CHOLESKY_BETWEEN_MODES
-    is_once = is_free and not len(density.split.roles.covariance)
+    is_once = is_free and not len(density.split.roles.covariance) and costs.has_mean_spaces(density)
     guide = Guide() if is_once else _best_guide(context, centre, scale, handicap)
     if guide.uses_cholesky:
         require_cholesky_memory(density.plans)
