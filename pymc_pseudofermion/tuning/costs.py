@@ -13,6 +13,7 @@ from ..geometry.pattern import FactorSize
 from ..gp.density import PlannedDensity
 from ..gp.surrogate import Guide, Surrogate
 from ..sampler.context import Context
+from ..sampler.emulator.factors import SMALL_SIZE
 from ..sampler.emulator.interpolant import MOST_CONDITIONS
 
 _log = logging.getLogger("pymc")
@@ -75,7 +76,7 @@ def whitening_cost(plan: Plan, size: FactorSize | None) -> float:
     """Return the cost of products with G and its transpose. Without a size, G is Cholesky's."""
     if size is None:
         return CALL_COST + 25 * plan.n_replicates * plan.n_points**2
-    return (plan.iteration_cost(size) - plan.product_cost) / 2
+    return 2 * (plan.iteration_cost(size) - plan.product_cost - CALL_COST)
 
 
 def _basis_size(density: PlannedDensity) -> int:
@@ -104,7 +105,8 @@ def prices(density: PlannedDensity, guide: Guide) -> Prices:
     if has_mean_spaces(density):
         emulator += 8 * (2 * _basis_size(density) + (d + 1) * q * q)
     else:
-        emulator += (d + 1) * sum(whitenings[gp] for gp in roles.gps_with_means)
+        for gp in roles.gps_with_means:
+            emulator += whitenings[gp] + (d + 1) * whitening_cost(plans[gp], SMALL_SIZE)
     return Prices(value, GRADIENT * value, accept_step, emulator, 4 * n**0.3)
 
 

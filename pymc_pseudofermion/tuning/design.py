@@ -7,11 +7,15 @@ from typing import NamedTuple
 import numpy as np
 
 from ..gp.density import SplitDensity, marginal_scale, priors_at
+from ..gp.factor_sizes import Ladders
+from ..gp.inputs import covariance_of
+from ..gp.landmarks import KernelOrdering
 from ..gp.surrogate import Guide, Surrogate
 from ..linalg.solvers import Solving
 from ..sampler.emulator.density import Emulated, Emulator
+from ..sampler.emulator.factors import SHORT_STEP, SMALL_SIZE, FactorModel
 from ..sampler.emulator.interpolant import Interpolant, are_dense, fit_interpolant
-from ..sampler.emulator.means import SHORT_STEP, FactorModel, MeanModel, MeanSpace, corrected
+from ..sampler.emulator.means import MeanModel, MeanSpace, corrected
 from ..sampler.emulator.warps import fit_rates, warped
 from ..systems import IterativeSystem
 from .costs import has_mean_spaces
@@ -125,11 +129,13 @@ def _factor_models(
     design: Design, surrogate: Surrogate, point: np.ndarray, root: np.ndarray
 ) -> tuple[FactorModel, ...]:
     density, steps = surrogate.density, [0 * point, *(SHORT_STEP * root.T)]
-    positions = [design.position(density.split, point + step) for step in steps]
-    return tuple(
-        FactorModel(tuple(density.covariances(x)[gp] for x in positions))
-        for gp in density.split.roles.gps_with_means
-    )
+    near, models = [density.inputs(design.position(density.split, point + x)) for x in steps], []
+    for gp in density.split.roles.gps_with_means:
+        covariances = tuple(covariance_of(inputs[gp]) for inputs in near)
+        size = Ladders.for_points(density.plans[gp].n_points).nearest(SMALL_SIZE)
+        pattern = KernelOrdering(density.plans[gp].formula, covariances[0]).pattern(*size)
+        models.append(FactorModel(covariances, pattern, near[0][gp].residual))
+    return tuple(models)
 
 
 def fit_emulator(

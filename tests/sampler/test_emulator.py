@@ -12,14 +12,9 @@ from scipy.optimize import approx_fprime
 
 from pymc_pseudofermion import GPHyperPrior
 from pymc_pseudofermion.sampler.emulator.density import Emulated
+from pymc_pseudofermion.sampler.emulator.factors import SHORT_STEP, Factors, FactorTerm
 from pymc_pseudofermion.sampler.emulator.interpolant import fit_interpolant, interpolate
-from pymc_pseudofermion.sampler.emulator.means import (
-    SHORT_STEP,
-    FactorTerm,
-    MeanModel,
-    MeanSpace,
-    MeanTerm,
-)
+from pymc_pseudofermion.sampler.emulator.means import MeanModel, MeanSpace, MeanTerm
 from pymc_pseudofermion.sampler.emulator.warps import fit_rates, warped
 from pymc_pseudofermion.tuning import tune
 from tests.support.densities import sampler_of, searches
@@ -148,11 +143,18 @@ def test_an_interpolated_factor_gives_the_action_and_its_slopes():
         SimpleNamespace(forward=lambda rows, g=g: rows @ g.T, transposed=lambda rows, g=g: rows @ g)
         for g in (base, *(base + SHORT_STEP * slopes))
     ]
-    value, by_residual = (term := FactorTerm(whiteners, v))(residual)
-    factor = base + np.tensordot(v, slopes, 1)
-    assert_allclose(value, 0.5 * np.sum((factor @ residual) ** 2))
+    images = np.vstack([x.forward(reference := np.ones(9)) for x in whiteners])
+    factors, factor = (
+        Factors(whiteners[0], whiteners, images @ images.T),
+        base + np.tensordot(v, slopes, 1),
+    )
+    value, by_residual = (term := FactorTerm(factors, v))(residual)
+    squares = [np.sum(x**2) for x in (factor @ residual, factor @ reference, base @ reference)]
+    assert_allclose(value, 0.5 * np.dot(squares, [1, -1, 1]))
     assert_allclose(by_residual, factor.T @ factor @ residual)
-    assert_allclose(term.slope, slopes @ residual @ factor @ residual)
+    assert_allclose(
+        term.slope, np.subtract(*(slopes @ x @ factor @ x for x in (residual, reference)))
+    )
 
 
 @pytest.mark.parametrize("d", [1, 4, 50])

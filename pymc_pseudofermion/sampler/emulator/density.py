@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import dataclass
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -10,8 +9,9 @@ import numpy as np
 from ...gp.density import Evaluation, SplitDensity
 from ...gp.surrogate import Surrogate
 from ...gp.tilt import Tilt
+from .factors import FactorModel, FactorTerm
 from .interpolant import Interpolant, drawn_in, interpolate
-from .means import FactorModel, FactorTerm, MeanModel, MeanTerm
+from .means import MeanModel, MeanTerm
 from .warps import warped
 
 
@@ -68,7 +68,7 @@ class Emulated:
         g, h = drawn_in(u, self.emulator.radius)
         terms: list[MeanTerm | FactorTerm] = [MeanTerm(x, g * u) for x in self.emulator.means]
         for gp, model in zip(self.split.roles.gps_with_means, self.emulator.factors, strict=False):
-            terms.append(FactorTerm(model.whiteners(partial(self.surrogate.system, gp)), g * u))
+            terms.append(FactorTerm(model.factors(self.surrogate, gp), g * u))
         rest = self.split.given_covariances(position, terms)
         by_v = -np.sum([term.slope for term in terms], axis=0)
         return rest, (g * by_v + h * (by_v @ u) * u) @ self.emulator.whitening

@@ -2,12 +2,10 @@
 
 The residuals that the mean's parameters can give lie in a space of few dimensions, q. In its
 coordinates c, and at any θ, the action is ``½ |R c + t|²`` plus a constant. R and t vary smoothly
-with θ, so they are regressed on it. Where q is large, the factor G itself is interpolated instead.
+with θ, so they are regressed on it. Where q is large, `factors` serves instead.
 """
 
 import math
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -16,7 +14,6 @@ from scipy.spatial.distance import cdist
 
 from ...linalg.operators import Whitener
 from ...linalg.solvers import Solver
-from ...systems import KernelValues, System
 
 # Directions in which the residuals vary by less than this, beside the largest, are rounding.
 _RANK_TOLERANCE = 1e-7
@@ -24,8 +21,6 @@ _RANK_TOLERANCE = 1e-7
 _MOST_COEFFICIENTS = 500_000
 # The length scale of the local terms, in posterior sds for each root of a dimension.
 _LENGTH = 4.0
-#: In posterior sds, for the slope of G.
-SHORT_STEP = 0.1
 
 
 class MeanSpace(NamedTuple):
@@ -109,34 +104,6 @@ class MeanModel(NamedTuple):
         log_sizes = solver @ np.log(roots.diagonal(axis1=1, axis2=2)).mean(axis=1)
         sizes = np.exp(features @ log_sizes)
         return cls(space, np.tensordot(solver / sizes, roots, 1), log_sizes, nodes)
-
-
-@dataclass(frozen=True, eq=False)
-class FactorModel:
-    """G as a linear function of v, from the covariances at 0 and a short step along each axis."""
-
-    covariances: tuple[KernelValues, ...]
-
-    def whiteners(self, system: Callable[[KernelValues], System]) -> Sequence[Whitener]:
-        """Build them once in each process. They are too large to be stored."""
-        if "built" not in vars(self):
-            vars(self)["built"] = [system(x).whitener for x in self.covariances]
-        return list(vars(self)["built"])
-
-
-class FactorTerm:
-    """The `MeanAction` ``½ |G(v) r|²``. A call leaves its gradient by v in `slope`."""
-
-    def __init__(self, whiteners: Sequence[Whitener], v: np.ndarray) -> None:
-        self._whiteners, self.slope = whiteners, np.zeros(len(v))
-        self._weights = np.append(1 - v.sum() / SHORT_STEP, v / SHORT_STEP)
-
-    def __call__(self, residual: np.ndarray) -> tuple[float, np.ndarray]:
-        images = np.vstack([x.forward(residual[None]) for x in self._whiteners])
-        image = self._weights @ images
-        self.slope = (images[1:] - images[0]) @ image / SHORT_STEP
-        pulls = np.vstack([x.transposed(image[None]) for x in self._whiteners])
-        return 0.5 * float(image @ image), self._weights @ pulls
 
 
 class MeanTerm:

@@ -165,7 +165,7 @@ def _best_guide(
         is_emulated = costs.emulator_pays(density, Guide(), 0, 1.0)
         factors = choleskys = _FACTORS_EMULATED if is_emulated else _FACTORS_BY_NUTS
     n_effects = 0 if costs.has_mean_spaces(density) else len(density.split.roles.mean)
-    whitenings = bool(n_effects) * is_guided * (d + 1) * costs.prices(density, Guide()).n_steps
+    whitenings = bool(n_effects) * is_guided * costs.prices(density, Guide()).n_steps
     exact = choleskys * costs.factor_cost(density.plans, Guide())
     exact += whitenings * sum(costs.whitening_cost(plan, None) for plan in density.plans)
     left, patterns = cholesky_handicap * exact, []
