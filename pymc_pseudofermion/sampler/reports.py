@@ -65,7 +65,6 @@ class Totals:
     failed_solves: int = 0
     divergences: int = 0
     corrections: int = 0
-    acceptance_sum: float = 0.0
     delta_sum: float = 0.0
     delta_square_sum: float = 0.0
     #: The draws in a row at the present position, and the most at any.
@@ -97,7 +96,6 @@ class Totals:
         return replace(
             totals,
             corrections=self.corrections + 1,
-            acceptance_sum=self.acceptance_sum + float(stats["correction_acceptance"]),
             delta_sum=self.delta_sum + delta,
             delta_square_sum=self.delta_square_sum + delta * delta,
         )

@@ -54,7 +54,7 @@ def test_subsets_at_least_double_up_to_all_points(n_points, n_coefficients):
 def test_rare_jumps_are_reported_with_a_cure_that_suits_the_route(mass, draws, jumps, is_told):
     modes = tuple(Mode(np.zeros(1), np.eye(1), x, i) for i, x in enumerate((1 - mass, mass)))
     tuning = Tuning("guided", Guide(), Modes((Block(np.arange(1), modes),)), 1.0)
-    totals = Totals(corrections=draws, acceptance_sum=draws, jumps=jumps)
+    totals = Totals(corrections=draws, jumps=jumps)
     text = "".join(summary(totals, tuning))
     assert ("unreliable. Draw more." in text) == bool(text) == is_told
 

@@ -58,6 +58,22 @@ def test_the_priors_reach_is_read_in_any_units():
     )
 
 
+@pytest.mark.interpreted
+def test_thousands_of_effects_are_taken_and_as_many_noise_levels_are_refused():
+    def spread_of(is_mean):
+        with pm.Model() as model:
+            values = pm.Normal("values", shape=2001)[: len(y)]
+            mean, sigma = (values, 1.0) if is_mean else (0.0, pm.math.exp(values))
+            kernel = pm.gp.cov.Matern32(2, pm.LogNormal("ls"))
+            pf.GPHyperPrior("y", X, kernel, sigma, mean_func=mean, observed=y)
+        sampler, place = sampler_of(model)
+        return prior_spread(sampler.density, place.position)
+
+    assert spread_of(is_mean=True).is_effect.sum() == 2001
+    with pytest.raises(ValueError, match=r"2,002 parameters.*'values'.*at most 2,000"):
+        spread_of(is_mean=False)
+
+
 def surveyed(model, **options):
     sampler, place = sampler_of(model, **options)
     context = sampler.context(place, np.random.default_rng(0))

@@ -1,6 +1,7 @@
 """How far the priors reach, read from their density, so that any prior and any units will do."""
 
 import math
+from collections import Counter
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -17,6 +18,8 @@ _RATIO, _MOST_STEPS = 8.0, 20
 _OVERSPREAD = 1.3
 # Beside many effects, shorter vectors stay in the dense scale: covariates are often correlated.
 _LONG_VECTOR = 50
+# With more entries in that scale, its Hessians and their profiles would take days.
+_MOST_DENSE = 2000
 
 
 class Spread(NamedTuple):
@@ -155,6 +158,13 @@ def prior_spread(split: SplitDensity, start: np.ndarray) -> Spread:
     rough = _bulk(split, start, firsts[variable])
     is_coefficient = _coefficients(split, rough.centre, rough.units)
     is_effect = is_coefficient & (sizes[variable] > _LONG_VECTOR) & roles.has_many_effects
+    if (count := n - is_effect.sum()) > _MOST_DENSE:
+        name = Counter(np.array(roles.names)[~is_effect]).most_common(1)[0][0]
+        raise ValueError(
+            f"The model has {count:,} parameters beside any linear effects in its means, most of "
+            f"them in '{name}', and warm-up takes at most {_MOST_DENSE:,}. Let groups of points "
+            "share a parameter, or write it as a function of X with fewer coefficients."
+        )
     spread = _bulk(split, start, np.where(is_effect, firsts[variable], np.arange(n)))
     units, is_held = spread.units, np.zeros(n, bool)
     of_priors = np.setdiff1d(np.flatnonzero(~is_effect), [*roles.covariance, *roles.mean])
