@@ -64,8 +64,9 @@ def _on_emulator(
     tuning, rng, fitted = state.tuning, context.rng, state.tuning.emulator_of(labels)
     assert fitted is not None
     is_wide = rng.random() < (WIDE_SHARE if tuning.n_tries == 1 else _WIDE_SHARE_OF_SEVERAL)
-    used = replace(q, is_wide=True) if is_wide else q
-    share, start = Share(used, tuning.modes, labels), used(here.position) if is_wide else here
+    differs = is_wide or bool(q.emulator.factors)
+    used = replace(q, is_wide=is_wide, is_sharp=True) if differs else q
+    share, start = Share(used, tuning.modes, labels), used(here.position) if differs else here
     here, scale = share.of(start), tuning.modes.joint(labels).scale
     if tuning.swing_share and rng.random() < tuning.swing_share:
         transition = swing(share, here, scale, fitted.step_size, rng)
@@ -75,7 +76,7 @@ def _on_emulator(
             transition = nuts(share, here, scale, fitted.step_size, depth, rng, tuning.halvings)
             here = transition.end
     end = share.whole(transition.end.position)
-    return transition, end.logp - start.logp, (q(end.position) if is_wide else end).logp
+    return transition, end.logp - start.logp, (q(end.position) if differs else end).logp
 
 
 def _needs_pseudofermion(context: Context) -> bool:

@@ -13,7 +13,7 @@ from ..geometry.pattern import FactorSize
 from ..gp.density import PlannedDensity
 from ..gp.surrogate import Guide, Surrogate
 from ..sampler.context import Context
-from ..sampler.emulator.factors import SMALL_SIZE
+from ..sampler.emulator.factors import LARGE_SIZE, SMALL_SIZE
 from ..sampler.emulator.interpolant import MOST_CONDITIONS
 
 _log = logging.getLogger("pymc")
@@ -95,18 +95,19 @@ def prices(density: PlannedDensity, guide: Guide) -> Prices:
     n, d, q = len(roles.names), len(roles.covariance), len(roles.mean)
     sizes = [x.size for x in guide.patterns]
     # A fixed covariance needs no new factor, but only products with it.
-    whitenings = list(map(whitening_cost, plans, sizes or [None] * len(plans)))
+    whitenings = map(whitening_cost, plans, sizes or [None] * len(plans))
     value = factor_cost(plans, guide) if d else sum(whitenings)
     # Python's own work in a try is that of several calls.
     accept_step = value + solve_cost(plans, sizes) + 4 * CALL_COST
-    emulator = CALL_COST * (1 + len(roles.gps_with_means)) + 8 * n * (
-        d if roles.has_many_effects else n
-    )
+    emulator = CALL_COST * (1 + 2 * len(roles.gps_with_means)) / 3
+    emulator += 8 * n * (d if roles.has_many_effects else n)
     if has_mean_spaces(density):
         emulator += 8 * (2 * _basis_size(density) + (d + 1) * q * q)
     else:
         for gp in roles.gps_with_means:
-            emulator += whitenings[gp] + (d + 1) * whitening_cost(plans[gp], SMALL_SIZE)
+            small = FactorSize(*map(min, SMALL_SIZE, sizes[gp] if sizes else SMALL_SIZE))
+            emulator += whitening_cost(plans[gp], LARGE_SIZE if sizes else None)
+            emulator += (d + 1) * whitening_cost(plans[gp], small)
     return Prices(value, GRADIENT * value, accept_step, emulator, 4 * n**0.3)
 
 

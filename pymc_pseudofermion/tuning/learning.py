@@ -58,7 +58,9 @@ def _round(context: Context, warmup: Warmup, study: Study) -> tuple[Fitted, Stud
         return fitted, replace(study, design=design, acceptance=1.0, is_unfinished=False)
     size = policy.round_size(d, count, 0.0, mode.mass) or d
     context.heartbeat.detail = f"from {count} points to {count + size}"
-    length = max(policy.pilot_length(len(mode.centre), d) // 2, _ITERATIONS_PER_POINT * size)
+    # The burn-in has tuned the scale of many effects.
+    n = d if split.roles.has_many_effects else len(mode.centre)
+    length = max(policy.pilot_length(n, d) // 2, _ITERATIONS_PER_POINT * size)
     # This emulator may have a false well, so the run's tuning is not kept.
     wide = Emulated(surrogate, emulator := fitted.emulator, is_wide=True)
     draws = run_pilot(context, wide, tuning, study.labels, length).draws
@@ -96,8 +98,10 @@ def _has_false_well(context: Context, warmup: Warmup, emulated: Emulated, pilot:
 def _budgeted(context: Context, warmup: Warmup, chief: Pilot) -> Warmup:
     """Choose a draw's cheap work. Its transitions are shared out once its tries are known."""
     prices = costs.prices(context.density, warmup.tuning.guide)
+    # Among very many effects, some would seem slow by chance.
+    entries = [x.entries for x in warmup.tuning.modes.blocks if x.modes[0].scale.ndim > 1]
     transitions = policy.n_transitions(
-        worst_correlation(chief.draws),
+        worst_correlation(chief.draws[:, np.concatenate(entries)]),
         max(warmup.studies[0].acceptance * warmup.tilt_acceptance, 0.5),
         chief.n_steps * prices.emulator / prices.accept_step,
     )

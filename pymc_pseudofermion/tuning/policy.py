@@ -58,7 +58,7 @@ def n_tries(acceptance: float, spent: float = 0.0) -> int:
 
     moving = (k for k in range(1, _MOST_TRIES) if (1 - acceptance) ** k <= _CHANCE_TO_STAY)
     fewest = next(moving, _MOST_TRIES)
-    return min(range(fewest, max(fewest, 2) + 1), key=cost)
+    return min(range(fewest, _MOST_TRIES + 1), key=cost)
 
 
 def swing_share(has_latents: bool, step_size: float, acceptance: float) -> float:

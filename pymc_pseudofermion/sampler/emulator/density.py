@@ -48,12 +48,14 @@ class Emulated:
     """A `Density` that costs no work on any covariance.
 
     If it `is_wide`, it is drawn outwards, into any tail that the fit missed. Where the GPs' latent
-    variables are no longer those of the fit, it is moved by `shift` and gains a `correction`.
+    variables are no longer those of the fit, it is moved by `shift` and gains a `correction`. If
+    it `is_sharp`, it follows many effects by a larger factor than the surrogate's.
     """
 
     surrogate: Surrogate
     emulator: Emulator
     is_wide: bool = False
+    is_sharp: bool = False
     shift: np.ndarray | float = 0.0
     correction: Tilt | None = None
 
@@ -68,7 +70,7 @@ class Emulated:
         g, h = drawn_in(u, self.emulator.radius)
         terms: list[MeanTerm | FactorTerm] = [MeanTerm(x, g * u) for x in self.emulator.means]
         for gp, model in zip(self.split.roles.gps_with_means, self.emulator.factors, strict=False):
-            terms.append(FactorTerm(model.factors(self.surrogate, gp), g * u))
+            terms.append(FactorTerm(model.factors(self.surrogate, gp, self.is_sharp), g * u))
         rest = self.split.given_covariances(position, terms)
         by_v = -np.sum([term.slope for term in terms], axis=0)
         return rest, (g * by_v + h * (by_v @ u) * u) @ self.emulator.whitening

@@ -1,7 +1,8 @@
 """How a GP's log likelihood depends on a mean with many parameters.
 
-The action ``½ |G r|²`` is taken at one θ. Its change with θ is slight, so that comes from a small
-factor, which is linear in θ.
+The action ``½ |G r|²`` is taken at one θ. A move meets G's error in as many directions as there are
+parameters, so G is a large factor, which is built once. The action's change with θ is slight, so
+that comes from a small factor, which is linear in θ.
 """
 
 from dataclasses import dataclass
@@ -14,7 +15,9 @@ from ...gp.surrogate import Surrogate, whitened_action
 from ...linalg.operators import Whitener
 from ...systems import KernelValues
 
-SMALL_SIZE = FactorSize(32, 15)
+#: The small factors are the surrogate's, but no larger than the first; the large one is no smaller
+#: than the second.
+SMALL_SIZE, LARGE_SIZE = FactorSize(64, 47), FactorSize(256, 63)
 #: In posterior sds, for the small factor's slopes.
 SHORT_STEP = 0.1
 
@@ -29,24 +32,27 @@ class Factors(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class FactorModel:
-    """The covariances at v = 0 and a short step along each axis, and the small factor's pattern.
+    """The covariances at v = 0 and a short step along each axis, and the factors' patterns.
 
     At the residual `reference` the action does not change with v, as the interpolant has that.
     """
 
     covariances: tuple[KernelValues, ...]
-    pattern: VecchiaPattern
+    small: VecchiaPattern
+    #: Without one, the surrogate's factor serves.
+    large: VecchiaPattern | None
     reference: np.ndarray
 
-    def factors(self, surrogate: Surrogate, gp: int) -> Factors:
+    def factors(self, surrogate: Surrogate, gp: int, is_sharp: bool) -> Factors:
         """Build them once in each process. They are too large to be stored."""
         if "built" not in vars(self):
-            plan = surrogate.density.plans[gp]
-            small = [plan.system(x, self.pattern).whitener for x in self.covariances]
+            plan, centre = surrogate.density.plans[gp], self.covariances[0]
+            small = [plan.system(x, self.small).whitener for x in self.covariances]
             images = np.vstack([x.forward(self.reference[None]) for x in small])
-            whole = surrogate.system(gp, self.covariances[0]).whitener
-            vars(self)["built"] = Factors(whole, small, images @ images.T)
-        return Factors(*vars(self)["built"])
+            own = surrogate.system(gp, centre).whitener
+            large = plan.system(centre, self.large).whitener if self.large else own
+            vars(self)["built"] = [Factors(x, small, images @ images.T) for x in (own, large)]
+        return Factors(*vars(self)["built"][is_sharp])
 
 
 class FactorTerm:

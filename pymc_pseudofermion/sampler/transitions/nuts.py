@@ -22,10 +22,11 @@ class _Point(NamedTuple):
     momentum: np.ndarray
     #: The gradient, in the momentum's coordinates.
     force: np.ndarray
+    energy: float
 
-    @property
-    def energy(self) -> float:
-        return kinetic(self.momentum) - self.evaluation.logp
+
+def _point(evaluation: Evaluation, momentum: np.ndarray, force: np.ndarray) -> _Point:
+    return _Point(evaluation, momentum, force, kinetic(momentum) - evaluation.logp)
 
 
 class _Tree(NamedTuple):
@@ -45,11 +46,10 @@ def _turned(first: _Point, last: _Point, momentum_sum: np.ndarray) -> bool:
 def _join(old: _Tree, new: _Tree, take_new: bool) -> tuple[_Tree, bool]:
     """Join two trees, and say whether the whole, or either with one more point, has turned."""
     total = old.momentum_sum + new.momentum_sum
-    turned = (
-        _turned(old.first, new.last, total)
-        or _turned(old.first, new.first, old.momentum_sum + new.first.momentum)
-        or _turned(old.last, new.last, old.last.momentum + new.momentum_sum)
-    )
+    turned = _turned(old.first, new.last, total)
+    if not turned and old.first is not old.last:
+        turned = _turned(old.first, new.first, old.momentum_sum + new.first.momentum)
+        turned = turned or _turned(old.last, new.last, old.last.momentum + new.momentum_sum)
     log_weight = float(np.logaddexp(old.log_weight, new.log_weight))
     return _Tree(old.first, new.last, total, log_weight, (new if take_new else old).choice), turned
 
@@ -74,7 +74,7 @@ class _Builder:
                 point.evaluation.position + step / pieces * (self.scale @ momentum)
             )
             force, self.n_steps = there.gradient @ self.scale, self.n_steps + 1
-            point = _Point(there, momentum + 0.5 * step / pieces * force, force)
+            point = _point(there, momentum + 0.5 * step / pieces * force, force)
             if not math.isfinite(there.logp):
                 break
         return point
@@ -124,7 +124,7 @@ def nuts(
 
     A step may be halved up to `halvings` times.
     """
-    origin = _Point(start, rng.standard_normal(len(start.position)), start.gradient @ scale)
+    origin = _point(start, rng.standard_normal(len(start.position)), start.gradient @ scale)
     builder = _Builder(density, scale, origin.energy, rng, 2**halvings)
     tree, step = _Tree(origin, origin, origin.momentum, 0.0, origin), step_size
     depth, finished = 0, False

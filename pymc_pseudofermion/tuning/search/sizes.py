@@ -58,8 +58,6 @@ class SizeTrials:
     `centre` is the covariance at the posterior's centre. `around` holds some near it, for a
     guided proposal, and is empty where the factor only preconditions. `reach` is the squared
     ratio of a typical draw's distance to theirs.
-    `n_effects` is the number of the mean's parameters, if the emulator follows them by the factor;
-    it then takes `whitenings` products with G for each solve.
     `factors_per_solve` is the number of factors, or their equal in gradients, for each solve.
     `normals`, of shape (probes, N), is noise that all candidates share. No size that costs more
     than `ceiling` is of interest.
@@ -70,8 +68,6 @@ class SizeTrials:
     centre: KernelValues
     around: Sequence[KernelValues]
     reach: float
-    n_effects: int
-    whitenings: float
     factors_per_solve: float
     accuracy: Accuracy
     work: Work
@@ -84,7 +80,6 @@ class SizeTrials:
         """Estimate the work per effective draw; infinite if it cannot be the best so far."""
         if size not in self.known:
             fixed = self.factors_per_solve * self.plan.factor_cost(size)
-            fixed += self.whitenings * costs.whitening_cost(self.plan, size)
             # Iterations at the real tolerance, for each one at the rough tolerance.
             stretch = max(1.0, math.log(self.accuracy.tol) / math.log(self.accuracy.rough.tol))
             per_iteration = stretch * self.plan.iteration_cost(size)
@@ -124,9 +119,6 @@ class SizeTrials:
             )
             # Var(½ ψᵀ ΔB ψ) is about ½ |ΔB ψ|², and two draws lie √2 times as far apart.
             variance = self.reach * np.mean([float((x * x).sum()) / len(psi) for x in changes])
-            # A move of the effects meets the factor's own error in as many directions.
-            error = float(((image - psi) ** 2).sum()) / len(psi) / self.plan.n_points
-            variance += min(self.n_effects, self.plan.n_points) * error
         except SolveError:
             return math.inf, 0.0
         return iterations, costs.acceptance_for_spread(float(variance))
@@ -164,10 +156,7 @@ def _best_guide(
     if is_guided:
         is_emulated = costs.emulator_pays(density, Guide(), 0, 1.0)
         factors = choleskys = _FACTORS_EMULATED if is_emulated else _FACTORS_BY_NUTS
-    n_effects = 0 if costs.has_mean_spaces(density) else len(density.split.roles.mean)
-    whitenings = bool(n_effects) * is_guided * costs.prices(density, Guide()).n_steps
     exact = choleskys * costs.factor_cost(density.plans, Guide())
-    exact += whitenings * sum(costs.whitening_cost(plan, None) for plan in density.plans)
     left, patterns = cholesky_handicap * exact, []
     for index, (plan, covariance) in enumerate(
         zip(density.plans, density.covariances(centre), strict=True)
@@ -178,8 +167,6 @@ def _best_guide(
             centre=covariance,
             around=[covariance_of(near[index]) for near in around if is_valid(near[index])],
             reach=d * len(density.plans) * plan.n_replicates / _SHORT_STEP**2,
-            n_effects=n_effects,
-            whitenings=whitenings,
             factors_per_solve=factors if d else 0,
             accuracy=options.accuracy,
             work=density.work,
