@@ -13,7 +13,7 @@ from ..geometry.pattern import FactorSize
 from ..gp.density import PlannedDensity
 from ..gp.surrogate import Guide, Surrogate
 from ..sampler.context import Context
-from ..sampler.emulator.factors import LARGE_SIZE, SMALL_SIZE
+from ..sampler.emulator.factors import LARGE_SIZE, small_size
 from ..sampler.emulator.interpolant import MOST_CONDITIONS
 
 _log = logging.getLogger("pymc")
@@ -76,7 +76,7 @@ def whitening_cost(plan: Plan, size: FactorSize | None) -> float:
     """Return the cost of products with G and its transpose. Without a size, G is Cholesky's."""
     if size is None:
         return CALL_COST + 25 * plan.n_replicates * plan.n_points**2
-    return 2 * (plan.iteration_cost(size) - plan.product_cost - CALL_COST)
+    return plan.iteration_cost(size) - plan.product_cost - CALL_COST
 
 
 def _basis_size(density: PlannedDensity) -> int:
@@ -95,7 +95,8 @@ def prices(density: PlannedDensity, guide: Guide) -> Prices:
     n, d, q = len(roles.names), len(roles.covariance), len(roles.mean)
     sizes = [x.size for x in guide.patterns]
     # A fixed covariance needs no new factor, but only products with it.
-    whitenings = map(whitening_cost, plans, sizes or [None] * len(plans))
+    own: Sequence[FactorSize | None] = sizes or [None] * len(plans)
+    whitenings = map(whitening_cost, plans, own)
     value = factor_cost(plans, guide) if d else sum(whitenings)
     # Python's own work in a try is that of several calls.
     accept_step = value + solve_cost(plans, sizes) + 4 * CALL_COST
@@ -105,8 +106,8 @@ def prices(density: PlannedDensity, guide: Guide) -> Prices:
         emulator += 8 * (2 * _basis_size(density) + (d + 1) * q * q)
     else:
         for gp in roles.gps_with_means:
-            small = FactorSize(*map(min, SMALL_SIZE, sizes[gp] if sizes else SMALL_SIZE))
-            emulator += whitening_cost(plans[gp], LARGE_SIZE if sizes else None)
+            small = small_size(plans[gp].n_points, d, own[gp])
+            emulator += whitening_cost(plans[gp], own[gp] and LARGE_SIZE)
             emulator += (d + 1) * whitening_cost(plans[gp], small)
     return Prices(value, GRADIENT * value, accept_step, emulator, 4 * n**0.3)
 

@@ -13,7 +13,7 @@ from ..gp.landmarks import KernelOrdering
 from ..gp.surrogate import Guide, Surrogate
 from ..linalg.solvers import Solving
 from ..sampler.emulator.density import Emulated, Emulator
-from ..sampler.emulator.factors import LARGE_SIZE, SHORT_STEP, SMALL_SIZE, FactorModel
+from ..sampler.emulator.factors import LARGE_SIZE, SHORT_STEP, FactorModel, small_size
 from ..sampler.emulator.interpolant import Interpolant, are_dense, fit_interpolant
 from ..sampler.emulator.means import MeanModel, MeanSpace, corrected
 from ..sampler.emulator.warps import fit_rates, warped
@@ -132,12 +132,13 @@ def _factor_models(
     near, models = [density.inputs(design.position(density.split, point + x)) for x in steps], []
     for gp in density.split.roles.gps_with_means:
         covariances = tuple(covariance_of(inputs[gp]) for inputs in near)
-        ladders, patterns = Ladders.for_points(density.plans[gp].n_points), surrogate.guide.patterns
-        ordering, large = KernelOrdering(density.plans[gp].formula, covariances[0]), None
-        own = patterns[gp].size if patterns else SMALL_SIZE
-        small = ordering.pattern(*map(min, ladders.nearest(SMALL_SIZE), own))
-        if patterns and density.split.roles.has_many_effects:
-            large = ordering.pattern(*map(max, ladders.nearest(LARGE_SIZE), own))
+        plan, patterns = density.plans[gp], surrogate.guide.patterns
+        ordering = KernelOrdering(plan.formula, covariances[0])
+        own, large = patterns[gp].size if patterns else None, None
+        small = ordering.pattern(*small_size(plan.n_points, len(point), own))
+        if own and density.split.roles.has_many_effects:
+            least = Ladders.for_points(plan.n_points).nearest(LARGE_SIZE)
+            large = ordering.pattern(*map(max, least, own))
         models.append(FactorModel(covariances, small, large, near[0][gp].residual))
     return tuple(models)
 

@@ -78,16 +78,20 @@ def test_it_would_without_the_accept_step(monkeypatch):
     assert_caught(sample(matern_model(X, y), 300, 0, chains=1, determinant="auto"), reference())
 
 
-def with_a_hole(u):
-    """Take the emulator away beyond about one sd, where a sixth of the mass is."""
-    rise = expit(6 * (u[0] - 1.3))
-    return -20 * rise, -120 * rise * (1 - rise) * np.eye(3)[0]
+def with_a_hole(depth, edge):
+    """Lower the emulator by so many nats beyond so many sds."""
+
+    def fault(u):
+        rise = expit(6 * (u[0] - edge))
+        return -depth * rise, -6 * depth * rise * (1 - rise) * np.eye(3)[0]
+
+    return fault
 
 
 @pytest.mark.parametrize("determinant", ROUTES)
 @pytest.mark.parametrize(
     ("fault", "detects"),
-    [(narrowed(3), 0.3), pytest.param(with_a_hole, 1.6, marks=pytest.mark.slow)],
+    [(narrowed(3), 0.3), pytest.param(with_a_hole(20, 1.3), 1.6, marks=pytest.mark.slow)],
     ids=["narrow", "hole"],
 )
 def test_the_chain_leaves_by_the_surrogate_where_the_emulator_is_too_low(
@@ -107,7 +111,7 @@ def test_it_would_be_biased_if_that_move_took_the_whole_density(monkeypatch):
 
 @pytest.mark.slow
 def test_it_would_be_biased_if_the_emulators_move_did(monkeypatch):
-    spoil(monkeypatch, shifted(2))
+    spoil(monkeypatch, with_a_hole(3.2, 0))
     monkeypatch.setattr(guided, "log_emulator_share", lambda excess: 0.0)
     assert_caught(sample(matern_model(X, y), 4000, 0, chains=1, determinant="auto"), reference())
 

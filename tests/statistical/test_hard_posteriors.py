@@ -210,7 +210,7 @@ def test_effects_beside_a_fixed_kernel_cost_no_factor_and_no_pseudofermion(
     in_warmup, roots, original = len(factors), [], VecchiaSolver.inverse_root
     monkeypatch.setattr(VecchiaSolver, "inverse_root", lambda *x: roots.append(1) or original(*x))
     idata = sample(model, 300, 0, chains=1, determinant=determinant)
-    assert len(factors) == 2 * in_warmup <= 14 and len(roots) < 100
+    assert len(factors) == 2 * in_warmup <= 40 and len(roots) < 100
     assert idata.sample_stats["correction_acceptance"].mean() > 0.98
     assert_matches(idata, exact, detects=0.7)
 

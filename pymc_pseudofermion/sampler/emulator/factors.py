@@ -11,15 +11,24 @@ from typing import NamedTuple
 import numpy as np
 
 from ...geometry.pattern import FactorSize, VecchiaPattern
+from ...gp.factor_sizes import Ladders
 from ...gp.surrogate import Surrogate, whitened_action
 from ...linalg.operators import Whitener
 from ...systems import KernelValues
 
-#: The small factors are the surrogate's, but no larger than the first; the large one is no smaller
-#: than the second.
-SMALL_SIZE, LARGE_SIZE = FactorSize(64, 47), FactorSize(256, 63)
+#: The least size of the large factor.
+LARGE_SIZE = FactorSize(256, 63)
+# The most for a small factor, and the most entries of them all: about a gigabyte.
+_SMALL_SIZE, _MOST_ENTRIES = FactorSize(64, 47), 1e8
 #: In posterior sds, for the small factor's slopes.
 SHORT_STEP = 0.1
+
+
+def small_size(n_points: int, d: int, own: FactorSize | None) -> FactorSize:
+    """Return the size of the small factors, beside the surrogate's `own`, if that has one."""
+    size = np.minimum(_SMALL_SIZE, own or _SMALL_SIZE)
+    share = min(1.0, _MOST_ENTRIES / (n_points * (d + 1) * size.sum()))
+    return Ladders.for_points(n_points).nearest(FactorSize(*share * size))
 
 
 class Factors(NamedTuple):
