@@ -13,7 +13,7 @@ import numpy as np
 
 from ..gp.density import Evaluation
 from ..gp.remainder import Remainder, draw_pseudofermions, evaluate_remainder
-from ..gp.surrogate import Snapshot
+from ..gp.surrogate import Snapshot, Surrogate
 from .context import Context
 from .emulator.density import Emulated
 from .jumps import jump
@@ -29,13 +29,16 @@ from .transitions.nuts import nuts
 WIDE_SHARE = 0.08
 # Where a draw has several tries, a rejection costs less, and a long stay in such a tail more.
 _WIDE_SHARE_OF_SEVERAL = 0.25
+# The edge of the places that fail is sought in so many steps. So many nats down, it has no mass.
+_BISECTIONS, _HARMLESS_DEPTH = 8, 20.0
 
 
 def _emulated(context: Context, state: ChainState, labels: Labels) -> Emulated | None:
     """Return a mode's emulator, for the present latent variables. It does not depend on θ."""
     if (fitted := state.tuning.emulator_of(labels)) is None:
         return None
-    emulated = Emulated(surrogate := context.surrogate(state), fitted.emulator)
+    # A match that fails has kept the chain from nothing.
+    emulated = Emulated(surrogate := context.counted_apart().surrogate(state), fitted.emulator)
     if not context.latents:
         return emulated
     return matched(emulated, state.tuning.modes.joint(labels), surrogate)
@@ -126,6 +129,19 @@ def _accept_step(
     return state, delta
 
 
+def _borders_mass(surrogate: Surrogate, start: Evaluation, failed: Evaluation) -> bool:
+    """Say whether the density is still high where it ends, on the way to a place that failed."""
+    inside, outside = failed if math.isfinite(failed.logp) else start, failed.position
+    for _ in range(_BISECTIONS):
+        if inside is failed or inside.logp < start.logp - _HARMLESS_DEPTH:
+            break
+        middle = surrogate.without_gradient((inside.position + outside) / 2)
+        inside, outside = (
+            (middle, outside) if middle.logp > -math.inf else (inside, middle.position)
+        )
+    return inside.logp > start.logp - _HARMLESS_DEPTH
+
+
 def _try(
     context: Context, state: ChainState, emulated: Callable[[Labels], Emulated | None]
 ) -> tuple[ChainState, MoveInfo]:
@@ -140,12 +156,18 @@ def _try(
     position, bypassed = transition.end.position, bool(q and end)
     if np.array_equal(position, start.position):
         return state, MoveInfo(transition, start.logp, labels=labels, bypassed=bypassed)
-    there = surrogate.at(position)
+    there, work = surrogate.at(position), context.density.work
+    failures = work.failed_solves
     if end is None:
         end = Evaluation(position, surrogate.logp_of(there))
         shares = log_emulator_share(end.logp - q_at_end), log_emulator_share(start.logp - here.logp)
         delta = gain - (end.logp + shares[0]) + (start.logp + shares[1])
     state, delta = _accept_step(context, state, end, there, delta)
+    # An emulator may propose the absurd, and the chain misses nothing if that fails.
+    if work.failed_solves > failures and not _borders_mass(
+        context.counted_apart().surrogate(state), start, end
+    ):
+        work.failed_solves = failures
     if state.position is not position:
         kinetic = 0.5 * rng.chisquare(len(position))
         transition, end = transition._replace(end=start, kinetic=kinetic, energy_error=0.0), start

@@ -1,5 +1,6 @@
 """However bad an emulator is, the chain is right, and heals where it is too low."""
 
+from contextlib import nullcontext
 from functools import cache
 
 import numpy as np
@@ -7,7 +8,9 @@ import pytest
 from scipy.special import expit
 
 from pymc_pseudofermion import tuning
+from pymc_pseudofermion.errors import SolveError
 from pymc_pseudofermion.gp.density import Evaluation
+from pymc_pseudofermion.gp.surrogate import Surrogate
 from pymc_pseudofermion.sampler import guided
 from pymc_pseudofermion.sampler.emulator.density import Emulated
 from pymc_pseudofermion.sampler.shares import Share
@@ -121,6 +124,33 @@ def test_an_emulator_that_is_too_high_never_sticks_in_silence(monkeypatch, caplo
     spoil(monkeypatch, fault)
     sample(matern_model(X, y), 700, 0, chains=1, determinant="auto")
     assert "mixes badly" in caplog.text
+
+
+@pytest.mark.parametrize(("edge", "is_harmless"), [(30.0, True), (1.0, False)])
+def test_proposals_that_fail_count_only_where_the_posterior_has_mass(
+    monkeypatch, edge, is_harmless
+):
+    """A tenth of the proposals go 50 sds out, and factors fail beyond `edge` sds."""
+    centre, sd = reference()["sigma"]
+    propose, logp_of = guided._on_emulator, Surrogate.logp_of
+
+    def absurd(context, *args):
+        monkeypatch.setattr(Surrogate, "logp_of", failing)
+        transition, *rest = propose(context, *args)
+        position = transition.end.position - [0, 0, 50 * sd * (context.rng.random() < 0.1)]
+        return transition._replace(end=Evaluation(position, 0.0)), *rest
+
+    def failing(self, snapshot):
+        with self.density.work.counting_failures():
+            if np.log(snapshot.systems[0].covariance.noise[0]) / 2 < centre - edge * sd:
+                raise SolveError("Too little noise.")
+            return logp_of(self, snapshot)
+        return -np.inf
+
+    monkeypatch.setattr(guided, "_on_emulator", absurd)
+    with nullcontext() if is_harmless else pytest.raises(SolveError, match="Too little noise"):
+        idata = sample(matern_model(X, y), 300, 0, chains=1, determinant="auto")
+        assert not idata.sample_stats["failed_solves"].any()
 
 
 @pytest.mark.parametrize("determinant", ROUTES)
