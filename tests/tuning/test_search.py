@@ -104,10 +104,27 @@ def test_a_scan_does_not_try_to_resolve_rounding_and_says_what_it_cannot():
 @pytest.mark.interpreted
 def test_profiles_alone_lead_from_the_wrong_mode_to_the_right_one(monkeypatch):
     monkeypatch.setattr(Explorer, "climb_from_priors", lambda *args: None)
+    monkeypatch.setattr(Explorer, "_climb_from_swaps", lambda *args: None)
     assert surveyed(hard.ripples()[0], determinant="auto")[1].modes.chief.centre[0] < -1
     monkeypatch.setattr(Explorer, "_follow", lambda *args, **kwargs: [])
     monkeypatch.setattr(Explorer, "_climb_along", lambda *args: None)
     assert surveyed(hard.ripples()[0], determinant="auto")[1].modes.chief.centre[0] > 0
+
+
+@pytest.mark.interpreted
+def test_swaps_alone_find_the_twin_in_which_like_kernels_trade_roles(monkeypatch):
+    rng = np.random.default_rng(0)
+    x = np.sort(rng.uniform(0, 30, 80))
+    values = np.sin(x / 3) + 0.4 * np.sin(3 * x) + 0.1 * rng.standard_normal(80)
+    with pm.Model() as model:
+        ls, eta = pm.LogNormal("ls", shape=2, initval=[0.6, 5]), pm.HalfNormal("eta", shape=2)
+        short, long = (eta[i] ** 2 * pm.gp.cov.ExpQuad(1, ls[i]) for i in (0, 1))
+        pf.GPHyperPrior("y", x, short + long, pm.HalfNormal("sigma"), observed=values)
+    monkeypatch.setattr(Explorer, "climb_from_priors", lambda *args: None)
+    monkeypatch.setattr(Explorer, "_lines", lambda *args: [])
+    [block] = surveyed(model, determinant="auto")[1].modes.blocks
+    assert_allclose(block.masses[:2], 0.5, atol=0.05)
+    assert_allclose(block.modes[0].centre[:2], block.modes[1].centre[1::-1], atol=0.1)
 
 
 @pytest.mark.interpreted

@@ -5,12 +5,13 @@ from collections import Counter
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
+from itertools import combinations
 
 import numpy as np
 
 from ...errors import SolveError
 from ...gp.density import Evaluation
-from .climbing import Peak, ascend, cross_sections, peak_at, with_fitted_mean
+from .climbing import SAME_PEAK, Peak, ascend, cross_sections, peak_at, with_fitted_mean
 from .lines import DEPTH, profile, scan, tops
 from .sections import Section
 
@@ -20,7 +21,7 @@ LEAST_MASS = 5e-4
 _HEAVY, _MOST_FOLLOWED = 0.05, 4
 # A round climbs from so many of so many draws. A value costs a hundredth of a climb.
 _CLIMBS, _DRAWS = 6, 64
-_MOST_ROUNDS = 5
+_MOST_ROUNDS, _MOST_SWAPS = 5, 1000
 # The tops of a line are climbed until so many in a row lead to nothing new, and up to so many.
 _PATIENCE, _MOST_TOPS = 3, 48
 # The most places at which an arm is measured.
@@ -87,6 +88,18 @@ class Explorer:
         for index in list(dict.fromkeys(turns.ravel()))[: round(share * _CLIMBS)]:
             self.climb(draws[index])
 
+    def _climb_from_swaps(self, peak: Peak) -> None:
+        """Exchange two entries and climb, as like terms of a kernel or a mean can trade roles."""
+        pairs = list(combinations(np.flatnonzero(self.section.part.spread.is_searched), 2))
+        starts = []
+        for i, j in self.rng.permutation(pairs)[:_MOST_SWAPS]:
+            start = peak.position.copy()
+            start[[i, j]] = start[[j, i]]
+            if all(known.distance(start) > SAME_PEAK for known in self.peaks):
+                starts.append(start)
+        for start in sorted(starts, key=self.section.logp, reverse=True)[:_PATIENCE]:
+            self.climb(start)
+
     def _climb_along(self, peak: Peak, entry: int) -> None:
         """Climb from the tops of the line on which the other entries are held."""
         spread, is_entry = self.section.part.spread, np.arange(len(peak.position)) == entry
@@ -143,10 +156,14 @@ class Explorer:
 
     def explore(self, like: np.ndarray) -> None:
         """Search across the priors, until a whole round finds no further peak with mass."""
-        seen = set[tuple[Peak, int]]()
+        seen, swapped = set[tuple[Peak, int]](), set[Peak]()
         for _ in range(_MOST_ROUNDS):
             before = set(self.peaks)
             self.climb_from_priors(by_mass(self.peaks)[0].position if self.peaks else like)
+            for peak in by_mass(self.peaks, _HEAVY)[:_MOST_FOLLOWED]:
+                if peak not in swapped:
+                    swapped.add(peak)
+                    self._climb_from_swaps(peak)
             for peak, entry in self._lines(Counter(), seen, []):
                 self._climb_along(peak, entry)
                 self._follow(peak, entry, is_wide=True)
