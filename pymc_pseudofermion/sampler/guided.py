@@ -16,12 +16,12 @@ from ..gp.remainder import Remainder, draw_pseudofermions, evaluate_remainder
 from ..gp.surrogate import Snapshot, Surrogate
 from .context import Context
 from .emulator.density import Emulated
-from .jumps import jump
+from .jumps import jump, jump_on_shares
 from .matching import matched
 from .modes import Labels
 from .moves import MoveInfo, snapshot_here, surrogate_here
 from .shares import Share, log_emulator_share, surrogate_share
-from .state import ChainState
+from .state import ChainState, Tuning
 from .transitions.hamiltonian import Transition, acceptance_probability, swing
 from .transitions.nuts import nuts
 
@@ -31,6 +31,9 @@ WIDE_SHARE = 0.08
 _WIDE_SHARE_OF_SEVERAL = 0.25
 # The edge of the places that fail is sought in so many steps. So many nats down, it has no mass.
 _BISECTIONS, _HARMLESS_DEPTH = 8, 20.0
+
+#: Gives a mode's emulator, if it has one.
+Emulators = Callable[[Labels], Emulated | None]
 
 
 def _emulated(context: Context, state: ChainState, labels: Labels) -> Emulated | None:
@@ -60,26 +63,38 @@ def _on_surrogate(
     return transition, share.whole(transition.end.position)
 
 
-def _on_emulator(
-    context: Context, state: ChainState, labels: Labels, q: Emulated, here: Evaluation
+def _on_emulators(
+    context: Context, tuning: Tuning, emulated: Emulators, labels: Labels, start: Evaluation
 ) -> tuple[Transition, float, float]:
-    """Return a transition, its gain in the density that it used, and q's own at its end."""
-    tuning, rng, fitted = state.tuning, context.rng, state.tuning.emulator_of(labels)
-    assert fitted is not None
+    """Alternate jumps with transitions, from the emulator's `start`. The whole is reversible.
+
+    Returns the last transition, the gain in the densities used, and the emulator's own at the end.
+    """
+    rng, modes, depth = context.rng, tuning.modes, context.options.max_treedepth
     is_wide = rng.random() < (WIDE_SHARE if tuning.n_tries == 1 else _WIDE_SHARE_OF_SEVERAL)
-    differs = is_wide or bool(q.emulator.factors)
-    used = replace(q, is_wide=is_wide, is_sharp=True) if differs else q
-    share, start = Share(used, tuning.modes, labels), used(here.position) if differs else here
-    here, scale = share.of(start), tuning.modes.joint(labels).scale
-    if tuning.swing_share and rng.random() < tuning.swing_share:
-        transition = swing(share, here, scale, fitted.step_size, rng)
-    else:
-        depth = context.options.max_treedepth
-        for _ in range(tuning.n_transitions):
-            transition = nuts(share, here, scale, fitted.step_size, depth, rng, tuning.halvings)
-            here = transition.end
-    end = share.whole(transition.end.position)
-    return transition, end.logp - start.logp, (q(end.position) if differs else end).logp
+    differs = is_wide or bool(tuning.emulators[0].emulator.factors)
+    shares = dict[Labels, Share]()
+
+    def share_of(labels: Labels) -> Share | None:
+        if labels not in shares and (q := emulated(labels)):
+            used = replace(q, is_wide=is_wide, is_sharp=True) if differs else q
+            shares[labels] = Share(used, modes, labels)
+        return shares.get(labels)
+
+    first = share_of(labels)
+    assert first is not None
+    here = first(start.position) if differs else first.of(start)
+    labels, here = jump_on_shares(share_of, modes, labels, here, rng)
+    swings = bool(tuning.swing_share) and rng.random() < tuning.swing_share
+    for _ in range(1 if swings else tuning.n_transitions):
+        fitted = tuning.emulator_of(labels)
+        assert fitted is not None
+        setting = shares[labels], here, modes.joint(labels).scale, fitted.step_size
+        transition = swing(*setting, rng) if swings else nuts(*setting, depth, rng, tuning.halvings)
+        labels, here = jump_on_shares(share_of, modes, labels, transition.end, rng)
+    end, q = shares[labels].whole(here.position), emulated(labels)
+    gain = end.logp - first.whole(start.position).logp
+    return transition._replace(end=here), gain, (q(end.position) if q and differs else end).logp
 
 
 def _needs_pseudofermion(context: Context) -> bool:
@@ -142,15 +157,13 @@ def _borders_mass(surrogate: Surrogate, start: Evaluation, failed: Evaluation) -
     return inside.logp > start.logp - _HARMLESS_DEPTH
 
 
-def _try(
-    context: Context, state: ChainState, emulated: Callable[[Labels], Emulated | None]
-) -> tuple[ChainState, MoveInfo]:
+def _try(context: Context, state: ChainState, emulated: Emulators) -> tuple[ChainState, MoveInfo]:
     (state, start), tuning, rng = surrogate_here(context, state), state.tuning, context.rng
     labels, surrogate = tuning.modes.draw_labels(start.position, rng), context.surrogate(state)
     q, end, delta = emulated(labels), None, 0.0
     here = q(start.position) if q else start
     if q and rng.random() >= surrogate_share(start.logp - here.logp, tuning.surrogate_share):
-        transition, gain, q_at_end = _on_emulator(context, state, labels, q, here)
+        transition, gain, q_at_end = _on_emulators(context, tuning, emulated, labels, here)
     else:
         transition, end = _on_surrogate(context, state, start, labels, q)
     position, bypassed = transition.end.position, bool(q and end)
@@ -187,7 +200,8 @@ def far_move(context: Context, state: ChainState) -> tuple[ChainState, None]:
         seen[position.tobytes()] = there = surrogate.at(position)
         return surrogate.logp_of(there)
 
-    end = jump(logp, start, tuning.modes, tuning.jumps, context.rng)
+    emulated = {fitted.labels for fitted in tuning.emulators}
+    end = jump(logp, start, tuning.modes, tuning.jumps, emulated, context.rng)
     if end is start:
         return state, None
     there = seen.get(end.position.tobytes()) or surrogate.at(end.position)

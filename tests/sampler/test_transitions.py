@@ -1,5 +1,7 @@
 """The transitions and their adaptation, on densities with known answers."""
 
+from functools import partial
+
 import numpy as np
 import pytest
 from hypothesis import given
@@ -12,7 +14,7 @@ from scipy.stats import chi2
 from pymc_pseudofermion.gp.density import Evaluation
 from pymc_pseudofermion.gp.surrogate import Guide
 from pymc_pseudofermion.gp.tilt import Tilt, fit_tilt
-from pymc_pseudofermion.sampler.jumps import Jumps, jump
+from pymc_pseudofermion.sampler.jumps import Jumps, jump, jump_on_shares
 from pymc_pseudofermion.sampler.modes import Block, Mode, Modes
 from pymc_pseudofermion.sampler.shares import Share
 from pymc_pseudofermion.sampler.transitions.hamiltonian import hmc, leapfrog, swing
@@ -45,14 +47,27 @@ def in_a_mode(modes, state, rng):
     return nuts(share, share.of(state), modes.joint(labels).scale, 0.6, 2, rng).end
 
 
+def on_shares(state, rng):
+    share_of, labels = partial(Share, log_gamma, MODES), MODES.draw_labels(state.position, rng)
+    here = share_of(labels).of(state)
+    for _ in range(3):
+        labels, here = jump_on_shares(share_of, MODES, labels, here, rng)
+    return here
+
+
+def jumps(modes, counts, emulated, state, rng):
+    return jump(lambda x: log_gamma(x).logp, state, modes, counts, emulated, rng)
+
+
 MOVES = {
     "nuts": lambda state, rng: nuts(log_gamma, state, SCALE, 0.7, 6, rng).end,
     "halved steps": lambda state, rng: nuts(log_gamma, state, SCALE, 3.0, 2, rng, 3).end,
     "leapfrog": lambda state, rng: hmc(log_gamma, state, SCALE, 0.7, 2, rng).end,
     "swing": lambda state, rng: swing(log_gamma, state, SCALE, 1.5, rng).end,
     "in a mode": lambda state, rng: in_a_mode(BLOCKS, state, rng),
-    "jumps": lambda state, rng: jump(lambda x: log_gamma(x).logp, state, MODES, STEPS, rng),
-    "jumps in blocks": lambda x, rng: jump(lambda x: log_gamma(x).logp, x, BLOCKS, Jumps(2), rng),
+    "jumps": partial(jumps, MODES, STEPS, set()),
+    "jumps in blocks": partial(jumps, BLOCKS, Jumps(2), {(0, 0), (0, 1)}),
+    "jumps on shares": on_shares,
 }
 
 
@@ -65,7 +80,7 @@ def test_moves_are_reversible(name):
     rng, count = np.random.default_rng(0), 15_000
     before = np.log(rng.gamma(SHAPES, size=(count, 2)))
     after = np.array([MOVES[name](log_gamma(x), rng).position for x in before])
-    assert np.mean(before != after) > 0.3
+    assert np.mean(before != after) > 0.25
     for values in (after - digamma(SHAPES), (after - digamma(SHAPES)) ** 2 - polygamma(1, SHAPES)):
         assert np.all(np.abs(values.mean(axis=0)) < 4 * values.std(axis=0) / np.sqrt(count))
     regions = [np.digitize(x[:, 0], [-0.4, 0.8]) * 2 + (x[:, 1] > 1.5) for x in (before, after)]

@@ -132,7 +132,7 @@ def test_proposals_that_fail_count_only_where_the_posterior_has_mass(
 ):
     """A tenth of the proposals go 50 sds out, and factors fail beyond `edge` sds."""
     centre, sd = reference()["sigma"]
-    propose, logp_of = guided._on_emulator, Surrogate.logp_of
+    propose, logp_of = guided._on_emulators, Surrogate.logp_of
 
     def absurd(context, *args):
         monkeypatch.setattr(Surrogate, "logp_of", failing)
@@ -147,7 +147,7 @@ def test_proposals_that_fail_count_only_where_the_posterior_has_mass(
             return logp_of(self, snapshot)
         return -np.inf
 
-    monkeypatch.setattr(guided, "_on_emulator", absurd)
+    monkeypatch.setattr(guided, "_on_emulators", absurd)
     with nullcontext() if is_harmless else pytest.raises(SolveError, match="Too little noise"):
         idata = sample(matern_model(X, y), 300, 0, chains=1, determinant="auto")
         assert not idata.sample_stats["failed_solves"].any()
