@@ -15,7 +15,7 @@ from ..systems import KernelValues
 from .inputs import Arrays, covariance_of
 from .observed import ObservedGP
 
-_MANY_EFFECTS = 300
+_MANY_EFFECTS, _MANY_FOR_EACH_ROW = 300, 0.6
 
 #: A GP's share of minus the log density, with its gradient. Where it is infinite there is none.
 Action = Callable[[Arrays], tuple[float, Arrays | None]]
@@ -69,11 +69,22 @@ class Roles(NamedTuple):
     gps_with_means: tuple[int, ...]
     #: Whether a variable that is left to another step reaches a GP.
     has_outside_inputs: bool
+    #: The observations of `gps_with_means`.
+    n_rows: int
+
+    def label(self, entry: int) -> str:
+        """Return an entry's variable and, if that has several, its place in the flat variable."""
+        name = self.names[entry]
+        return f"{name}[{entry - self.names.index(name)}]" if self.names.count(name) > 1 else name
 
     @property
     def has_many_effects(self) -> bool:
-        """Whether so many entries reach no covariance that a matrix over them all is too dear."""
-        return len(self.names) - len(self.covariance) > _MANY_EFFECTS
+        """Whether the entries that reach no covariance are too many to climb on.
+
+        A matrix over them all is then too dear, or they fit the noise at any peak.
+        """
+        is_dear = len(self.names) - len(self.covariance) > _MANY_EFFECTS
+        return is_dear or len(self.mean) > _MANY_FOR_EACH_ROW * self.n_rows
 
 
 class SplitDensity(Protocol):

@@ -133,14 +133,15 @@ class CompiledModel:
             )
         return [present_gp(model, rv) for rv in all_gps(model)]
 
-    def roles(self, point: Point) -> Roles:
+    def roles(self, point: Point, gps: Sequence[ObservedGP]) -> Roles:
         """Say what each entry of a position reaches, if the variables have this point's shapes."""
         names = np.repeat(list(self.own), [np.size(point[name]) for name in self.own])
         groups = self._to_covariances, set[str]().union(*self._to_means)
         covariance, mean = (np.flatnonzero(np.isin(names, list(group))) for group in groups)
         is_outside = any(group & (self.others.keys() - self.owned) for group in groups)
         labels = [self._labels[name] for name in names]
-        return Roles(labels, covariance, mean, self._gps_with_means, is_outside)
+        n_rows = sum(gps[gp].n_points * gps[gp].n_replicates for gp in self._gps_with_means)
+        return Roles(labels, covariance, mean, self._gps_with_means, is_outside, n_rows)
 
     def _likelihoods_at(self, layout: Layout, place: Place) -> tuple[float, Likelihoods]:
         values = iter(self._likelihoods(*_split(place.position, layout), *place.others))
@@ -168,7 +169,8 @@ class CompiledModel:
         """Return the density with the model's present data, and the other variables of `point`."""
         layout, others = _layout(self.own | self.owned, point), self.place(point).others
         own, owned = layout[: len(self.own)], layout[len(self.own) :]
-        return ModelDensity(self, self.gps(model), self.roles(point), own, owned, others)
+        gps = self.gps(model)
+        return ModelDensity(self, gps, self.roles(point, gps), own, owned, others)
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,5 +1,6 @@
 """Fitting each heavy mode's emulator in rounds, where that pays, and tuning the moves on them."""
 
+import operator
 from dataclasses import replace
 
 import numpy as np
@@ -19,6 +20,8 @@ from .state import Study, Warmup
 _ITERATIONS_PER_POINT = 4
 # A false well takes nearly all of a pilot's draws, so a few show it: by lying this many nats high.
 _RECHECKS, _FALSE_WELL = 3, 3.0
+# Skew alone does not put the draws' mean so many sds from a peak.
+_OUTRUN = 4.0
 
 
 def next_round(context: Context, tuning: Tuning, study: Study) -> int:
@@ -57,7 +60,11 @@ def _round(context: Context, warmup: Warmup, study: Study) -> tuple[Fitted, Stud
     if not d:
         return fitted, replace(study, design=design, acceptance=1.0, is_unfinished=False)
     size = policy.round_size(d, count, 0.0, mode.mass) or d
-    context.heartbeat.detail = f"from {count} points to {count + size}"
+    context.heartbeat.detail = (
+        f"from {count} points to {count + size}; acceptance so far {study.acceptance:.0%}"
+        if study.acceptance
+        else f"first test, at {size} points"
+    )
     # The burn-in has tuned the scale of many effects.
     n = d if split.roles.has_many_effects else len(mode.centre)
     length = max(policy.pilot_length(n, d) // 2, _ITERATIONS_PER_POINT * size)
@@ -87,6 +94,23 @@ def fit(context: Context, warmup: Warmup, index: int) -> Warmup:
     except (SolveError, np.linalg.LinAlgError):
         studies[index] = replace(studies[index], acceptance=0.0, is_unfinished=False)
     return replace(warmup.with_tuning(emulators=tuple(emulators)), studies=tuple(studies))
+
+
+def without_outrun_designs(context: Context, warmup: Warmup) -> Warmup | None:
+    """Drop each design with a mean whose draws lie far from it. Return None if there is none.
+
+    Effects and their scales have their joint peak far from their mass, and a mean's model holds
+    only near its centre.
+    """
+    indices, studies = context.density.split.roles.covariance, list(warmup.studies)
+    for index, study in enumerate(studies):
+        fitted = warmup.tuning.emulator_of(study.labels)
+        if fitted and fitted.emulator.means:
+            offsets = study.draws[:, indices].mean(axis=0) - fitted.emulator.centre
+            if np.linalg.norm(fitted.emulator.whitening @ offsets) > _OUTRUN:
+                studies[index] = Study(study.labels, study.draws, study.tails[:0])
+    is_same = all(map(operator.is_, studies, warmup.studies))
+    return None if is_same else replace(warmup, studies=tuple(studies))
 
 
 def _has_false_well(context: Context, warmup: Warmup, emulated: Emulated, pilot: Pilot) -> bool:

@@ -158,6 +158,10 @@ def _fit(context: Context, warmup: Warmup) -> Warmup:
         if study.is_unfinished:
             return learning.fit(context, warmup, index)
     warmup = learning.settle(context, warmup)
+    if warmup.remedies < _MOST_REMEDIES and (
+        anew := learning.without_outrun_designs(context, warmup)
+    ):
+        return _to_tilt(context, replace(anew, remedies=warmup.remedies + 1))
     return _with_better_surrogate(context, warmup, False) or _to_check(context, warmup)
 
 
@@ -185,7 +189,8 @@ def _check(context: Context, warmup: Warmup) -> tuple[Warmup, MoveInfo]:
         warmup.adapter.length if warmup.adapter else _FEWEST_CHECKS if is_plain else _MOST_CHECKS
     )
     count, seconds = len(warmup.acceptances), time.perf_counter() - started
-    context.heartbeat.detail = f"{count} of {length}; the last took {seconds:.2g} s"
+    task = "tuning NUTS without an emulator, " if warmup.adapter else ""
+    context.heartbeat.detail = f"{task}{count} of {length}; the last took {seconds:.2g} s"
     if count < length:
         return warmup, info
     if warmup.adapter:

@@ -134,6 +134,10 @@ def searched(context: Context, start: Place, length: int, searches: Searches) ->
         there = context.at(replace(first, place=result.warmup.state.place))
         if own := with_own_search(there, result.outline):
             result = _completed(there, first, own, result.effects)
+            context.messages.append(
+                "This chain's own search found a mode that the shared one missed, so it numbers "
+                "the modes in its own way. Check R-hat: other chains may lack that mode."
+            )
     context.messages.extend(result.messages)
     warmup = with_laplace_draws(context, result.warmup)
     chosen = warmup.tuning.modes.joint(warmup.tuning.modes.pick_by_mass(context.rng))

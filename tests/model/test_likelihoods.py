@@ -134,7 +134,7 @@ def test_the_step_refuses_weights_that_another_term_reads():
 def test_latent_variables_and_nu_stay_out_of_the_position():
     model = our_model("both", *data("both", 12))
     compiled, point = CompiledModel(model, model.value_vars), model.initial_point()
-    roles, latents = compiled.roles(point), compiled.latents(point)
+    roles, latents = compiled.density(model, point).roles, compiled.latents(point)
     assert roles.names == ["ls", "eta", "sigma"] and not roles.has_outside_inputs
     assert len(latents.slots) == 2 and len(latents.sliced) == 2
 

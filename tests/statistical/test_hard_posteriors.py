@@ -9,6 +9,7 @@ import numpy as np
 import pymc as pm
 import pytest
 from numpy.testing import assert_allclose
+from scipy.linalg import eigh
 
 from pymc_pseudofermion import GPHyperPrior, SolveError, Vecchia
 from pymc_pseudofermion.backends import Plan
@@ -245,6 +246,32 @@ def test_many_effects_are_followed_by_the_factor(monkeypatch, emulating):
     assert idata.sample_stats["emulated"].all()
     assert idata.sample_stats["correction_acceptance"].mean() > 0.7
     assert_matches(idata, exact, detects=0.7)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("n_effects", "detects"), [(170, 0.3), (240, 1.3)])
+def test_effects_that_could_fit_the_noise_keep_the_chain_out_of_their_funnel(n_effects, detects):
+    """Their joint peak has far too little noise, or none."""
+    rng, x = np.random.default_rng(6), np.linspace(0, 10, n := 300)
+    groups = rng.permutation(np.arange(n) % n_effects)
+    y = np.sin(x) + rng.normal(0, 0.2, n_effects)[groups] + rng.normal(0, 0.4, n)
+    with pm.Model() as model:
+        effects = pm.HalfNormal("tau") * pm.Normal("z", shape=n_effects)
+        kernel = pm.HalfNormal("eta", 2) ** 2 * pm.gp.cov.Matern32(1, np.float64(2.0))
+        GPHyperPrior("y", x, kernel, pm.HalfNormal("sigma"), mean_func=effects[groups], observed=y)
+    # The axes are the logs of eta, of tau over sigma, and of sigma.
+    axes = np.linspace(-2.2, 2.2, 40), np.linspace(-12, 6, 90), np.linspace(-6, 0.5, 260)
+    eta2, sigma2, logp = np.exp(2 * axes[0])[:, None], np.exp(2 * axes[2]), []
+    for ratio in np.exp(axes[1]):
+        noise = np.eye(n) + ratio**2 * (groups[:, None] == groups)
+        values, vectors = eigh(matern32(x[:, None], 2.0), noise)
+        variances = eta2[..., None] * values.clip(0) + sigma2[:, None]
+        misfit = (np.log(variances) + (y @ vectors) ** 2 / variances).sum(axis=-1)
+        misfit += np.linalg.slogdet(noise)[1] + eta2 / 4 + (1 + ratio**2) * sigma2
+        logp.append(np.log(ratio * sigma2 * eta2**0.5) - misfit / 2)
+    eta, _, sigma = grid_moments(np.stack(logp, axis=1), axes)
+    idata = sample(model, 1000, 0, chains=1, determinant="auto")
+    assert_matches(idata, {"eta": eta, "sigma": sigma}, detects=detects)
 
 
 @pytest.mark.core

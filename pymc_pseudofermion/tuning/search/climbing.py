@@ -166,9 +166,8 @@ def ascend(
     position: np.ndarray,
     scale: np.ndarray | None,
     known: Sequence[Peak],
-    lowest: float,
 ) -> Peak | None:
-    """Return the peak above `position`, unless it is `known` or lower than `lowest`.
+    """Return the peak above `position`, unless it is `known`.
 
     `scale` is a guess of the peak's. May raise `SolveError`.
     """
@@ -184,7 +183,7 @@ def ascend(
         if not math.isfinite(here.logp):
             break
         here = climb(section, here, scale[:, is_free], budget, is_known) if is_free.any() else here
-        if here.logp < lowest or is_known(here):
+        if is_known(here):
             return None
         peak = peak_at(section, here, cross_sections(scale))
         scale = peak.scale

@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from ...errors import SolveError
-from ...gp.density import PlannedDensity
+from ...gp.density import PlannedDensity, Roles
 from ...gp.inputs import Arrays, are_equal
 from ...gp.surrogate import Guide, Surrogate
 from ...sampler.context import Context
@@ -22,13 +22,13 @@ _NUDGES, _LAST_BITS, _MOST_ROUNDING = 12, 1e-12, 0.1
 _PLACES = 9
 
 
-def of_modes(modes: Modes, names: Sequence[str], can_jump: bool) -> list[str]:
+def of_modes(modes: Modes, roles: Roles, can_jump: bool) -> list[str]:
     """Say that there are several. Their masses are only guesses, so the draws must give those."""
-    count, differing = 1, []
+    count, total, differing = 1, 1, []
     for block in modes.blocks:
         notable = np.flatnonzero(block.peak_masses >= NOTABLE_MASS)
         first, *others = (next(x for x in block.modes if x.peak == peak) for peak in notable)
-        count *= len(notable)
+        count, total = count * len(notable), total * len(block.peak_masses)
         for mode in others:
             sds = np.linalg.norm(mode.scale + first.scale, axis=1)
             differing.append(block.entries[np.argmax(np.abs(mode.centre - first.centre) / sds)])
@@ -39,16 +39,17 @@ def of_modes(modes: Modes, names: Sequence[str], can_jump: bool) -> list[str]:
         else "This proposal does not jump between them, so the draws may weigh them wrongly. Use "
         "proposal='auto' with the default preconditioner."
     )
-    message = f"The search found {count} modes, which differ most in {_listed(differing, names)}."
-    return [f"{message} {how}"] if differing else []
+    light = f", and {total - count} that seem light" if total > count else ""
+    message = f"The search found {count} modes, which differ most in {_listed(differing, roles)}"
+    return [f"{message}{light}. {how}"] if differing else []
 
 
-def of_gaps(unresolved: Mapping[int, float], is_complete: bool, names: Sequence[str]) -> list[str]:
+def of_gaps(unresolved: Mapping[int, float], is_complete: bool, roles: Roles) -> list[str]:
     """Say where there were more peaks than the search could tell apart, or than a chain keeps."""
     messages = []
     if entries := [entry for entry, share in unresolved.items() if share >= NOTABLE_MASS]:
         messages.append(
-            f"The posterior has more peaks along {_listed(entries, names)} than the search can "
+            f"The posterior has more peaks along {_listed(entries, roles)} than the search can "
             "resolve, so it may have missed the highest. Narrow that prior."
         )
     if not is_complete:
@@ -59,8 +60,8 @@ def of_gaps(unresolved: Mapping[int, float], is_complete: bool, names: Sequence[
     return messages
 
 
-def _listed(entries: Sequence[int], names: Sequence[str]) -> str:
-    return ", ".join(dict.fromkeys(f"'{names[entry]}'" for entry in entries))
+def _listed(entries: Sequence[int], roles: Roles) -> str:
+    return ", ".join(dict.fromkeys(f"'{roles.label(entry)}'" for entry in entries))
 
 
 def _rounding_at(context: Context, guide: Guide, spread: Spread, peak: np.ndarray) -> float:

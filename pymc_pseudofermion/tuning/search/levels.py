@@ -88,12 +88,12 @@ class Level:
         lag = _LAG + min(_LAG_PER_ROW * n_rows, _LONGEST_LAG) * (
             bool(self.sizes) or not self.is_whole
         )
-        names = context.density.split.roles.names
+        label = context.density.split.roles.label
 
         def report(entry: int) -> None:
             searched = np.flatnonzero(part.spread.is_searched).tolist()
             context.heartbeat.detail = (
-                f"along '{names[part.entries[entry]]}', parameter {searched.index(entry) + 1} of "
+                f"along '{label(part.entries[entry])}', parameter {searched.index(entry) + 1} of "
                 f"{len(searched)}, on {n_rows:,} rows"
             )
 

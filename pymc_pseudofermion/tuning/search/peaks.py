@@ -52,7 +52,7 @@ def by_mass(peaks: list[Peak], least: float = 0.0) -> list[Peak]:
 
 @dataclass(eq=False)
 class Explorer:
-    """Collects peaks. Those that trail the highest by more than `lag` nats are of no interest."""
+    """Collects peaks. Those that trail the heaviest by more than `lag` nats are of no interest."""
 
     section: Section
     lag: float
@@ -65,13 +65,15 @@ class Explorer:
 
     def climb(self, start: np.ndarray, scale: np.ndarray | None = None) -> bool:
         """Say whether `start` leads to a new peak."""
-        lowest = max((peak.logp for peak in self.peaks), default=-math.inf) - self.lag
         with suppress(SolveError):
-            peak = ascend(self.section, start, scale, self.peaks, lowest)
+            peak = ascend(self.section, start, scale, self.peaks)
             if peak is not None and not any(known.covers(peak) for known in self.peaks):
-                others = [x for x in self.peaks if not peak.covers(x)]
-                self.peaks = [peak, *(x for x in others if x.logp > peak.logp - self.lag)]
-                return True
+                peaks = [peak, *(x for x in self.peaks if not peak.covers(x))]
+                # Heights would mislead: where effects fit the noise, a funnel is high and empty.
+                least = max(x.log_mass for x in peaks) - self.lag
+                if peak.log_mass > least:
+                    self.peaks = [x for x in peaks if x.log_mass > least]
+                    return True
         return False
 
     def climb_from_priors(self, like: np.ndarray, share: float = 1.0) -> None:

@@ -157,7 +157,8 @@ def prior_spread(split: SplitDensity, start: np.ndarray) -> Spread:
     _, firsts, variable, sizes = np.unique(roles.names, True, True, True)
     rough = _bulk(split, start, firsts[variable])
     is_coefficient = _coefficients(split, rough.centre, rough.units)
-    is_effect = is_coefficient & (sizes[variable] > _LONG_VECTOR) & roles.has_many_effects
+    is_long = sizes[variable] > min(_LONG_VECTOR, roles.n_rows / 8 or math.inf)
+    is_effect = is_coefficient & is_long & roles.has_many_effects
     if (count := n - is_effect.sum()) > _MOST_DENSE:
         name = Counter(np.array(roles.names)[~is_effect]).most_common(1)[0][0]
         raise ValueError(

@@ -178,8 +178,8 @@ def survey(context: Context, first: Outline) -> Survey:
     modes, is_complete = modes_of(first.parts, kept)
     stepped = findings.stepped_entries(context.density, spread, found.position)
     messages = findings.of_steps(stepped, roles.names) or [
-        *findings.of_modes(modes, roles.names, context.options.first_proposal == "guided"),
-        *findings.of_gaps(found.rugged, is_complete, roles.names),
+        *findings.of_modes(modes, roles, context.options.first_proposal == "guided"),
+        *findings.of_gaps(found.rugged, is_complete, roles),
     ]
     positions = np.reshape([x for some in tails for x in some], (-1, len(first.start)))
     # Beside one or two peaks with mass, the countless others have none.
