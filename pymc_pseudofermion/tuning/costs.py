@@ -112,15 +112,18 @@ def prices(density: PlannedDensity, guide: Guide) -> Prices:
     return Prices(value, GRADIENT * value, accept_step, emulator, 4 * n**0.3)
 
 
-def emulator_pays(density: PlannedDensity, guide: Guide, n_points: int, mass: float) -> bool:
+def emulator_pays(context: Context, guide: Guide, n_points: int, mass: float) -> bool:
     """Say whether fitting one to so many points costs much less than it saves in such a mode."""
-    roles, known = density.split.roles, prices(density, guide)
+    roles, known = context.density.split.roles, prices(context.density, guide)
     if roles.has_outside_inputs:
         return False
     # A draw on it takes two trajectories. Its pilots take a few for each point, and its rounds
     # twice the last one's Cholesky factor.
     on_emulator = known.n_steps * known.emulator
-    saved = mass * USUAL_DRAWS * (known.trajectory - 2 * on_emulator - known.accept_step)
+    draw = 2 * on_emulator + known.accept_step
+    # Under latent variables it is matched anew in each draw, about twice.
+    draw += 2 * (known.gradient + 12 * known.emulator) * (context.latents is not None)
+    saved = mass * USUAL_DRAWS * (known.trajectory - draw)
     conditions = min(MOST_CONDITIONS, n_points * (len(roles.covariance) + 1))
     spent = n_points * (known.gradient + 4 * on_emulator) + 200 * on_emulator + conditions**3 / 3
     return spent < _STAKE * saved
@@ -133,6 +136,6 @@ def announce_draw(context: Context, guide: Guide, position: np.ndarray) -> None:
         return
     Surrogate(density, guide).logp(position)
     known, seconds = prices(density, guide), time.perf_counter() - started
-    cost = known.accept_step + known.trajectory * (not emulator_pays(density, guide, 0, 1.0))
+    cost = known.accept_step + known.trajectory * (not emulator_pays(context, guide, 0, 1.0))
     if (seconds := seconds * cost / factor_cost(density.plans, guide)) >= _NOTABLE_DRAW:
         _log.info(f"A draw should take roughly {seconds:.2g} s.")

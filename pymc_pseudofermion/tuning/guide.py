@@ -83,7 +83,7 @@ def tilt(context: Context, warmup: Warmup) -> Warmup:
     tuning, roles, studies = warmup.tuning, context.density.split.roles, warmup.studies
     plain = Surrogate(context.density, Guide(tuning.guide.patterns), known=warmup.state.systems)
     indices, fits = roles.covariance, list[tuple[Tilt, float] | None]()
-    is_emulated = warmup.may_emulate and costs.emulator_pays(context.density, tuning.guide, 0, 1.0)
+    is_emulated = warmup.may_emulate and costs.emulator_pays(context, tuning.guide, 0, 1.0)
     if not is_emulated and len(indices) + len(roles.mean) <= _MOST_WITH_MEANS:
         indices = np.union1d(indices, roles.mean)
     for study in studies:

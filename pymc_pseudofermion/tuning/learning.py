@@ -32,7 +32,7 @@ def next_round(context: Context, tuning: Tuning, study: Study) -> int:
     )
     d = len(context.density.split.roles.covariance)
     size = policy.round_size(d, count, study.acceptance, mass)
-    pays = costs.emulator_pays(context.density, tuning.guide, count + size, mass)
+    pays = costs.emulator_pays(context, tuning.guide, count + size, mass)
     return size if pays and context.options.first_proposal == "guided" else 0
 
 

@@ -1,6 +1,7 @@
 """However bad an emulator is, the chain is right, and heals where it is too low."""
 
 from contextlib import nullcontext
+from dataclasses import replace
 from functools import cache
 
 import numpy as np
@@ -108,7 +109,8 @@ def test_the_chain_leaves_by_the_surrogate_where_the_emulator_is_too_low(
 
 def test_it_would_be_biased_if_that_move_took_the_whole_density(monkeypatch):
     spoil(monkeypatch, narrowed(3))
-    monkeypatch.setattr(guided, "Share", lambda *args: Share(*args[:3]))
+    of = Share.of
+    monkeypatch.setattr(Share, "of", lambda self, whole: of(replace(self, emulator=None), whole))
     assert_caught(sample(matern_model(X, y), 1000, 0, chains=1, determinant="auto"), reference())
 
 

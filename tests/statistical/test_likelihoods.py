@@ -40,7 +40,7 @@ def test_the_default_proposal_matches_importance_sampling(case, draws):
 
 
 @pytest.mark.core
-def test_both_together_with_a_random_nu_and_a_poor_factor():
+def test_both_together_with_a_random_nu_and_a_poor_factor(emulating):
     (X, y), excess = data("both", FEW), np.arange(1.0, 5.0)
     model = our_model("both", X, y)
     step = PseudofermionGibbsHMC(model=model, **ROUTES["pseudofermion"])
@@ -56,7 +56,7 @@ def test_both_together_with_a_random_nu_and_a_poor_factor():
 @slow
 @pytest.mark.parametrize("route", ROUTES)
 @pytest.mark.parametrize("case", CASES)
-def test_a_few_points_match_importance_sampling(case, route):
+def test_a_few_points_match_importance_sampling(case, route, emulating):
     idata = sample(our_model(case, *data(case, FEW)), 3000, 0, **ROUTES[route])
     assert_matches(idata, by_importance(case, FEW), detects=0.3)
 

@@ -154,7 +154,7 @@ def _best_guide(
         around.append(density.inputs(position))
     factors, choleskys = 1.0, float(_CHOLESKY_FOR_FORCES)
     if is_guided:
-        is_emulated = costs.emulator_pays(density, Guide(), 0, 1.0)
+        is_emulated = costs.emulator_pays(context, Guide(), 0, 1.0)
         factors = choleskys = _FACTORS_EMULATED if is_emulated else _FACTORS_BY_NUTS
     exact = choleskys * costs.factor_cost(density.plans, Guide())
     left, patterns = cholesky_handicap * exact, []
