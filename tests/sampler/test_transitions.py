@@ -80,7 +80,7 @@ def test_moves_are_reversible(name):
     rng, count = np.random.default_rng(0), 15_000
     before = np.log(rng.gamma(SHAPES, size=(count, 2)))
     after = np.array([MOVES[name](log_gamma(x), rng).position for x in before])
-    assert np.mean(before != after) > 0.25
+    assert np.mean(before != after) > 0.3
     for values in (after - digamma(SHAPES), (after - digamma(SHAPES)) ** 2 - polygamma(1, SHAPES)):
         assert np.all(np.abs(values.mean(axis=0)) < 4 * values.std(axis=0) / np.sqrt(count))
     regions = [np.digitize(x[:, 0], [-0.4, 0.8]) * 2 + (x[:, 1] > 1.5) for x in (before, after)]

@@ -60,7 +60,8 @@ class FactorModel:
             images = np.vstack([x.forward(self.reference[None]) for x in small])
             own = surrogate.system(gp, centre).whitener
             large = plan.system(centre, self.large).whitener if self.large else own
-            vars(self)["built"] = [Factors(x, small, images @ images.T) for x in (own, large)]
+            products = images @ images.T
+            vars(self)["built"] = [Factors(x, small, products) for x in (own, large)]
         return Factors(*vars(self)["built"][is_sharp])
 
 
