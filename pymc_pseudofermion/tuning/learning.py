@@ -123,7 +123,8 @@ def _budgeted(context: Context, warmup: Warmup, chief: Pilot) -> Warmup:
     """Choose a draw's cheap work. Its transitions are shared out once its tries are known."""
     prices = costs.prices(context.density, warmup.tuning.guide)
     # Among very many effects, some would seem slow by chance.
-    entries = [x.entries for x in warmup.tuning.modes.blocks if x.modes[0].scale.ndim > 1]
+    blocks = warmup.tuning.modes.blocks
+    entries = [x.entries for x in blocks if x.modes[0].scale.ndim > 1] or [blocks[0].entries]
     transitions = policy.n_transitions(
         worst_correlation(chief.draws[:, np.concatenate(entries)]),
         max(warmup.studies[0].acceptance * warmup.tilt_acceptance, 0.5),

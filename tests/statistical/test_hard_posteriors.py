@@ -248,6 +248,18 @@ def test_many_effects_are_followed_by_the_factor(monkeypatch, emulating):
     assert_matches(idata, exact, detects=0.7)
 
 
+@pytest.mark.core
+@pytest.mark.interpreted
+def test_many_effects_may_be_a_models_only_parameters(emulating):
+    (X, y), groups = simulate(30), np.arange(30) % 24
+    with pm.Model() as model:
+        kernel, mean = pm.gp.cov.Matern32(2, np.float64(0.4)), pm.Normal("z", shape=24)[groups]
+        GPHyperPrior("y", X, kernel, 0.3, mean_func=mean, observed=y)
+    idata = sample(model, 20, 0, chains=1, determinant="auto")
+    assert idata.sample_stats["emulated"].all()
+    assert idata.sample_stats["correction_acceptance"].mean() > 0.98
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize(("n_effects", "detects"), [(170, 0.3), (240, 1.3)])
 def test_effects_that_could_fit_the_noise_keep_the_chain_out_of_their_funnel(n_effects, detects):
