@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...errors import SolveError
+from ...gp.density import Evaluation
 from ...gp.surrogate import Guide, Surrogate
 from ...sampler.context import Context
 from ...sampler.modes import Modes
@@ -16,7 +17,7 @@ from .. import costs
 from ..route import begins_with_cholesky
 from . import findings
 from .blocks import modes_of
-from .climbing import Peak
+from .climbing import Peak, climb
 from .levels import Found, Level, counts_of, on_more_rows
 from .peaks import LEAST_MASS, by_mass
 from .priors import Spread, prior_spread
@@ -26,6 +27,8 @@ from .sizes import guide_for
 # The peaks are climbed again if the chain's factor has its top so many sds away. Its size is
 # chosen again if they then move by this share of their priors' sds, but at most so often.
 _ASTRAY, _FAR, _MOST_CHOICES = 4.0, 0.1, 4
+# The most gradients that show whether they must be.
+_GRADIENTS = 8
 # A chain's own search is this share of a round.
 _OWN_SHARE = 0.5
 
@@ -116,6 +119,19 @@ def scale_of(level: Level, found: Found) -> np.ndarray:
     return scale
 
 
+def _is_near_top(surrogate: Surrogate, centre: np.ndarray, scale: np.ndarray) -> bool:
+    """Climb to find out. The slope alone cannot tell, as `scale` is from another factor."""
+
+    def is_astray(here: Evaluation) -> bool:
+        return here.logp > start.logp + _ASTRAY**2 / 2
+
+    def is_decided(here: Evaluation) -> bool:
+        return is_astray(here) or bool(np.linalg.norm(here.gradient @ scale) < 1)
+
+    start = surrogate(centre)
+    return not is_astray(climb(surrogate, start, scale, _GRADIENTS, is_decided))
+
+
 def _checked(level: Level, found: Found, spread: Spread) -> tuple[Level, Found, Guide]:
     """Choose the chain's factor at the best peak, and climb on if it shows the search's wrong."""
     context = level.context
@@ -129,11 +145,8 @@ def _checked(level: Level, found: Found, spread: Spread) -> tuple[Level, Found, 
         is_finer = bool(level.sizes) and (not sizes or np.any(np.greater(sizes, level.sizes)))
         if level.is_whole and not is_finer:
             break
-        slope = Surrogate(context.density, guide)(centre).gradient
-        if (
-            level.is_whole
-            and np.linalg.norm(slope @ scale[:, ~level.parts[-1].spread.is_held]) < _ASTRAY
-        ):
+        free = scale[:, ~level.parts[-1].spread.is_held]
+        if level.is_whole and _is_near_top(Surrogate(context.density, guide), centre, free):
             break
         rows = [np.arange(plan.n_points) for plan in context.density.plans]
         level = Level(context, level.parts, rows, sizes)
