@@ -72,7 +72,7 @@ def _on_emulators(
     """
     rng, modes, depth = context.rng, tuning.modes, context.options.max_treedepth
     is_wide = rng.random() < (WIDE_SHARE if tuning.n_tries == 1 else _WIDE_SHARE_OF_SEVERAL)
-    differs = is_wide or any(x.large for x in tuning.emulators[0].emulator.factors)
+    differs = is_wide or tuning.emulators[0].emulator.can_be_sharp
     shares = dict[Labels, Share]()
 
     def share_of(labels: Labels) -> Share | None:

@@ -117,6 +117,11 @@ def emulator_pays(context: Context, guide: Guide, n_points: int, mass: float) ->
     roles, known = context.density.split.roles, prices(context.density, guide)
     if roles.has_outside_inputs:
         return False
+    # With a fixed covariance it has one point, and is free of the factor's error in the means.
+    if roles.gps_with_means and not (
+        len(roles.covariance) or context.latents or guide.uses_cholesky
+    ):
+        return True
     # A draw on it takes two trajectories. Its pilots take a few for each point, and its rounds
     # twice the last one's Cholesky factor.
     on_emulator = known.n_steps * known.emulator

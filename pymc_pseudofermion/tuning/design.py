@@ -15,7 +15,7 @@ from ..linalg.solvers import Solving
 from ..sampler.emulator.density import Emulated, Emulator
 from ..sampler.emulator.factors import LARGE_SIZE, SHORT_STEP, FactorModel, small_size
 from ..sampler.emulator.interpolant import Interpolant, are_dense, fit_interpolant
-from ..sampler.emulator.means import MeanModel, MeanSpace, corrected
+from ..sampler.emulator.means import MeanModel, MeanSpace
 from ..sampler.emulator.warps import fit_rates, warped
 from ..systems import IterativeSystem
 from .costs import has_mean_spaces
@@ -31,8 +31,7 @@ class Design:
     """The untilted surrogate's log likelihood at `reference`, with θ replaced by each of `points`.
 
     `points` and `gradients` have shape (count, d). The tuples have one entry for each GP with a
-    mean: its space, its ``[R | t]`` at each point, and perhaps the surrogate's and the true one
-    at `reference`.
+    mean: its space, and its ``[R | t]`` at each point.
     """
 
     reference: np.ndarray
@@ -41,7 +40,6 @@ class Design:
     gradients: np.ndarray
     spaces: tuple[MeanSpace, ...]
     roots: tuple[np.ndarray, ...]
-    corrections: tuple[np.ndarray, ...] = ()
 
     def position(self, split: SplitDensity, point: np.ndarray) -> np.ndarray:
         position = self.reference.copy()
@@ -62,19 +60,17 @@ def new_design(
     count = len(roles.mean) + _FURTHER_RESIDUALS if gps else 0
     draws = centre + 2 * rng.standard_normal((count, len(centre))) @ scale.T
     residuals = [[inputs.residual for inputs in density.inputs(draw)] for draw in draws]
-    spaces = []
+    spaces, systems = [], surrogate.at(centre).systems
     for index in gps:
         *_, noise, origin = density.inputs(centre)[index]
         seen = [origin, *(x[index] for x in residuals if np.isfinite(x[index]).all())]
-        spaces.append(MeanSpace.through(origin.copy(), np.array(seen), 1 / float(noise.mean())))
-    corrections, systems = [], surrogate.at(centre).systems
-    for space, index in zip(spaces, gps, strict=True):
+        space = MeanSpace.through(origin.copy(), np.array(seen), 1 / float(noise.mean()))
         if isinstance(system := systems[index], IterativeSystem):
-            rough = space.root(system.whitener)
-            corrections.append(np.array([rough, space.exact_root(system.solver(solving), rough)]))
+            space = space.sharpened(system.whitener, system.solver(solving))
+        spaces.append(space)
     none = np.empty((0, len(roles.covariance)))
     roots = tuple(np.empty((0, len(x.basis), len(x.basis) + 1)) for x in spaces)
-    return Design(centre, none, np.empty(0), none, tuple(spaces), roots, tuple(corrections))
+    return Design(centre, none, np.empty(0), none, tuple(spaces), roots)
 
 
 def extended(design: Design, surrogate: Surrogate, points: np.ndarray) -> tuple[Design, np.ndarray]:
@@ -154,12 +150,8 @@ def fit_emulator(
     distances = np.linalg.norm(points, axis=1)
     rows = np.flatnonzero(distances <= max(math.sqrt(d) + _FARTHEST_EDGE, np.median(distances)))
     points, radius = points[rows], float(max(math.sqrt(d) + _NEAREST_EDGE, distances[rows].max()))
-    roots = [x[rows] for x in design.roots]
-    for index, pair in enumerate(design.corrections):
-        roots[index] = corrected(roots[index], *pair)
-    means = tuple(
-        MeanModel.fit(space, points, x) for space, x in zip(design.spaces, roots, strict=True)
-    )
+    pairs = zip(design.spaces, design.roots, strict=True)
+    means = tuple(MeanModel.fit(space, points, roots[rows]) for space, roots in pairs)
     factors = () if means else _factor_models(design, surrogate, centre[indices], root)
     # The interpolant takes whatever the means' models leave.
     emulator = Emulator(

@@ -9,6 +9,7 @@ from ..errors import SolveError
 from ..gp.surrogate import Surrogate
 from ..sampler.context import Context
 from ..sampler.emulator.density import Emulated
+from ..sampler.guided import WIDE_SHARE
 from ..sampler.reports import LOW_ACCEPTANCE
 from ..sampler.state import Fitted, Tuning
 from . import costs, policy
@@ -130,7 +131,8 @@ def _budgeted(context: Context, warmup: Warmup, chief: Pilot) -> Warmup:
         max(warmup.studies[0].acceptance * warmup.tilt_acceptance, 0.5),
         chief.n_steps * prices.emulator / prices.accept_step,
     )
-    share = policy.insurance(prices.accept_step, chief.n_steps * prices.gradient)
+    # However cheap they are, moves on the surrogate are the less true ones in a mean.
+    share = min(WIDE_SHARE, policy.insurance(prices.accept_step, chief.n_steps * prices.gradient))
     step_size = chief.tuning.step_size
     return warmup.with_tuning(n_transitions=transitions, surrogate_share=share, step_size=step_size)
 

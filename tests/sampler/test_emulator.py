@@ -11,6 +11,7 @@ from numpy.testing import assert_allclose
 from scipy.optimize import approx_fprime
 
 from pymc_pseudofermion import GPHyperPrior
+from pymc_pseudofermion.linalg.operators import Device
 from pymc_pseudofermion.sampler.emulator.density import Emulated
 from pymc_pseudofermion.sampler.emulator.factors import SHORT_STEP, Factors, FactorTerm
 from pymc_pseudofermion.sampler.emulator.interpolant import fit_interpolant, interpolate
@@ -133,6 +134,24 @@ def test_a_means_model_is_right_at_its_data_and_has_their_slope(d, count):
     (term := MeanTerm(model, v))(residual)
     sides = [[MeanTerm(model, v + x)(residual)[0] for x in (step, -step)] for step in steps]
     assert_allclose(term.slope, np.dot(sides, [5e3, -5e3]), rtol=1e-3, atol=1e-3)
+
+
+@given(q=st.integers(1, 4), seed=st.integers(0, 99))
+def test_a_sharp_mean_has_the_true_action_and_a_plain_one_the_surrogates(q, seed):
+    rng = np.random.default_rng(seed)
+    true, rough = np.eye(9) + 0.1 * rng.standard_normal((2, 9, 9))
+    whitener = SimpleNamespace(forward=lambda rows: rows @ rough.T)
+    solver = SimpleNamespace(device=Device(), solve_block=lambda rows: rows @ true.T @ true)
+    space = MeanSpace(rng.standard_normal(9), np.linalg.qr(rng.standard_normal((9, q)))[0].T, 1.0)
+    space = space.sharpened(whitener, solver)
+    model = MeanModel.fit(space, np.empty((1, 0)), space.root(whitener)[None])
+    residual = space.origin + rng.standard_normal(q) @ space.basis
+    at_origin = MeanTerm(model, np.empty(0))(space.origin)[0]
+    for factor, is_sharp in (true, True), (rough, False):
+        value, slope = MeanTerm(model, np.empty(0), is_sharp)(residual)
+        squares = [np.sum((factor @ x) ** 2) for x in (residual, space.origin)]
+        assert_allclose(value - at_origin, np.dot(squares, [0.5, -0.5]), atol=1e-8)
+        assert_allclose(space.basis @ slope, space.basis @ factor.T @ factor @ residual, atol=1e-8)
 
 
 def test_an_interpolated_factor_gives_the_action_and_its_slopes():

@@ -4,9 +4,11 @@ from functools import cache
 
 import arviz as az
 import numpy as np
+import pandas as pd
 import pymc as pm
 import pytest
 from numpy.testing import assert_allclose
+from scipy.linalg import cholesky, solve_triangular, toeplitz
 from scipy.stats import multivariate_normal
 
 from pymc_pseudofermion import GPHyperPrior, Nystrom, PseudofermionGibbsHMC, Vecchia
@@ -237,3 +239,41 @@ def test_three_thousand_real_points(data_folder, name, proposal):
     idata = sample(model, 300, tune, proposal=proposal, sampling={"cores": 2})
     assert not idata.sample_stats["failed_solves"].any()
     assert_matches(idata, REAL_DATA[name], detects=0.64)
+
+
+@pytest.mark.slow
+def test_daily_births_end_at_the_dense_densitys_mode(data_folder):
+    """The search's first factor has its top at a yearly length scale that is 2.4 times too long."""
+    table = pd.read_csv(data_folder / "us_births_daily.csv", parse_dates=["date"])[:6939]
+    days, observed = np.arange(len(table), dtype=float), np.log(table["births"].to_numpy()) - 9.17
+    holidays = ["01-01", "01-02", "02-14", "07-04", "07-05"]
+    holidays += [f"12-{day}" for day in (23, 24, 25, 26, 29, 30)]
+    is_holiday = (table["date"].dt.strftime("%m-%d").to_numpy()[:, None] == holidays).astype(float)
+
+    def kernel(eta, ls, cov=pm.gp.cov):
+        week = cov.Periodic(1, 7, 0.5) * cov.Matern52(1, ls[2])
+        terms = cov.Matern32(1, ls[0]), cov.Periodic(1, 365.25, ls[1]), week
+        return eta[0] ** 2 * terms[0] + eta[1] ** 2 * terms[1] + eta[2] ** 2 * terms[2]
+
+    medians = np.log([0.08, 0.04, 0.08, 700, 0.3, 3000])
+    with pm.Model() as model:
+        theta, sigma = pm.LogNormal("theta", medians, 0.7), pm.HalfNormal("sigma", 0.05)
+        mean = is_holiday @ pm.Normal("effects", 0, 0.2, shape=len(holidays))
+        covariance = kernel(theta[:3], theta[3:])
+        GPHyperPrior("y", days[:, None], covariance, sigma, mean_func=mean, observed=observed)
+    idata = sample(model, 100, 0, chains=1, determinant="auto")
+    assert not idata.sample_stats["cholesky"].any()
+    assert idata.sample_stats["correction_acceptance"].mean() > 0.6
+    draws = {name: idata.posterior[name].values[0] for name in ("theta", "sigma", "effects")}
+    logs, residual = np.log(draws["theta"]), observed - is_holiday @ draws["effects"].mean(axis=0)
+
+    def dense(log_theta):
+        row = kernel(*np.exp(log_theta).reshape(2, 3))(days[:1, None], days[:, None]).eval()[0]
+        row[0] += draws["sigma"].mean() ** 2
+        lower = cholesky(toeplitz(row), lower=True, overwrite_a=True)
+        z = np.append(solve_triangular(lower, residual, lower=True), (log_theta - medians) / 0.7)
+        return -0.5 * z @ z - np.log(lower.diagonal()).sum()
+
+    # Two sds to either side of the draws' mean, the density is lower than there.
+    centre, step = logs.mean(axis=0), 2 * logs[:, 4].std() * np.eye(6)[4]
+    assert 0 < step[4] < 0.3 and dense(centre) > max(dense(centre - step), dense(centre + step))

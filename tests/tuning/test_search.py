@@ -11,6 +11,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import pymc_pseudofermion as pf
 from pymc_pseudofermion.geometry.pattern import FactorSize
+from pymc_pseudofermion.gp.density import Evaluation
 from pymc_pseudofermion.gp.remainder import surrogate_error
 from pymc_pseudofermion.gp.surrogate import Guide, Surrogate
 from pymc_pseudofermion.linalg.solvers import Accuracy, Solving
@@ -245,3 +246,15 @@ def test_long_work_is_named_and_that_changes_no_draw(monkeypatch, caplog):
     )
     assert all(task in caplog.text for task in tasks)
     assert_array_equal(told.posterior["ls"], silent.posterior["ls"])
+
+
+@pytest.mark.parametrize(("distance", "is_near"), [(0.0, True), (3.0, True), (13.0, False)])
+@pytest.mark.parametrize("narrowing", [1.0, 0.25])
+def test_a_top_is_judged_by_its_height_even_if_the_scale_is_too_narrow(
+    distance, is_near, narrowing
+):
+    def density(x):
+        return Evaluation(x, -0.5 * x @ x, -x)
+
+    centre = distance * np.array([0.6, 0.8])
+    assert survey._is_near_top(density, centre, narrowing * np.eye(2)) == is_near

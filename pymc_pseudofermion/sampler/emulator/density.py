@@ -32,6 +32,10 @@ class Emulator(NamedTuple):
     #: Or else these, if the means have many parameters.
     factors: tuple[FactorModel, ...] = ()
 
+    @property
+    def can_be_sharp(self) -> bool:
+        return any(x.space.sharpening for x in self.means) or any(x.large for x in self.factors)
+
     def widening(self, offsets: np.ndarray) -> tuple[float, np.ndarray]:
         """Return the log of a power of the distance, and its gradient by ``θ - centre``."""
         u, d = self.whitening @ offsets, max(1, len(offsets))
@@ -49,7 +53,7 @@ class Emulated:
 
     If it `is_wide`, it is drawn outwards, into any tail that the fit missed. Where the GPs' latent
     variables are no longer those of the fit, it is moved by `shift` and gains a `correction`. If
-    it `is_sharp`, it follows many effects by a larger factor than the surrogate's.
+    it `is_sharp`, it follows the means more truly than the surrogate does.
     """
 
     surrogate: Surrogate
@@ -68,7 +72,9 @@ class Emulated:
     ) -> tuple[Evaluation, np.ndarray]:
         u = self.emulator.whitening @ offsets
         g, h = drawn_in(u, self.emulator.radius)
-        terms: list[MeanTerm | FactorTerm] = [MeanTerm(x, g * u) for x in self.emulator.means]
+        terms: list[MeanTerm | FactorTerm] = [
+            MeanTerm(x, g * u, self.is_sharp) for x in self.emulator.means
+        ]
         for gp, model in zip(self.split.roles.gps_with_means, self.emulator.factors, strict=False):
             terms.append(FactorTerm(model.factors(self.surrogate, gp, self.is_sharp), g * u))
         rest = self.split.given_covariances(position, terms)

@@ -30,6 +30,8 @@ class MeanSpace(NamedTuple):
     basis: np.ndarray
     #: The penalty on leaving the space, which only a nonlinear mean can do.
     precision: float
+    #: None where the surrogate's action is the true one.
+    sharpening: "Sharpening | None" = None
 
     @classmethod
     def through(cls, origin: np.ndarray, residuals: np.ndarray, precision: float) -> "MeanSpace":
@@ -44,20 +46,33 @@ class MeanSpace(NamedTuple):
         root = np.asarray(np.linalg.qr(whitened.T, mode="r"))[: len(self.basis)]
         return root * np.sign(root.diagonal())[:, None]
 
-    def exact_root(self, solver: Solver, near: np.ndarray) -> np.ndarray:
-        """Return ``[R | t]`` for A⁻¹, given a root that is `near` it. May raise `SolveError`."""
+    def sharpened(self, whitener: Whitener, solver: Solver) -> "MeanSpace":
+        """Measure how A⁻¹ differs from GᵀG in this space. May raise `SolveError`."""
+        near = self.root(whitener)
         rows = solve_triangular(near[:, :-1], self.basis, trans="T")
         solutions = solver.device.get(solver.solve_block(solver.device.put(rows)))
         gram = solutions @ rows.T
         lower = np.linalg.cholesky(0.5 * (gram + gram.T))
         offset = solve_triangular(lower, solutions @ self.origin, lower=True)
-        return np.column_stack([lower.T @ near[:, :-1], offset])
+        exact = np.column_stack([lower.T @ near[:, :-1], offset])
+        return self._replace(sharpening=Sharpening.between(near, exact))
 
 
-def corrected(roots: np.ndarray, rough: np.ndarray, exact: np.ndarray) -> np.ndarray:
-    """Change `roots`, shape (count, q, q + 1), as it takes to turn `rough` into `exact`."""
-    matrices = roots[..., :-1] @ solve_triangular(rough[:, :-1], exact[:, :-1])
-    return np.concatenate([matrices, roots[..., -1:] + (exact - rough)[:, -1:]], axis=-1)
+class Sharpening(NamedTuple):
+    """Turns the surrogate's action into the true one, exactly so at one θ.
+
+    The surrogate's is taken at the coordinates ``matrix @ [c, 1]``, and `level` is added.
+    """
+
+    matrix: np.ndarray
+    level: float
+
+    @classmethod
+    def between(cls, rough: np.ndarray, exact: np.ndarray) -> "Sharpening":
+        """Take the surrogate's and the true ``[R | t]``. At c = 0, the tilt has the change."""
+        wanted = np.column_stack([exact[:, :-1], (exact - rough)[:, -1]])
+        level = 0.5 * float(rough[:, -1] @ rough[:, -1] - exact[:, -1] @ exact[:, -1])
+        return cls(solve_triangular(rough[:, :-1], wanted), level)
 
 
 def _monomials(v: np.ndarray, is_quadratic: bool) -> np.ndarray:
@@ -109,11 +124,12 @@ class MeanModel(NamedTuple):
 class MeanTerm:
     """A model's `MeanAction` at v. A call leaves the action's gradient by v in `slope`."""
 
-    def __init__(self, model: MeanModel, v: np.ndarray) -> None:
+    def __init__(self, model: MeanModel, v: np.ndarray, is_sharp: bool = False) -> None:
         self._model, self._v, self.slope = model, v, np.zeros(len(v))
+        self._sharpening = model.space.sharpening if is_sharp else None
 
     def __call__(self, residual: np.ndarray) -> tuple[float, np.ndarray]:
-        (origin, basis, precision), roots, log_sizes, nodes = self._model
+        (origin, basis, precision, _), roots, log_sizes, nodes = self._model
         v, d, n_monomials = self._v, len(self._v), len(roots) - (0 if nodes is None else len(nodes))
         features = _monomials(v, n_monomials > d + 1)
         if nodes is not None:
@@ -121,7 +137,8 @@ class MeanTerm:
             features = np.concatenate([features, local])
         change, table = residual - origin, roots.reshape(-1, len(basis) + 1)
         c, square_size = basis @ change, np.exp(2 * features @ log_sizes)
-        images = (table @ np.append(c, 1.0)).reshape(len(roots), -1)
+        seen = self._sharpening.matrix @ np.append(c, 1.0) if self._sharpening else c
+        images = (table @ np.append(seen, 1.0)).reshape(len(roots), -1)
         image = features @ images
         value = 0.5 * square_size * (image @ image)
         by_features = square_size * (images @ image) + 2 * value * log_sizes
@@ -132,5 +149,7 @@ class MeanTerm:
         if nodes is not None:
             self.slope = self.slope + (by_features[n_monomials:] * pulls) @ (nodes - v)
         by_c = square_size * (np.outer(features, image).ravel() @ table)[:-1]
+        if self._sharpening:
+            value, by_c = value + self._sharpening.level, by_c @ self._sharpening.matrix[:, :-1]
         outside = change - c @ basis
         return value + 0.5 * precision * (outside @ outside), by_c @ basis + precision * outside

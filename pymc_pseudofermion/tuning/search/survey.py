@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...errors import SolveError
-from ...gp.density import Evaluation
+from ...gp.density import Density, Evaluation
 from ...gp.surrogate import Guide, Surrogate
 from ...sampler.context import Context
 from ...sampler.modes import Modes
@@ -119,7 +119,7 @@ def scale_of(level: Level, found: Found) -> np.ndarray:
     return scale
 
 
-def _is_near_top(surrogate: Surrogate, centre: np.ndarray, scale: np.ndarray) -> bool:
+def _is_near_top(surrogate: Density, centre: np.ndarray, scale: np.ndarray) -> bool:
     """Climb to find out. The slope alone cannot tell, as `scale` is from another factor."""
 
     def is_astray(here: Evaluation) -> bool:
