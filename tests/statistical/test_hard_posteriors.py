@@ -56,6 +56,17 @@ def test_a_mode_without_mass_is_left(problem, determinant, caplog):
     assert "The search found" not in caplog.text
 
 
+@pytest.mark.parametrize("seed", [19, *(slow(seed) for seed in (0, 1, 2, 5, 6, 8, 11, 14, 23))])
+def test_a_faint_overtone_that_only_all_rows_show_gets_its_mass(seed):
+    """The first rows see a smooth cycle alone. The odds of the overtone are 1e-9 to 1e40."""
+    model, mass = hard.faint_overtone(seed)
+    idata = sample(model, 60 if seed == 19 else 400, 0, chains=1, determinant="auto")
+    is_fine = (idata.posterior["ls"].values < hard.FINE).astype(float)
+    size = np.nan_to_num(az.ess(is_fine, method="mean"), nan=is_fine.size)
+    assert size > 0.1 * is_fine.size
+    assert abs(is_fine.mean() - mass) < 0.01 + THRESHOLD * np.sqrt(mass * (1 - mass) / size)
+
+
 @pytest.mark.slow
 def test_a_start_in_the_right_mode_is_not_left():
     model, _ = hard.period()

@@ -242,13 +242,22 @@ def test_three_thousand_real_points(data_folder, name, proposal):
 
 
 @pytest.mark.slow
-def test_daily_births_end_at_the_dense_densitys_mode(data_folder):
-    """The search's first factor has its top at a yearly length scale that is 2.4 times too long."""
+@pytest.mark.parametrize("with_moving_holidays", [False, True])
+def test_daily_births_end_at_the_dense_densitys_mode(data_folder, with_moving_holidays):
+    """Few rows, and the search's first factor, favour a yearly length scale of about 0.1."""
     table = pd.read_csv(data_folder / "us_births_daily.csv", parse_dates=["date"])[:6939]
     days, observed = np.arange(len(table), dtype=float), np.log(table["births"].to_numpy()) - 9.17
     holidays = ["01-01", "01-02", "02-14", "07-04", "07-05"]
     holidays += [f"12-{day}" for day in (23, 24, 25, 26, 29, 30)]
     is_holiday = (table["date"].dt.strftime("%m-%d").to_numpy()[:, None] == holidays).astype(float)
+    if with_moving_holidays:
+        # Memorial Day, Labor Day, Thanksgiving and its Friday, by weekday and earliest date.
+        weekdays, dates = table["date"].dt.dayofweek, table["date"].dt
+        moving = [
+            (dates.month == month) & (weekdays == weekday) & dates.day.between(first, first + 6)
+            for month, weekday, first in [(5, 0, 25), (9, 0, 1), (11, 3, 22), (11, 4, 23)]
+        ]
+        is_holiday = np.column_stack([is_holiday, *moving])
 
     def kernel(eta, ls, cov=pm.gp.cov):
         week = cov.Periodic(1, 7, 0.5) * cov.Matern52(1, ls[2])
@@ -258,7 +267,7 @@ def test_daily_births_end_at_the_dense_densitys_mode(data_folder):
     medians = np.log([0.08, 0.04, 0.08, 700, 0.3, 3000])
     with pm.Model() as model:
         theta, sigma = pm.LogNormal("theta", medians, 0.7), pm.HalfNormal("sigma", 0.05)
-        mean = is_holiday @ pm.Normal("effects", 0, 0.2, shape=len(holidays))
+        mean = is_holiday @ pm.Normal("effects", 0, 0.2, shape=is_holiday.shape[1])
         covariance = kernel(theta[:3], theta[3:])
         GPHyperPrior("y", days[:, None], covariance, sigma, mean_func=mean, observed=observed)
     idata = sample(model, 100, 0, chains=1, determinant="auto")
@@ -274,6 +283,8 @@ def test_daily_births_end_at_the_dense_densitys_mode(data_folder):
         z = np.append(solve_triangular(lower, residual, lower=True), (log_theta - medians) / 0.7)
         return -0.5 * z @ z - np.log(lower.diagonal()).sum()
 
-    # Two sds to either side of the draws' mean, the density is lower than there.
-    centre, step = logs.mean(axis=0), 2 * logs[:, 4].std() * np.eye(6)[4]
-    assert 0 < step[4] < 0.3 and dense(centre) > max(dense(centre - step), dense(centre + step))
+    # The density is lower two sds to either side of the draws' mean, and at the false mode.
+    centre, along = logs.mean(axis=0), np.eye(6)[4]
+    steps = 2 * logs[:, 4].std(), -2 * logs[:, 4].std(), np.log(0.1) - centre[4]
+    assert 0 < steps[0] < 0.3 < steps[2]
+    assert dense(centre) > max(dense(centre + step * along) for step in steps)

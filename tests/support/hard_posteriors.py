@@ -3,6 +3,7 @@
 import numpy as np
 import pymc as pm
 from pymc.gp import cov
+from scipy.special import ive, logsumexp, softmax
 from scipy.stats import halfcauchy, halfnorm, norm
 
 from pymc_pseudofermion import GPHyperPrior
@@ -134,3 +135,37 @@ def aliases():
     priors = norm(np.log(2), 0.7).logpdf, of_log(halfnorm(scale=2)), of_log(halfnorm)
     axes = (-1.2, 1.5, 1001), (-2.5, 1.8, 36), (-1.3, 0.5, 31)
     return model, Grid("period", correlation, y, axes, priors)
+
+
+#: The length scale that parts the two modes of `faint_overtone`.
+FINE = 0.3
+
+
+def faint_overtone(seed):
+    """Return a model of 4,000 points on a cycle, and the mass of its length scales below `FINE`.
+
+    The periodic kernel's Fourier series, whose weights are Bessel functions, gives that exactly.
+    """
+    rng = np.random.default_rng(seed)
+    t, height = np.sort(rng.uniform(0, 40, 4000)), rng.uniform(0.045, 0.08) * np.sqrt(2)
+    y = np.sin(2 * np.pi * t) + height * np.sin(2 * np.pi * rng.integers(9, 20) * t)
+    y += 0.3 * rng.standard_normal(len(t))
+    with pm.Model() as model:
+        eta, ls = pm.HalfNormal("eta", 2), pm.LogNormal("ls", -1, 1)
+        kernel = eta**2 * pm.gp.cov.Periodic(1, 1.0, ls)
+        GPHyperPrior("y", t[:, None], kernel, pm.HalfNormal("sigma", 1), observed=y)
+    orders = np.arange(120)
+    waves = np.hstack([f(2 * np.pi * np.outer(t, orders)) for f in (np.cos, np.sin)])
+    gram, projections = waves.T @ waves, waves.T @ y
+    etas, sigmas = np.meshgrid(np.geomspace(0.3, 10, 40), np.geomspace(0.27, 0.34, 30))
+    ratios, lengths, logps = (etas / sigmas)[..., None] ** 2, np.geomspace(0.04, 12, 90), []
+    for length in lengths:
+        roots = np.sqrt(np.tile(ive(orders, 0.25 / length**2) * np.where(orders, 2, 1), 2))
+        values, vectors = np.linalg.eigh(roots[:, None] * gram * roots)
+        explained = ((roots * projections) @ vectors) ** 2 * ratios / (1 + ratios * values)
+        twice = (
+            np.log1p(ratios * values).sum(axis=-1) + (y @ y - explained.sum(axis=-1)) / sigmas**2
+        )
+        twice += etas**2 / 4 + sigmas**2 + (np.log(length) + 1) ** 2
+        logps.append(logsumexp(np.log(etas) - (len(y) - 1) * np.log(sigmas) - twice / 2))
+    return model, min(1.0, softmax(logps)[lengths < FINE].sum())

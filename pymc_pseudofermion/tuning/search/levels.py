@@ -18,6 +18,7 @@ from ...runtime.digests import digest_of
 from ...sampler.context import Context
 from ...systems import KernelValues
 from .climbing import Peak
+from .lines import rises
 from .peaks import Explorer, by_mass
 from .sections import Part, Section
 
@@ -31,8 +32,8 @@ _MOST_ROWS = 120_000
 # With fewer rows for each of the mean's parameters, they would fit the noise.
 _ROWS_PER_COEFFICIENT = 4
 _GROWTH = 6
-# The most peaks that are followed to more rows.
-_MOST_FOLLOWED = 12
+# The most peaks that are followed to more rows, and the most starts that all rows add to them.
+_MOST_FOLLOWED, _MOST_STARTS = 12, 3
 # A peak may trail the best by so many nats, and so many for each row, and yet win on all rows.
 _LAG, _LAG_PER_ROW, _LONGEST_LAG = 15.0, 0.05, 100.0
 # The parts are gone through again while the last gains so many nats, but at most so often.
@@ -139,8 +140,33 @@ class Level:
             explorer.peaks = own.peaks
         return explorer
 
-    def weighed(self, part: Part, position: np.ndarray, peaks: list[Peak]) -> list[Peak]:
+    def _further_starts(self, part: Part, found: Found, best: Peak) -> list[Peak]:
+        section = self.explorer(part, found.position).section
+        position = found.position[part.entries]
+        here = Peak(position, section.logp(position), best.scale)
+        # Valleys deepen with the rows, as peaks rise.
+        depth = _LAG + _LAG_PER_ROW * sum(len(self.rows[gp]) for gp in part.gps)
+        is_smooth = part.spread.is_searched & ~np.isin(part.entries, list(found.rugged))
+        places = [x for i in np.flatnonzero(is_smooth) for x in rises(section, here, i, depth)]
+        return sorted(places, key=lambda place: -place.logp)[:_MOST_STARTS]
+
+    def with_further_starts(self, found: Found) -> Found | None:
+        """Add places to climb from, if these rows or factors show what the earlier ones hid."""
+        self.context.heartbeat.detail = f"looking around on {sum(map(len, self.rows)):,} rows"
+        peaks = tuple(
+            known and [known[0], *self._further_starts(part, found, known[0]), *known[1:]]
+            for part, known in zip(self.parts, found.peaks, strict=True)
+        )
+        return None if peaks == found.peaks else found._replace(peaks=peaks)
+
+    def weighed(self, found: Found) -> Found:
         """Correct the peaks' heights, as a surrogate's error differs from one to another."""
+        pairs, position = zip(self.parts, found.peaks, strict=True), found.position.copy()
+        peaks = tuple(self._weighed(part, position, some) for part, some in pairs)
+        position[self.parts[-1].entries] = peaks[-1][0].position
+        return Found(position, peaks, found.rugged)
+
+    def _weighed(self, part: Part, position: np.ndarray, peaks: list[Peak]) -> list[Peak]:
         if len(peaks) < 2 or not self.sizes:
             return peaks
         context, weighed, base = self.context, [], position.copy()
@@ -175,7 +201,8 @@ def on_more_rows(
     level: Level, found: Found, start: np.ndarray, is_exact: bool
 ) -> tuple[Level, Found]:
     """Follow what was found on the first `level` through the others."""
-    for index, count in enumerate(counts_of(level.context, level.parts[-1])[1:]):
+    counts = counts_of(level.context, level.parts[-1])[1:]
+    for index, count in enumerate(counts):
         if not index and found.peaks[-1]:
             # A few rows can look like mere noise, which is a poor place to go on from.
             first, *others = found.peaks[-1]
@@ -184,4 +211,6 @@ def on_more_rows(
             found = found._replace(peaks=(*found.peaks[:-1], [first, anew, *others]))
         level = Level.of(level.context, level.parts, found.position, count, is_exact)
         found = level.each_part(found, level.followed)
+    if counts and (further := level.with_further_starts(found)):
+        found = level.each_part(further, level.followed)
     return level, found

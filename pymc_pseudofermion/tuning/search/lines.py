@@ -2,13 +2,13 @@
 
 import math
 from collections.abc import Callable, Iterator, Sequence
-from itertools import pairwise
+from itertools import compress, pairwise
 
 import numpy as np
 from scipy.ndimage import maximum_filter1d, uniform_filter1d
 
 from ...gp.density import Evaluation
-from .climbing import Peak, climb
+from .climbing import Peak, climb, cross_sections
 from .sections import Section
 
 #: Lines reach so many of the priors' sds from their centre, and at first so many of the peak's.
@@ -21,6 +21,8 @@ _DEPTH_AT_SAME_WIDTH = 5.0
 _GROWTH, _LONGEST_STEP, _MOST_STEPS = 1.4, 1.0, 16
 # A climb back onto the profile takes so many gradients at most, and ends at this promised gain.
 _GRADIENTS, _LEAST_GAIN = 8, 0.8
+# Steps with the others held are at most so many of the prior's sds long.
+_LONGEST_HELD_STEP = 0.5
 # A scan begins with the first number of places. The second resolves a few thousand periods.
 _FEWEST_PLACES, _MOST_PLACES = 32, 2**15
 # Unrelated values turn at two places of three. A stretch that turns at this share is unresolved.
@@ -88,6 +90,29 @@ def tops(peak: Peak, places: Sequence[Evaluation], entry: int) -> list[Evaluatio
         if slopes[1] > _ROUNDING or outer.logp - inner.logp > sum(slopes) / 6 + _LEAST_GAIN:
             found.append(outer)
     return sorted(found, key=lambda place: -place.logp)
+
+
+def rises(section: Section, peak: Peak, entry: int, depth: float) -> Iterator[Peak]:
+    """Step one entry across its prior, with the others held, and yield where the density has risen.
+
+    Each side ends where it has fallen by `depth` nats, which takes a normal density two steps.
+    """
+    spread, sds = section.part.spread, cross_sections(peak.scale)
+    is_entry = np.arange(len(sds)) == entry
+    for side, width in (-1, spread.below[entry]), (1, spread.above[entry]):
+        end = spread.at(np.array([entry]), np.array([side * REACH]))[0]
+        places, step = [peak], math.sqrt(depth / 2) * sds[entry] / _GROWTH
+        while len(places) <= _MOST_STEPS and places[-1].logp > peak.logp - depth:
+            step = min(_GROWTH * step, _LONGEST_HELD_STEP * width)
+            position = places[-1].position + side * step * is_entry
+            if side * (position[entry] - end) > 0:
+                break
+            # A climb's first step must not lead back across the valley.
+            scale = np.diag(np.where(is_entry, min(step / 8, sds[entry]), sds))
+            places.append(Peak(position, section.logp(position), scale))
+        logps = np.array([place.logp for place in places])
+        is_top = logps == maximum_filter1d(logps, 3)
+        yield from compress(places, is_top & (logps > np.minimum.accumulate(logps) + _LEAST_GAIN))
 
 
 def _turns(logps: np.ndarray) -> np.ndarray:

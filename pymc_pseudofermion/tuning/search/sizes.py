@@ -12,7 +12,7 @@ from ...geometry.ordering import Ordering
 from ...geometry.pattern import FactorSize, VecchiaPattern
 from ...gp.density import marginal_scale
 from ...gp.factor_sizes import Ladders
-from ...gp.inputs import covariance_of, is_valid
+from ...gp.inputs import are_equal, covariance_of, is_valid
 from ...gp.landmarks import KernelOrdering
 from ...gp.region import Region
 from ...gp.surrogate import Guide
@@ -33,8 +33,6 @@ _FACTORS_EMULATED, _FACTORS_BY_NUTS = 1.3, 40
 _CHOLESKY_FOR_FORCES = 2
 # Trials go this many sds from the centre, where the density is still defined.
 _SHORT_STEP = 0.25
-# One ψ must suit both ends of a jump, so between modes Cholesky is worth several times its cost.
-_CHOLESKY_BETWEEN_MODES = 0.25
 
 
 def descend(ladders: Ladders, size: FactorSize, cost: Callable[[FactorSize], float]) -> FactorSize:
@@ -57,7 +55,7 @@ class SizeTrials:
 
     `centre` is the covariance at the posterior's centre. `around` holds some near it, for a
     guided proposal, and is empty where the factor only preconditions. `reach` is the squared
-    ratio of a typical draw's distance to theirs.
+    ratio of a typical draw's distance to theirs. `beyond` holds those at other modes.
     `factors_per_solve` is the number of factors, or their equal in gradients, for each solve.
     `normals`, of shape (probes, N), is noise that all candidates share. No size that costs more
     than `ceiling` is of interest.
@@ -68,6 +66,7 @@ class SizeTrials:
     centre: KernelValues
     around: Sequence[KernelValues]
     reach: float
+    beyond: Sequence[KernelValues]
     factors_per_solve: float
     accuracy: Accuracy
     work: Work
@@ -86,14 +85,12 @@ class SizeTrials:
             affordable = (min([self.ceiling, *self.known.values()]) - fixed) / per_iteration
             self.known[size] = math.inf
             if affordable >= 1:
-                iterations, acceptance = self._measure(self.ordering.pattern(*size), affordable)
-                # Users ask for a number of draws, so a low rate costs them more than time.
-                worth = costs.effective_share(acceptance) * min(1.0, acceptance / 0.9) ** 3
+                iterations, worth = self._measure(self.ordering.pattern(*size), affordable)
                 self.known[size] = (fixed + iterations * per_iteration) / max(worth, 1e-30)
         return self.known[size]
 
     def _measure(self, pattern: VecchiaPattern, affordable: float) -> tuple[float, float]:
-        """Return the iterations of one root, and the acceptance that ψ's noise allows."""
+        """Return the iterations of one root, and the worth that ψ's noise leaves a draw."""
         # A factor that is far slower to converge than another has far lower acceptance as well.
         limit = int(min(affordable, 2 * self.fewest_iterations + 2, self.accuracy.max_iterations))
         accuracy = replace(self.accuracy.rough, max_iterations=limit)
@@ -114,14 +111,21 @@ class SizeTrials:
                 return iterations, 1.0
             psi = solver.device.stack([root for root, _ in roots])
             image = solver.whitened_product(psi)
+            # Var(½ ψᵀ ΔB ψ) is about ½ |ΔB ψ|².
             changes = (
-                solver_at(covariance).whitened_product(psi) - image for covariance in self.around
+                solver_at(x).whitened_product(psi) - image for x in [*self.around, *self.beyond]
             )
-            # Var(½ ψᵀ ΔB ψ) is about ½ |ΔB ψ|², and two draws lie √2 times as far apart.
-            variance = self.reach * np.mean([float((x * x).sum()) / len(psi) for x in changes])
+            variances = [0.5 * float((x * x).sum()) / len(psi) for x in changes]
         except SolveError:
             return math.inf, 0.0
-        return iterations, costs.acceptance_for_spread(float(variance))
+        # Two draws lie √2 times as far apart as one does from the centre.
+        near, far = np.split(variances, [len(self.around)])
+        acceptance = costs.acceptance_for_spread(2 * self.reach * near.mean())
+        # Users ask for a number of draws, so a low rate costs them more than time.
+        worth = costs.effective_share(acceptance) * min(1.0, acceptance / 0.9) ** 3
+        # One ψ must suit both ends of a jump. This is about the share that such jumps renew, and
+        # still tells sizes apart where hardly any would be accepted.
+        return iterations, worth / (1 + far.max(initial=0.0) / 2) ** 2
 
 
 def ordered_at(context: Context, position: np.ndarray, sizes: Sequence[FactorSize]) -> Guide:
@@ -138,12 +142,9 @@ def ordered_at(context: Context, position: np.ndarray, sizes: Sequence[FactorSiz
 
 
 def _best_guide(
-    context: Context, centre: np.ndarray, scale: np.ndarray, cholesky_handicap: float
+    context: Context, centre: np.ndarray, scale: np.ndarray, others: Sequence[np.ndarray]
 ) -> Guide:
-    """Search for each GP's best size, or return Cholesky's guide if it wins.
-
-    Cholesky's cost counts `cholesky_handicap` times; infinity rules it out.
-    """
+    """Search for each GP's best size, or return Cholesky's guide if that is allowed and wins."""
     density, rng = context.within(Region.around(centre, scale)).density, context.rng
     options = context.options
     indices, is_guided = density.split.roles.covariance, options.first_proposal == "guided"
@@ -157,7 +158,8 @@ def _best_guide(
         is_emulated = costs.emulator_pays(context, Guide(), 0, 1.0)
         factors = choleskys = _FACTORS_EMULATED if is_emulated else _FACTORS_BY_NUTS
     exact = choleskys * costs.factor_cost(density.plans, Guide())
-    left, patterns = cholesky_handicap * exact, []
+    left, patterns = exact if may_use_cholesky(options, density.plans) else math.inf, []
+    here, beyond = density.inputs(centre), [density.inputs(x) for x in others]
     for index, (plan, covariance) in enumerate(
         zip(density.plans, density.covariances(centre), strict=True)
     ):
@@ -167,6 +169,9 @@ def _best_guide(
             centre=covariance,
             around=[covariance_of(near[index]) for near in around if is_valid(near[index])],
             reach=d * len(density.plans) * plan.n_replicates / _SHORT_STEP**2,
+            beyond=[
+                covariance_of(x[index]) for x in beyond if not are_equal(x[index], here[index])
+            ],
             factors_per_solve=factors if d else 0,
             accuracy=options.accuracy,
             work=density.work,
@@ -183,17 +188,18 @@ def _best_guide(
     return Guide(tuple(patterns))
 
 
-def guide_for(context: Context, centre: np.ndarray, scale: np.ndarray, is_alone: bool) -> Guide:
-    """Choose the route and the factors for the chief mode, which may have notable neighbours."""
+def guide_for(
+    context: Context, centre: np.ndarray, scale: np.ndarray, others: Sequence[np.ndarray]
+) -> Guide:
+    """Choose the route and the factors for the chief mode, and for jumps to the `others`."""
     options, density = context.options, context.density
     is_free = may_use_cholesky(options, density.plans)
     if begins_with_cholesky(options, density.plans):
         return Guide()
     if not isinstance(options.preconditioner, Vecchia):
         return ordered_at(context, centre, [FIRST_SIZE] * len(density.plans))
-    handicap = math.inf if not is_free else 1.0 if is_alone else _CHOLESKY_BETWEEN_MODES
     is_once = is_free and not len(density.split.roles.covariance) and costs.has_mean_spaces(density)
-    guide = Guide() if is_once else _best_guide(context, centre, scale, handicap)
+    guide = Guide() if is_once else _best_guide(context, centre, scale, others)
     if guide.uses_cholesky:
         require_cholesky_memory(density.plans)
     return guide

@@ -17,7 +17,7 @@ from .. import costs
 from ..route import begins_with_cholesky
 from . import findings
 from .blocks import modes_of
-from .climbing import Peak, climb
+from .climbing import SAME_PEAK, Peak, climb
 from .levels import Found, Level, counts_of, on_more_rows
 from .peaks import LEAST_MASS, by_mass
 from .priors import Spread, prior_spread
@@ -29,6 +29,8 @@ from .sizes import guide_for
 _ASTRAY, _FAR, _MOST_CHOICES = 4.0, 0.1, 4
 # The most gradients that show whether they must be.
 _GRADIENTS = 8
+# The chain's factor must suit so many of a part's modes.
+_MOST_SUITED = 4
 # A chain's own search is this share of a round.
 _OWN_SHARE = 0.5
 
@@ -132,27 +134,40 @@ def _is_near_top(surrogate: Density, centre: np.ndarray, scale: np.ndarray) -> b
     return not is_astray(climb(surrogate, start, scale, _GRADIENTS, is_decided))
 
 
+def _other_modes(parts: Sequence[Part], found: Found) -> list[np.ndarray]:
+    """List the positions of each part's heaviest peaks but the present one."""
+    positions = []
+    for part, peaks in zip(parts, found.peaks, strict=True):
+        for peak in by_mass(peaks, NOTABLE_MASS)[:_MOST_SUITED]:
+            if peak.distance(found.position[part.entries]) > SAME_PEAK:
+                positions.append(found.position.copy())
+                positions[-1][part.entries] = peak.position
+    return positions
+
+
 def _checked(level: Level, found: Found, spread: Spread) -> tuple[Level, Found, Guide]:
-    """Choose the chain's factor at the best peak, and climb on if it shows the search's wrong."""
-    context = level.context
+    """Choose the chain's factor at the best peak, and climb on if it shows a higher place."""
+    context, found = level.context, level.weighed(found)
     for _ in range(_MOST_CHOICES):
         centre, scale = found.position, scale_of(level, found)
-        is_alone = all(len(by_mass(peaks, NOTABLE_MASS)) < 2 for peaks in found.peaks)
         context.heartbeat.detail = "choosing the factor"
-        guide = guide_for(context, centre, scale, is_alone)
+        guide = guide_for(context, centre, scale, _other_modes(level.parts, found))
         costs.announce_draw(context, guide, centre)
         sizes = [pattern.size for pattern in guide.patterns]
         is_finer = bool(level.sizes) and (not sizes or np.any(np.greater(sizes, level.sizes)))
         if level.is_whole and not is_finer:
             break
-        free = scale[:, ~level.parts[-1].spread.is_held]
-        if level.is_whole and _is_near_top(Surrogate(context.density, guide), centre, free):
-            break
         rows = [np.arange(plan.n_points) for plan in context.density.plans]
-        level = Level(context, level.parts, rows, sizes)
-        if not (climbed := level.each_part(found, level.followed)).peaks[-1]:
+        finer, further = Level(context, level.parts, rows, sizes), None
+        if level.is_whole:
+            further = finer.with_further_starts(found)
+            free = scale[:, ~level.parts[-1].spread.is_held]
+            if not further and _is_near_top(Surrogate(context.density, guide), centre, free):
+                break
+        level = finer
+        if not (climbed := level.each_part(further or found, level.followed)).peaks[-1]:
             break
-        found, indices = climbed, context.density.split.roles.covariance
+        found, indices = level.weighed(climbed), context.density.split.roles.covariance
         moves = np.abs(found.position - centre) / np.minimum(spread.units, 1.0)
         if guide.uses_cholesky or np.all(moves[indices] < _FAR):
             break
@@ -163,7 +178,7 @@ def _with_arms(
     level: Level, part: Part, position: np.ndarray, peaks: list[Peak]
 ) -> tuple[list[Peak], list[np.ndarray]]:
     """Return the peaks with mass, with any neighbours and arms; and the profiles' positions."""
-    peaks = by_mass(level.weighed(part, position, peaks), LEAST_MASS)
+    peaks = by_mass(peaks, LEAST_MASS)
     if not peaks:
         return [], []
     position = position.copy()
