@@ -47,6 +47,8 @@ class Found(NamedTuple):
     peaks: tuple[list[Peak], ...]
     #: The entries with many narrow peaks, and the share of each one's prior that is unresolved.
     rugged: dict[int, float]
+    #: For each part: positions that were high on the first rows, and far from its peaks.
+    outskirts: tuple[list[np.ndarray], ...]
 
 
 @dataclass(frozen=True, eq=False)
@@ -105,6 +107,7 @@ class Level:
     ) -> Found:
         """Improve each part's peaks with the others at their best, until the last gains nothing."""
         position, peaks, rugged = found.position.copy(), list(found.peaks), dict(found.rugged)
+        outskirts = list(found.outskirts)
         for _ in range(_MOST_PASSES):
             for index, part in enumerate(self.parts):
                 start, explorer = (
@@ -112,13 +115,14 @@ class Level:
                     improve(part, position.copy(), peaks[index]),
                 )
                 peaks[index] = by_mass(explorer.peaks)
+                outskirts[index] = explorer.outskirts() or outskirts[index]
                 rugged |= {int(part.entries[i]): x for i, (_, x) in explorer.rugged.items()}
                 position[part.entries] = peaks[index][0].position if peaks[index] else start
             if len(self.parts) == 1 or not peaks[-1]:
                 break
             if not peaks[-1][0].logp > explorer.section.logp(start) + _GAIN:
                 break
-        return Found(position, tuple(peaks), rugged)
+        return Found(position, tuple(peaks), rugged, tuple(outskirts))
 
     def explored(self, part: Part, position: np.ndarray, known: list[Peak]) -> Explorer:
         explorer = self.explorer(part, position)
@@ -164,7 +168,7 @@ class Level:
         pairs, position = zip(self.parts, found.peaks, strict=True), found.position.copy()
         peaks = tuple(self._weighed(part, position, some) for part, some in pairs)
         position[self.parts[-1].entries] = peaks[-1][0].position
-        return Found(position, peaks, found.rugged)
+        return found._replace(position=position, peaks=peaks)
 
     def _weighed(self, part: Part, position: np.ndarray, peaks: list[Peak]) -> list[Peak]:
         if len(peaks) < 2 or not self.sizes:

@@ -2,7 +2,7 @@
 
 import math
 from collections import Counter
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from itertools import combinations
@@ -28,6 +28,9 @@ _PATIENCE, _MOST_TOPS = 3, 48
 _MOST_ARMS = 12
 # Within so many of its sds, a peak's scale serves well enough.
 _NEAR = 8.0
+
+#: A peak, and an entry to follow from it.
+Line = tuple[Peak, int]
 
 
 def _scores(section: Section, x: np.ndarray) -> tuple[float, float]:
@@ -62,6 +65,8 @@ class Explorer:
     peaks: list[Peak] = field(default_factory=list)
     #: For each rugged entry: the scores of its tops, and the share of its prior that is unresolved.
     rugged: dict[int, tuple[np.ndarray, float]] = field(default_factory=dict)
+    #: The places of its wide profiles. Those pass bends at which a narrow profile gives up.
+    visited: list[Evaluation] = field(default_factory=list)
 
     def climb(self, start: np.ndarray, scale: np.ndarray | None = None) -> bool:
         """Say whether `start` leads to a new peak."""
@@ -141,9 +146,7 @@ class Explorer:
                     self.climb(place.position, None if is_wide else peak.scale)
         return sides[0] + sides[1]
 
-    def _lines(
-        self, done: Counter[int], seen: set[tuple[Peak, int]], arms: list[Peak]
-    ) -> Iterator[tuple[Peak, int]]:
+    def _lines(self, done: Counter[int], seen: set[Line], arms: list[Peak]) -> Iterator[Line]:
         """Yield a heavy peak and an entry, while any pair is new. New peaks count at once."""
         entries = np.flatnonzero(self.section.part.spread.is_searched).tolist()
         while pairs := [
@@ -158,7 +161,7 @@ class Explorer:
 
     def explore(self, like: np.ndarray) -> None:
         """Search across the priors, until a whole round finds no further peak with mass."""
-        seen, swapped = set[tuple[Peak, int]](), set[Peak]()
+        seen, swapped = set[Line](), set[Peak]()
         for _ in range(_MOST_ROUNDS):
             before = set(self.peaks)
             self.climb_from_priors(by_mass(self.peaks)[0].position if self.peaks else like)
@@ -168,27 +171,51 @@ class Explorer:
                     self._climb_from_swaps(peak)
             for peak, entry in self._lines(Counter(), seen, []):
                 self._climb_along(peak, entry)
-                self._follow(peak, entry, is_wide=True)
+                self.visited += self._follow(peak, entry, is_wide=True)
             if set(by_mass(self.peaks, LEAST_MASS)) <= before:
                 return
 
-    def arms(self) -> tuple[list[Peak], list[Evaluation]]:
-        """Measure the profiles' places that no known mode reaches.
+    def _high(self, places: Iterable[Evaluation]) -> list[Evaluation]:
+        highest = max((peak.logp for peak in self.peaks), default=math.inf)
+        return [place for place in places if place.logp > highest - DEPTH]
+
+    def outskirts(self) -> list[np.ndarray]:
+        """List the highest visited positions that are near no peak."""
+        places = sorted(self._high(self.visited), key=lambda place: -place.logp)
+        return [x.position for x in places if not _is_near(self.peaks, x)][:_MOST_ARMS]
+
+    def arms(self, outskirts: list[np.ndarray]) -> tuple[list[Peak], list[Evaluation]]:
+        """Measure the places that no known mode reaches, among the profiles' and `outskirts`.
 
         Returns those, and all places that are not too deep. Neighbouring peaks join `peaks`.
         """
-        arms, places = list[Peak](), list[Evaluation]()
-        for peak, entry in self._lines(Counter(), set(), arms):
-            highest = max(x.logp for x in self.peaks)
-            high = [x for x in self._follow(peak, entry, False) if x.logp > highest - DEPTH]
-            places += high
-            for place in sorted(high, key=lambda x: -x.logp):
-                is_reached = any(_reaches(known, place) for known in self.peaks + arms)
-                if not is_reached and len(arms) < _MOST_ARMS:
-                    with suppress(SolveError):
-                        arm = peak_at(self.section, place, cross_sections(peak.scale))
-                        arms.append(replace(arm, is_arm=True))
+        arms, places, done, seen = list[Peak](), list[Evaluation](), Counter[int](), set[Line]()
+
+        def measure(place: Evaluation, beside: Peak) -> None:
+            with suppress(SolveError):
+                if len(arms) < _MOST_ARMS:
+                    arm = peak_at(self.section, place, cross_sections(beside.scale))
+                    arms.append(replace(arm, is_arm=True))
+
+        def follow_lines() -> None:
+            for peak, entry in self._lines(done, seen, arms):
+                high = self._high(self._follow(peak, entry, False))
+                places.extend(high)
+                for place in sorted(high, key=lambda x: -x.logp):
+                    if not any(_reaches(known, place) for known in self.peaks + arms):
+                        measure(place, peak)
+
+        follow_lines()
+        passed = [replace(self.peaks[0], position=place.position) for place in places]
+        for place in self._high(Evaluation(x, self.section.logp(x)) for x in outskirts):
+            if not _is_near(self.peaks + arms + passed, place):
+                measure(self.section(place.position), self.peaks[0])
+        follow_lines()
         return arms, places
+
+
+def _is_near(peaks: list[Peak], place: Evaluation) -> bool:
+    return any(peak.distance(place.position) < _NEAR for peak in peaks)
 
 
 def _reaches(peak: Peak, place: Evaluation) -> bool:

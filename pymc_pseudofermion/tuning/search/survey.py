@@ -75,7 +75,9 @@ def outline(context: Context, start: np.ndarray) -> Outline:
     spread = prior_spread(context.density.split, start)
     parts = parts_of(context.density, spread)
     level = _first_level(_seeded(context), parts, start)
-    found = level.each_part(Found(start, tuple([] for _ in parts), {}), level.explored)
+    found = level.each_part(
+        Found(start, ([],) * len(parts), {}, ([],) * len(parts)), level.explored
+    )
     if not found.peaks[-1] and (work := level.context.density.work).failed_solves:
         raise SolveError(f"Sampling cannot start anywhere. {work.last_failure}")
     return Outline(start, spread, parts, found)
@@ -174,14 +176,12 @@ def _checked(level: Level, found: Found, spread: Spread) -> tuple[Level, Found, 
     return level, found, guide
 
 
-def _with_arms(
-    level: Level, part: Part, position: np.ndarray, peaks: list[Peak]
-) -> tuple[list[Peak], list[np.ndarray]]:
-    """Return the peaks with mass, with any neighbours and arms; and the profiles' positions."""
-    peaks = by_mass(peaks, LEAST_MASS)
+def _with_arms(level: Level, found: Found, index: int) -> tuple[list[Peak], list[np.ndarray]]:
+    """Return a part's peaks with mass, with any neighbours and arms; and its profiles' places."""
+    part, peaks = level.parts[index], by_mass(found.peaks[index], LEAST_MASS)
     if not peaks:
         return [], []
-    position = position.copy()
+    position = found.position.copy()
     position[part.entries] = peaks[0].position
     explorer = level.explorer(part, position)
     # The heights are from other patterns, which on many rows shifts them by many nats.
@@ -189,7 +189,7 @@ def _with_arms(
     if not math.isfinite(shift):
         return peaks, []
     explorer.peaks = [replace(peak, logp=peak.logp + shift) for peak in peaks]
-    arms, places = explorer.arms()
+    arms, places = explorer.arms(found.outskirts[index])
     tails = [explorer.section.position(place.position) for place in places]
     return by_mass(explorer.peaks + arms, LEAST_MASS), tails
 
@@ -199,8 +199,7 @@ def survey(context: Context, first: Outline) -> Survey:
     level, found, guide = _checked(*on_all_rows(context, first), first.spread)
     context, roles, spread = level.context, context.density.split.roles, first.spread
     findings.require_noise(context, guide, spread, first.start, found.position)
-    pairs = zip(first.parts, found.peaks, strict=True)
-    peaks, tails = zip(*(_with_arms(level, x, found.position, y) for x, y in pairs), strict=True)
+    peaks, tails = zip(*(_with_arms(level, found, i) for i in range(len(first.parts))), strict=True)
     # Modes that were found at fixed values of other variables need not last.
     kept = [some[:1] for some in peaks] if roles.has_outside_inputs else peaks
     modes, is_complete = modes_of(first.parts, kept)
