@@ -143,7 +143,7 @@ def test_a_chains_own_search_finds_what_the_shared_one_missed(monkeypatch):
 
 
 @pytest.mark.parametrize(
-    ("astray", "most_rows", "is_found"), [(2, 900, True), (np.inf, 900, False), (np.inf, 300, True)]
+    ("astray", "most_rows", "is_found"), [(1, 900, True), (np.inf, 900, False), (np.inf, 300, True)]
 )
 def test_the_mode_is_that_of_the_chains_finer_factor(monkeypatch, astray, most_rows, is_found):
     # On so few points, only a very poor factor goes astray.
@@ -258,3 +258,23 @@ def test_a_top_is_judged_by_its_height_even_if_the_scale_is_too_narrow(
 
     centre = distance * np.array([0.6, 0.8])
     assert survey._is_near_top(density, centre, narrowing * np.eye(2)) == is_near
+
+
+@pytest.mark.parametrize("keeps_outskirts", [True, False])
+def test_an_arm_behind_a_bend_becomes_a_mode(monkeypatch, keeps_outskirts):
+    """The noise can only fall once the smoothness has, whose slope at the peak does not show it."""
+    if not keeps_outskirts:
+        monkeypatch.setattr(Explorer, "outskirts", lambda self: [])
+    rng = np.random.default_rng(73)
+    x = np.arange(float(rng.integers(30, 50)))
+    values = np.sin(2 * np.pi * (x / rng.uniform(15, 60) + rng.random()))
+    values += rng.normal(0, rng.uniform(0.03, 0.3), len(x))
+    values += rng.choice([0, 0.2]) * rng.normal(size=len(x)).cumsum()
+    with pm.Model() as model:
+        eta, sigma = pm.HalfNormal("eta", 2), pm.LogNormal("sigma", np.log(0.1), 1.5)
+        nu, ls = pm.Uniform("nu", 0.15, 8), pm.LogNormal("ls", np.log(10), 1.5)
+        pf.GPHyperPrior(
+            "y", x[:, None], eta**2 * pf.Matern(1, nu=nu, ls=ls), sigma, observed=values
+        )
+    [block] = surveyed(model, determinant="auto")[1].modes.blocks
+    assert any(mode.centre[1] < -2 for mode in block.modes) == keeps_outskirts

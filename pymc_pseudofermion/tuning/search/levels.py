@@ -151,7 +151,8 @@ class Level:
         # Valleys deepen with the rows, as peaks rise.
         depth = _LAG + _LAG_PER_ROW * sum(len(self.rows[gp]) for gp in part.gps)
         is_smooth = part.spread.is_searched & ~np.isin(part.entries, list(found.rugged))
-        places = [x for i in np.flatnonzero(is_smooth) for x in rises(section, here, i, depth)]
+        entries = np.flatnonzero(is_smooth).tolist()
+        places = [place for entry in entries for place in rises(section, here, entry, depth)]
         return sorted(places, key=lambda place: -place.logp)[:_MOST_STARTS]
 
     def with_further_starts(self, found: Found) -> Found | None:
