@@ -133,7 +133,9 @@ def _is_near_top(surrogate: Density, centre: np.ndarray, scale: np.ndarray) -> b
         return is_astray(here) or bool(np.linalg.norm(here.gradient @ scale) < 1)
 
     start = surrogate(centre)
-    return not is_astray(climb(surrogate, start, scale, _GRADIENTS, is_decided))
+    return is_decided(start) or not is_astray(
+        climb(surrogate, start, scale, _GRADIENTS, is_decided)
+    )
 
 
 def _other_modes(parts: Sequence[Part], found: Found) -> list[np.ndarray]:
@@ -153,7 +155,7 @@ def _checked(level: Level, found: Found, spread: Spread) -> tuple[Level, Found, 
     for _ in range(_MOST_CHOICES):
         centre, scale = found.position, scale_of(level, found)
         context.heartbeat.detail = "choosing the factor"
-        guide = guide_for(context, centre, scale, _other_modes(level.parts, found))
+        guide = guide_for(context, centre, scale, others := _other_modes(level.parts, found))
         costs.announce_draw(context, guide, centre)
         sizes = [pattern.size for pattern in guide.patterns]
         is_finer = bool(level.sizes) and (not sizes or np.any(np.greater(sizes, level.sizes)))
@@ -171,7 +173,8 @@ def _checked(level: Level, found: Found, spread: Spread) -> tuple[Level, Found, 
             break
         found, indices = level.weighed(climbed), context.density.split.roles.covariance
         moves = np.abs(found.position - centre) / np.minimum(spread.units, 1.0)
-        if guide.uses_cholesky or np.all(moves[indices] < _FAR):
+        has_new_mode = len(_other_modes(level.parts, found)) > len(others)
+        if guide.uses_cholesky or (np.all(moves[indices] < _FAR) and not has_new_mode):
             break
     return level, found, guide
 
