@@ -9,7 +9,6 @@ from ..errors import SolveError
 from ..gp.surrogate import Surrogate
 from ..sampler.context import Context
 from ..sampler.emulator.density import Emulated
-from ..sampler.guided import WIDE_SHARE
 from ..sampler.reports import LOW_ACCEPTANCE
 from ..sampler.state import Fitted, Tuning
 from . import costs, policy
@@ -131,8 +130,9 @@ def _budgeted(context: Context, warmup: Warmup, chief: Pilot) -> Warmup:
         max(warmup.studies[0].acceptance * warmup.tilt_acceptance, 0.5),
         chief.n_steps * prices.emulator / prices.accept_step,
     )
-    # However cheap they are, moves on the surrogate are the less true ones in a mean.
-    share = min(WIDE_SHARE, policy.insurance(prices.accept_step, chief.n_steps * prices.gradient))
+    share = policy.surrogate_share(
+        policy.insurance(prices.accept_step, chief.n_steps * prices.gradient), 1.0
+    )
     step_size = chief.tuning.step_size
     return warmup.with_tuning(n_transitions=transitions, surrogate_share=share, step_size=step_size)
 

@@ -17,6 +17,8 @@ _CHANCE_TO_STAY = 0.3
 # Each kind of move that guards against a missed tail gets this share of the work, and jumps between
 # known modes the second.
 _INSURANCE, _FOR_JUMPS = 0.03, 0.25
+# However cheap they are, moves on the surrogate are the less true ones in a mean.
+_MOST_SURROGATE_SHARE = 0.08
 # The share of tries that swing, where any do. NUTS makes the others.
 _SWING_SHARE = 0.9
 # A shorter step, in sds, shows a scale that does not fit. At a lower acceptance, a swing gives less
@@ -88,6 +90,14 @@ def n_transitions(correlation: float, acceptance: float, relative_cost: float) -
 def insurance(usual_cost: float, cost: float) -> float:
     """Return how often to make a move of this `cost` that is seldom needed, beside a usual one."""
     return min(1.0, _INSURANCE * usual_cost / cost)
+
+
+def surrogate_share(insured: float, fit: float) -> float:
+    """Raise the `insured` share of moves on the surrogate, beside an emulator's acceptance `fit`.
+
+    They get the work that it wastes, as they alone free a chain from proposals that are too high.
+    """
+    return min(_MOST_SURROGATE_SHARE, insured * max(1.0, (1 - fit / _GOOD_FIT) / _INSURANCE))
 
 
 def n_jumps(draw_cost: float, cost: float) -> int:

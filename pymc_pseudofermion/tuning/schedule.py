@@ -111,7 +111,9 @@ def _to_idle(context: Context, warmup: Warmup, acceptance: float) -> Warmup:
             points = 2 * sum(len(x.design.values) for x in warmup.studies if x.design)
             tries = policy.n_tries(acceptance, points * prices.gradient / prices.accept_step)
             count = math.ceil(tuning.n_transitions / tries)
-            tuning = replace(tuning, n_tries=tries, n_transitions=count)
+            fit = acceptance / max(warmup.tilt_acceptance, LOW_ACCEPTANCE)
+            share = policy.surrogate_share(tuning.surrogate_share, fit)
+            tuning = replace(tuning, n_tries=tries, n_transitions=count, surrogate_share=share)
     return replace(warmup.with_tuning(tuning), phase=Phase.IDLE, studies=(), adapter=None)
 
 

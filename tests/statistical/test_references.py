@@ -252,7 +252,7 @@ def test_daily_births_end_at_the_dense_densitys_mode(data_folder, with_moving_ho
     is_holiday = (table["date"].dt.strftime("%m-%d").to_numpy()[:, None] == holidays).astype(float)
     if with_moving_holidays:
         # Memorial Day, Labor Day, Thanksgiving and its Friday, by weekday and earliest date.
-        weekdays, dates = table["date"].dt.dayofweek, table["date"].dt
+        weekdays, dates = table["date"].dt.day_of_week, table["date"].dt
         moving = [
             (dates.month == month) & (weekdays == weekday) & dates.day.between(first, first + 6)
             for month, weekday, first in [(5, 0, 25), (9, 0, 1), (11, 3, 22), (11, 4, 23)]

@@ -73,3 +73,10 @@ def test_swings_need_latent_variables_and_a_good_fit_and_leave_room_for_nuts(
 ):
     share = policy.swing_share(has_latents, step_size, acceptance)
     assert (share > 0) == swings and share < 1
+
+
+@given(insured=st.floats(1e-5, 1), fit=st.floats(0, 4))
+def test_moves_on_the_surrogate_get_more_as_the_emulator_fails_but_never_all(insured, fit):
+    share, least = policy.surrogate_share(insured, fit), policy.surrogate_share(insured, 1.0)
+    assert 0 < least <= share < 0.1 and (fit < 0.8 or share == least)
+    assert policy.surrogate_share(1e-3, 0.4) > 10 * policy.surrogate_share(1e-3, 0.8)
